@@ -1,0 +1,58 @@
+"""Image and beam current from a particle-beam microscope's time-resolved counts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pbmstream._version import __version__
+from pbmstream.errors import InputError, PbmstreamError, SendTimeout
+
+if TYPE_CHECKING:
+    from pbmstream import estimators
+    from pbmstream.estimators.beam import BeamModel
+    from pbmstream.service.sender import Sender
+    from pbmstream.service.subscriber import Subscriber
+    from pbmstream.storage.recorded_frames import read_frames
+    from pbmstream.storage.results import read_result
+    from pbmstream.stream.offline import reconstruct
+    from pbmstream.stream.result import Result
+    from pbmstream.stream.scan import Scan
+
+__all__ = [
+    "BeamModel",
+    "InputError",
+    "PbmstreamError",
+    "Result",
+    "Scan",
+    "SendTimeout",
+    "Sender",
+    "Subscriber",
+    "__version__",
+    "estimators",
+    "read_frames",
+    "read_result",
+    "reconstruct",
+]
+
+# Loaded on first use: numba takes a second to import, and `pbmstream --help` must not wait for it.
+_HOMES = {
+    "BeamModel": "estimators.beam",
+    "Result": "stream.result",
+    "Scan": "stream.scan",
+    "Sender": "service.sender",
+    "Subscriber": "service.subscriber",
+    "read_frames": "storage.recorded_frames",
+    "read_result": "storage.results",
+    "reconstruct": "stream.offline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "estimators":
+        return import_module("pbmstream.estimators")
+    if name in _HOMES:
+        return getattr(import_module(f"pbmstream.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'pbmstream' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

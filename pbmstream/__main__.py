@@ -1,0 +1,4 @@
+from pbmstream.cli import main
+
+if __name__ == "__main__":
+    main()

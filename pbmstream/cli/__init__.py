@@ -1,0 +1,82 @@
+"""The `pbmstream` command: a thin module for each sub-command.
+
+Each module has a function `run`, and imports what is heavy inside it so that `--help` is quick.
+"""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from pbmstream._version import __version__
+from pbmstream.errors import PbmstreamError
+from pbmstream.text import printable
+
+COMMANDS = (
+    "demo",
+    "serve",
+    "simulate",
+    "replay",
+    "process",
+    "monitor",
+    "watch",
+    "inspect",
+    "export",
+    "calibrate",
+    "study",
+    "bench",
+    "keygen",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pbmstream {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Image and beam current from a particle-beam microscope's time-resolved counts."""
+
+
+def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    for name in commands:
+        app.command(name)(import_module(f"pbmstream.cli.{name}").run)
+    return app
+
+
+def main() -> None:
+    arguments = sys.argv[1:] or ["--help"]
+    for stream in (sys.stdout, sys.stderr):  # a Windows code page has no η
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app = build_app((arguments[0],) if arguments[0] in COMMANDS else COMMANDS)
+    try:
+        sys.exit(app(arguments, prog_name="pbmstream", standalone_mode=False))
+    except BrokenPipeError:  # as in `pbmstream inspect run.pbm | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (PbmstreamError, OSError) as error:
+        _fail(str(error), 1)
+    except MemoryError as error:
+        _fail(f"not enough memory for this size ({error})", 1)
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(130)
+    except Exception as error:
+        # A usage error. Some typer releases bring their own click, so there is no class to name.
+        if not hasattr(error, "format_message"):
+            raise
+        _fail(f"{error.format_message()} (see --help)", 2)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"pbmstream: {printable(message)}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,88 @@
+"""File names that stay inside their folder and never replace another file."""
+
+import hashlib
+import itertools
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_WINDOWS_DEVICES = {"con", "prn", "aux", "nul", "conin$", "conout$"} | {
+    f"{port}{digit}" for port in ("com", "lpt") for digit in "0123456789¹²³"
+}
+_LONGEST_NAME_BYTES = 100  # leaves room under Windows' 260-character paths
+
+
+def stream_folder(out: Path, stream: str) -> Path:
+    """The folder directly inside `out` for a stream, whatever its sender called it."""
+    name = "".join(c if c.isalnum() or c in "-_.+=,()@ " else _escape(c) for c in stream) or "%"
+    if name[0] in ". " or name.split(".")[0].rstrip().lower() in _WINDOWS_DEVICES:
+        name = _escape(name[0]) + name[1:]
+    if name[-1] in ". ":  # Windows drops these
+        name = name[:-1] + _escape(name[-1])
+    if len(encoded := name.encode()) > _LONGEST_NAME_BYTES:
+        digest = hashlib.sha256(encoded).hexdigest()[:16]
+        name = f"{encoded[: _LONGEST_NAME_BYTES - 17].decode(errors='ignore')}~{digest}"
+    return out / name
+
+
+def _escape(character: str) -> str:
+    return "".join(f"%{byte:02X}" for byte in character.encode(errors="surrogatepass"))
+
+
+def candidates(path: Path, first: int = 0) -> Iterator[Path]:
+    """`name.ext`, `name-1.ext`, `name-2.ext` and so on, from the `first` of them."""
+    suffix = ".ome" + path.suffix if path.stem.endswith(".ome") else path.suffix
+    stem = path.name.removesuffix(suffix)
+    for number in itertools.count(first):
+        yield path.with_name(f"{stem}-{number}{suffix}") if number else path
+
+
+class NewFile:
+    """Write to `temporary`. Once the `new_file` block ends, `path` is where it went."""
+
+    def __init__(self, wanted: Path) -> None:
+        self.temporary = wanted.with_name(f".{uuid.uuid4().hex}.part")
+        self.path = wanted
+
+
+@contextmanager
+def new_file(wanted: Path, first_suffix: int = 0) -> Iterator[NewFile]:
+    """Make a file appear whole and on the disk, under the first free name, or not at all."""
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    file = NewFile(wanted)
+    try:
+        yield file
+        with file.temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        file.path = next(p for p in candidates(wanted, first_suffix) if _claim(file.temporary, p))
+        sync_folder(wanted.parent)
+    finally:
+        with suppress(OSError):
+            file.temporary.unlink()
+
+
+def _claim(source: Path, target: Path) -> bool:
+    try:
+        os.link(source, target)  # unlike a POSIX rename, it fails if the name is taken
+    except FileExistsError:
+        return False
+    except OSError:  # FAT and some network shares have no hard links
+        if os.path.lexists(target):
+            return False
+        try:
+            source.rename(target)
+        except FileExistsError:
+            return False
+    return True
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new name outlast a power cut, where the system allows (Windows does not)."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

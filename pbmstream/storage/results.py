@@ -1,0 +1,107 @@
+"""Result files: one HDF5 file a frame."""
+
+import io
+import json
+import math
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from pbmstream._version import __version__
+from pbmstream.errors import InputError
+from pbmstream.estimators.beam import BeamModel
+from pbmstream.storage.paths import new_file, stream_folder
+from pbmstream.stream.result import LAYERS, Result
+from pbmstream.stream.scan import Scan
+from pbmstream.stream.summary import summarise
+
+FORMAT_VERSION = 1
+
+
+def result_path(out: Path, stream: str, frame: int, integrated: bool = False) -> Path:
+    return stream_folder(out, stream) / f"{'integrated' if integrated else 'frame'}-{frame:06d}.h5"
+
+
+def write_result(
+    result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0
+) -> Path:
+    """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went."""
+    # Built in memory: HDF5 can't close a file cleanly once the disk has filled under it.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        for name in (*LAYERS, "valid"):
+            file[name] = getattr(result, name)
+        beam = result.beam
+        file.attrs.update(
+            format="pbmstream result",
+            format_version=FORMAT_VERSION,
+            software_version=__version__,
+            stream=json.dumps(result.stream, ensure_ascii=False),
+            frame=result.frame,
+            frames=result.frames,
+            method=result.method,
+            scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
+            beam_mean=beam.mean,
+            beam_variation=beam.variation,
+            beam_correlation=beam.correlation,
+            warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
+            fingerprint=fingerprint,
+        )
+        file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
+        _add_nexus_view(file, result.scan)
+    with new_file(wanted, first_suffix) as target:
+        target.temporary.write_bytes(image.getbuffer())
+    return target.path
+
+
+def _add_nexus_view(file: h5py.File, scan: Scan) -> None:
+    file.attrs["default"] = "entry"
+    entry = file.create_group("entry")
+    entry.attrs.update(NX_class="NXentry", default="data")
+    data = entry.create_group("data")
+    data.attrs.update(NX_class="NXdata", signal="eta", axes=["y", "x"])
+    data["eta"] = h5py.SoftLink("/eta")
+    data["eta_errors"] = h5py.SoftLink("/eta_std")
+    file["eta"].attrs.update(interpretation="image", long_name="secondary-electron yield")
+    for axis, size in (("y", scan.rows), ("x", scan.cols)):
+        data[axis] = np.arange(size) * (scan.pixel_size_m or 1.0)
+        data[axis].attrs["units"] = "m" if scan.pixel_size_m else "pixel"
+
+
+def read_result(path: str | os.PathLike[str]) -> Result:
+    """Read a result file."""
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5py.File(path, "r") as file:
+            attrs = file.attrs
+            if attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has result format {attrs['format_version']}, and this pbmstream "
+                    f"reads up to {FORMAT_VERSION}: upgrade it"
+                )
+            return Result(
+                **{name: file[name][()] for name in (*LAYERS, "valid")},
+                beam=BeamModel(
+                    *(float(attrs[f"beam_{k}"]) for k in ("mean", "variation", "correlation"))
+                ),
+                warnings=[str(warning) for warning in attrs["warnings"]],
+                scan=Scan.from_dict(json.loads(attrs["scan"])),
+                method=attrs["method"],
+                stream=json.loads(attrs["stream"]),
+                frame=int(attrs["frame"]),
+                frames=int(attrs["frames"]),
+            )
+    except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None
+
+
+def read_fingerprint(path: Path) -> str | None:
+    """What a result file was computed from, or None if it can't be read."""
+    try:
+        with h5py.File(path, "r") as file:
+            return str(file.attrs["fingerprint"])
+    except (OSError, KeyError):
+        return None

@@ -1,0 +1,1 @@
+"""The simulator: specimens, beams, detector effects, studies and benchmarks."""
