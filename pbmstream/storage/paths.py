@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+ALARM_LOG = "alarms.jsonl"  # beside the streams' folders
 _WINDOWS_DEVICES = {"con", "prn", "aux", "nul", "conin$", "conout$"} | {
     f"{port}{digit}" for port in ("com", "lpt") for digit in "0123456789¹²³"
 }
@@ -17,7 +18,8 @@ _LONGEST_NAME_BYTES = 100  # leaves room under Windows' 260-character paths
 def stream_folder(out: Path, stream: str) -> Path:
     """The folder directly inside `out` for a stream, whatever its sender called it."""
     name = "".join(c if c.isalnum() or c in "-_.+=,()@ " else _escape(c) for c in stream) or "%"
-    if name[0] in ". " or name.split(".")[0].rstrip().lower() in _WINDOWS_DEVICES:
+    device = name.split(".")[0].rstrip().lower() in _WINDOWS_DEVICES
+    if name[0] in ". " or device or name.lower() == ALARM_LOG:
         name = _escape(name[0]) + name[1:]
     if name[-1] in ". ":  # Windows drops these
         name = name[:-1] + _escape(name[-1])

@@ -66,6 +66,11 @@ class Scan:
         return self.rows * self.cols
 
     @property
+    def geometry(self) -> tuple[int, int, int, bool]:
+        """What must agree for rows to belong to one image."""
+        return self.rows, self.cols, self.subacquisitions, self.serpentine
+
+    @property
     def nominal_dose(self) -> float | None:
         """`dose`, or else current·dwell/e."""
         if self.dose is None and self.current_pa is not None and self.dwell_s is not None:
@@ -76,6 +81,13 @@ class Scan:
     def picoamps_per_dose(self) -> float | None:
         """The current that one particle a pixel stands for; None without a dwell time."""
         return None if self.dwell_s is None else ELEMENTARY_CHARGE / self.dwell_s / _PICO
+
+
+def same_settings(scan: Scan, other: Scan) -> bool:
+    """Whether two scans agree in all but `meta`, which may well hold a time stamp."""
+    return scan is other or all(
+        getattr(scan, k) == getattr(other, k) for k in _KNOWN if k != "meta"
+    )
 
 
 def reorder_rows(scan: Scan, rows: np.ndarray, first_row: int = 0) -> np.ndarray:

@@ -1,0 +1,208 @@
+"""The adaptive method's live filter, which learns the beam from its own readings as it goes."""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.beam import BeamHints, decay
+from pbmstream.estimators.beam_fit import fit_beam
+from pbmstream.estimators.bursts import WATCH, rough_dose, watch_row
+from pbmstream.estimators.evidence import residual_bias, weigh_range
+from pbmstream.estimators.histograms import Histograms
+from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.likelihood import solve_range
+from pbmstream.estimators.method import LiveRows, hold_nominal
+from pbmstream.estimators.pools import pool, pool_edges
+from pbmstream.estimators.silence import silence_variance
+from pbmstream.estimators.smoother import Readings
+from pbmstream.estimators.tables import Tables, tables
+
+_HISTORY = 65536  # readings that the model is learned from
+_FIRST_FIT, _FIT_INTERVAL, _FIT_SAMPLES = 512, 262144, 8192
+_START_VARIATION, _START_CORRELATION = 0.2, 0.999  # the paper's medium beam, until the first fit
+_POOLS_PER_WORKING_DOSE = 128
+_LEVEL_WANDER = 1e-4  # of the level, a pixel: the floor that keeps a settled filter listening
+_LOWEST_SHARE = 0.02  # of the level, under which the dose is not taken
+# A two-sided CUSUM of the innovations, in standard deviations. It finds a step of 0.8 in about
+# 60 readings, and mistakes noise for one about once in ten million.
+_CUSUM_SLACK, _CUSUM_LIMIT, _CUSUM_CLIP = 0.25, 30.0, 4.0
+_REOPENED_SPREAD = 0.3
+
+# The dose is a slowly wandering level plus an AR(1) ripple.
+_FILTER = ("level", "ripple", "level_var", "cross_var", "ripple_var", "rise", "fall", "lag")
+_MODEL = ("variance", "correlation", "nominal", "pinned")
+_STATE = np.dtype([(name, float) for name in _FILTER + _MODEL] + [("readings", np.int64)])
+
+
+class AdaptiveLive:
+    def __init__(self, cols: int, flyback: float, hints: BeamHints) -> None:
+        self._cols, self._row_step, self._hints = cols, 1.0 + flyback, hints
+        self._state, self._watch = np.zeros(1, _STATE), np.zeros(1, WATCH)
+        self._state["nominal"] = hints.dose or math.nan
+        self._state["pinned"] = hints.pin and hints.dose is not None
+        self._state["correlation"] = _given(hints.correlation, _START_CORRELATION)
+        self._history = Readings(
+            np.empty(_HISTORY), np.empty(_HISTORY), np.empty(_HISTORY, np.float32)
+        )
+        self._start_variation = _given(hints.variation, _START_VARIATION)
+        self._next_fit = _FIRST_FIT
+
+    def step(self, histograms: Histograms, gap: float) -> LiveRows:
+        output = np.empty((3, histograms.pixels))
+        done = 0
+        while done < histograms.pixels:
+            done = _filter_rows(
+                histograms, tables(), self._state, self._watch, self._history, self._cols,
+                float(gap if done == 0 else self._row_step), self._row_step,
+                self._start_variation, self._next_fit, done, output,
+            )  # fmt: skip
+            # Learning falls between rows, at fixed counts, so message sizes don't matter.
+            if (readings := int(self._state[0]["readings"])) >= self._next_fit:
+                self._learn(readings)
+                self._next_fit = readings + min(readings, _FIT_INTERVAL)
+        return LiveRows(*output)
+
+    @property
+    def measured(self) -> bool:
+        return bool(self._watch[0]["measured"])
+
+    @property
+    def silent_pixels(self) -> int:
+        return int(self._watch[0]["silent"])
+
+    def _learn(self, count: int) -> None:
+        if count <= _HISTORY:
+            readings = Readings(*(array[:count] for array in self._history))
+        else:
+            readings = Readings(*(np.roll(array, -count) for array in self._history))
+        if (information := readings.information.sum()) == 0:
+            return
+        mean = (readings.dose * readings.information).sum() / information
+        mean = max(mean, _LOWEST_SHARE * self._state[0]["level"])
+        fit = fit_beam(readings, float(mean), self._hints, _FIT_SAMPLES)
+        self._state["variance"], self._state["correlation"] = fit.variance, fit.correlation
+
+
+def _given(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else value
+
+
+@kernel
+def _filter_rows(
+    histograms: Histograms,
+    tables: Tables,
+    states: np.ndarray,
+    watches: np.ndarray,
+    history: Readings,
+    cols: int,
+    gap: float,
+    row_step: float,
+    start_variation: float,
+    stop_at: int,
+    start: int,
+    output: np.ndarray,
+) -> int:
+    """Fill (η, dose, dose_std) from pixel `start`, until the rows end or it is time to learn."""
+    state, watch = states[0], watches[0]
+    eta, dose, dose_std = output[0], output[1], output[2]
+    log_mu = np.empty(len(eta))
+    for first in range(start, len(eta), cols):
+        last = first + cols
+        silent = watch["silent"]
+        state["lag"] += gap - 1
+        gap = row_step
+        if not watch_row(histograms, watches, first, last):
+            hold_nominal(histograms, state["nominal"], first, last, output)
+            state["lag"] += cols
+            continue
+        if state["level"] == 0:
+            level = rough_dose(watch["excess"], watch["between"], watch["bursts_a_pixel"])
+            state["level"] = state["nominal"] if state["pinned"] else level
+            state["level_var"] = 0.0 if state["pinned"] else level * level
+            state["ripple_var"] = state["variance"] = (start_variation * state["level"]) ** 2
+
+        edges = pool_edges(histograms.bursts[first:last], cols)
+        pools, count = pool(histograms, edges, first), len(edges) - 1
+        working, pool_eta = np.empty(count), np.zeros(count)
+        reading, information = np.empty(count), np.empty(count)
+        for low in range(0, count, _POOLS_PER_WORKING_DOSE):
+            high = min(low + _POOLS_PER_WORKING_DOSE, count)
+            ahead = decay(state["correlation"], state["lag"] + (edges[high] - edges[low] + 1) // 2)
+            expected = state["level"] + ahead * state["ripple"]
+            for index in range(low, high):
+                working[index] = max(expected, _LOWEST_SHARE * state["level"])
+            weigh_range(pools, tables, edges, working, pool_eta, reading, information, low, high)
+            _update(states, history, edges, reading, information, low, high)
+
+        bursts = lit = 0
+        for index in range(count):
+            bursts += pools.bursts[index]
+            lit += pools.bursts[index] > 0
+        bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
+        for index in range(count):
+            size = edges[index + 1] - edges[index]
+            silent = silent + size if pools.totals[index] == 0 else 0
+            variance = information[index] + (bias * reading[index]) ** 2
+            spread = math.sqrt(variance + silence_variance(reading[index], silent))
+            for pixel in range(
+                np.uint64(first + edges[index]), np.uint64(first + edges[index + 1])
+            ):
+                eta[pixel] = pool_eta[index] if size == 1 else 0.0
+                dose[pixel], dose_std[pixel] = reading[index], spread
+        solve_range(histograms, tables, dose, eta, log_mu, first, last)
+        if state["readings"] >= stop_at:
+            return last
+    return len(eta)
+
+
+@inline
+def _update(
+    states: np.ndarray,
+    history: Readings,
+    edges: np.ndarray,
+    reading: np.ndarray,
+    information: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    """Kalman steps over pools low:high, replacing each reading by the dose, and J by its variance."""
+    state = states[0]
+    past_reading, past_information, past_steps = history
+    level, ripple, rise, fall = state["level"], state["ripple"], state["rise"], state["fall"]
+    level_var, cross_var, ripple_var = state["level_var"], state["cross_var"], state["ripple_var"]
+    variance, correlation, lag = state["variance"], state["correlation"], state["lag"]
+    wander = 0.0 if state["pinned"] else (_LEVEL_WANDER * level) ** 2
+    known_step, a, slot = 1.0, correlation, np.uint64(state["readings"])
+    for index in range(np.uint64(low), np.uint64(high)):
+        half = (edges[index + np.uint64(1)] - edges[index] - 1) / 2
+        step, lag = lag + 1 + half, half
+        if step != known_step:
+            known_step, a = step, decay(correlation, step)
+        slot %= np.uint64(_HISTORY)
+        past_reading[slot], past_information[slot] = reading[index], information[index]
+        past_steps[slot] = step
+        slot += np.uint64(1)
+
+        ripple *= a
+        level_var, cross_var = level_var + wander * step, cross_var * a
+        ripple_var = a * a * ripple_var + variance * (1 - a * a)
+        if max(rise, fall) > _CUSUM_LIMIT:  # the innovations ran one way: the beam has jumped
+            reopened = (_REOPENED_SPREAD * max(level, level + ripple)) ** 2
+            level_var += 0.0 if state["pinned"] else reopened
+            rise = fall = 0.0
+        with_level, with_ripple = level_var + cross_var, cross_var + ripple_var
+        weight = information[index] / (1 + (with_level + with_ripple) * information[index])
+        surprise = reading[index] - level - ripple
+        level = max(level + with_level * weight * surprise, level / 2)
+        ripple += with_ripple * weight * surprise
+        level_var -= with_level * with_level * weight
+        cross_var -= with_level * with_ripple * weight
+        ripple_var -= with_ripple * with_ripple * weight
+        drift = min(max(surprise * math.sqrt(weight), -_CUSUM_CLIP), _CUSUM_CLIP)
+        rise, fall = max(rise + drift - _CUSUM_SLACK, 0.0), max(fall - drift - _CUSUM_SLACK, 0.0)
+        reading[index] = max(level + ripple, _LOWEST_SHARE * level)
+        information[index] = max(level_var + 2 * cross_var + ripple_var, 0.0)
+    state["level"], state["ripple"], state["rise"], state["fall"] = level, ripple, rise, fall
+    state["level_var"], state["cross_var"], state["ripple_var"] = level_var, cross_var, ripple_var
+    state["lag"] = lag
+    state["readings"] += high - low

@@ -1,0 +1,56 @@
+"""What a pool of pixels says about the dose, once its own yield is maximised out."""
+
+import numpy as np
+
+from pbmstream.estimators.histograms import Histograms
+from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.likelihood import solve_range
+from pbmstream.estimators.tables import Tables, sensitivity
+
+# b removes the bias to first order. On simulated counts at yields from 0.05 to 5, what is left is
+# at most this over the square of the bursts in a pool.
+_SECOND_ORDER_BIAS = 0.7
+_MIXED_YIELD_BIAS = (
+    0.005  # a pool takes its pixels to share one yield, and on a micrograph they don't
+)
+
+
+@kernel
+def weigh_range(
+    pools: Histograms,
+    tables: Tables,
+    edges: np.ndarray,
+    working: np.ndarray,
+    eta: np.ndarray,
+    reading: np.ndarray,
+    information: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Turn pools first:last into readings of the dose a pixel, each with its information.
+
+    At the working dose λ₀, a pool of k pixels with TRML η̂ has M = Y/η̂, the score
+    s = (M − k·λ₀ − b)/λ₀ and the information J = k·e/λ₀. Its reading is λ₀ + s/J, with variance
+    1/J. A pool with no count gives J = 0: it may be vacuum. `eta` is updated in place.
+    """
+    dose, log_mu = reading, information  # scratch until each pool's own result replaces it
+    for index in range(np.uint64(first), np.uint64(last)):
+        dose[index] = working[index] * (edges[index + np.uint64(1)] - edges[index])
+    solve_range(pools, tables, dose, eta, log_mu, first, last)
+    table, totals = tables.sensitivity, pools.totals
+    for index in range(np.uint64(first), np.uint64(last)):
+        if totals[index] == 0:
+            reading[index], information[index] = working[index], 0.0
+            continue
+        efficiency, bias, _, _ = sensitivity(table, eta[index], log_mu[index])
+        worth = efficiency * (edges[index + np.uint64(1)] - edges[index])
+        reading[index] = working[index] + (totals[index] / eta[index] - dose[index] - bias) / worth
+        information[index] = worth / working[index]
+
+
+@kernel
+def residual_bias(bursts_a_pool: float, pools_a_pixel: float) -> float:
+    """The relative error that no amount of averaging removes, to be added to the dose's interval."""
+    return _SECOND_ORDER_BIAS / max(bursts_a_pool, 1.0) ** 2 + _MIXED_YIELD_BIAS * (
+        1 - pools_a_pixel
+    )

@@ -1,0 +1,114 @@
+"""TRML for the pixels whose likelihood may have several maxima, or whose counts are untabled.
+
+The log-likelihood is Y·log η + Σ h_y·F_y(log μ − η): a concave term plus a convex one. Over any
+interval the convex term lies under its chord, which bounds the likelihood from above, so branch
+and bound finds the highest maximum.
+"""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.histograms import Histograms
+from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.neyman import particle_cumulants
+from pbmstream.estimators.tables import HIGHEST_U, LOWEST_U, NODES_PER_U, UNTABLED_COUNT, Tables
+
+_ROUNDING = 1e-15  # of the log-likelihood's size: maxima this close can't be told apart
+_DEEPEST = 48  # halvings, after which an interval is as narrow as rounding allows
+_PRECISION = 1e-8
+
+
+@kernel
+def pixel_sums(
+    histograms: Histograms, tables: Tables, pixel: int, u: float
+) -> tuple[float, float, float]:
+    """A pixel's sums of F, r and v: the last two are M, its expected particles, and V."""
+    values, repeats, offsets, _, _, zeros = histograms
+    cumulants, log_sums, _, _ = tables
+    tabled = LOWEST_U <= u <= HIGHEST_U
+    node = int((u - LOWEST_U) * NODES_PER_U + 0.5) if tabled else 0
+    d = u - (LOWEST_U + node / NODES_PER_U)
+    log_sum = mean = variance = zeros[pixel] * math.exp(u)
+    for entry in range(offsets[pixel], offsets[pixel + 1]):
+        y = values[entry]
+        if tabled and y < UNTABLED_COUNT:
+            k1, k2 = cumulants[node, y, 0], cumulants[node, y, 1]
+            k3, k4 = cumulants[node, y, 2], cumulants[node, y, 3]
+            f = log_sums[node, y] + d * (k1 + d * (k2 / 2 + d * (k3 * (1 / 6) + d * k4 * (1 / 24))))
+            r = k1 + d * (k2 + d * (k3 / 2 + d * k4 * (1 / 6)))
+            v = k2 + d * (k3 + d * k4 / 2)
+        else:
+            f, r, v, _, _ = particle_cumulants(float(y), u)
+        log_sum += repeats[entry] * f
+        mean += repeats[entry] * r
+        variance += repeats[entry] * v
+    return log_sum, mean, variance
+
+
+@kernel
+def highest_maximum(histograms: Histograms, tables: Tables, pixel: int, log_mu: float) -> float:
+    """The η of greatest likelihood, for a pixel with at least one count."""
+    total = float(histograms.totals[pixel])
+    # Each maximum has η = Y/M(η), and M falls from M(0) towards the number of bursts.
+    low = total / pixel_sums(histograms, tables, pixel, log_mu)[1] * (1 - _PRECISION)
+    high = total / histograms.bursts[pixel] * (1 + _PRECISION)
+    low_f, low_m, low_v = pixel_sums(histograms, tables, pixel, log_mu - low)
+    best, best_value = low, total * math.log(low) + low_f
+    tie = _ROUNDING * abs(best_value)
+
+    ends = np.empty((_DEEPEST + 1, 4))  # (η, F, M, V) at the upper end of each interval to search
+    depth = -1
+    while True:
+        high_f, high_m, high_v = pixel_sums(histograms, tables, pixel, log_mu - high)
+        depth += 1
+        ends[depth, 0], ends[depth, 1], ends[depth, 2], ends[depth, 3] = (
+            high,
+            high_f,
+            high_m,
+            high_v,
+        )
+        if total * math.log(high) + high_f > best_value:
+            best, best_value = high, total * math.log(high) + high_f
+        while depth >= 0:
+            high, high_f = ends[depth, 0], ends[depth, 1]
+            high_m, high_v = ends[depth, 2], ends[depth, 3]
+            chord = (low_f - high_f) / (high - low)
+            peak = min(max(total / chord, low), high)
+            bound = total * math.log(peak) + low_f - chord * (peak - low)
+            if low * high_m <= total <= high * low_m and bound > best_value + tie:
+                # m given y is a Poisson plus Bernoullis, so |dV/du| ≤ V, which caps V in between.
+                most_v = math.sqrt(low_v * high_v) * math.exp((high - low) / 2)
+                if not high * most_v < high_m and depth < _DEEPEST:
+                    break
+                if low * low_m <= total <= high * high_m:  # η·M rises through Y exactly once
+                    root, f = _root(histograms, tables, pixel, log_mu, peak, low, high)
+                    if total * math.log(root) + f >= best_value:
+                        best, best_value = root, total * math.log(root) + f
+            low, low_f, low_m, low_v = high, high_f, high_m, high_v
+            depth -= 1
+        if depth < 0:
+            return best
+        high = math.sqrt(low * high)
+
+
+@inline
+def _root(
+    histograms: Histograms,
+    tables: Tables,
+    pixel: int,
+    log_mu: float,
+    eta: float,
+    low: float,
+    high: float,
+) -> tuple[float, float]:
+    """Solve Y = η·M by Newton steps inside a bracket. Return η and F there."""
+    total, log_sum = float(histograms.totals[pixel]), 0.0
+    for _ in range(_DEEPEST):
+        log_sum, mean, variance = pixel_sums(histograms, tables, pixel, log_mu - eta)
+        step = (total - eta * mean) / (mean - eta * variance)
+        if abs(step) <= _PRECISION * eta:
+            break
+        low, high = (eta, high) if eta * mean < total else (low, eta)
+        eta = eta + step if low < eta + step < high else (low + high) / 2
+    return eta, log_sum

@@ -1,0 +1,89 @@
+"""TRML over several frames of one specimen, each pixel of each frame at its own dose."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.estimators.evidence import residual_bias
+from pbmstream.estimators.global_search import pixel_sums
+from pbmstream.estimators.histograms import Histograms
+from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.likelihood import eta_errors, solve_trml
+from pbmstream.estimators.pools import POOL_BURSTS
+from pbmstream.estimators.tables import Tables, tables
+
+
+class Exposure(NamedTuple):
+    """One frame's share: each array has one value for each of its `pixels`."""
+
+    pixels: np.ndarray  # their places among all that any frame covers
+    histograms: Histograms
+    dose: np.ndarray
+    dose_std: np.ndarray
+
+
+def joint_trml(
+    exposures: Sequence[Exposure], pixels: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """η and its error, then the summed dose and its error.
+
+    The merged histograms at the summed dose give the maximum but for a term of second order in the
+    frames' differences of dose. One Newton step on the exact score, ΣY/η − Σ M_f, removes that.
+    """
+    merged = _merge(exposures, pixels)
+    dose, variance, particles, spread = np.zeros((4, pixels))
+    for exposure in exposures:
+        dose[exposure.pixels] += exposure.dose
+        variance[exposure.pixels] += exposure.dose_std**2
+    # The frames' random errors add in quadrature, but they all have the same small bias.
+    bursts = merged.bursts.mean() / len(exposures)
+    shared = residual_bias(max(bursts, POOL_BURSTS), min(bursts / POOL_BURSTS, 1.0)) * dose
+    variance += shared**2 * (1 - 1 / len(exposures))
+
+    eta = solve_trml(merged, dose)
+    for places, histograms, doses, _ in exposures:
+        _add_particles(histograms, tables(), places, doses, eta, particles, spread)
+    slope = particles - eta * spread
+    regular = (merged.totals > 0) & (slope > 0.1 * particles)  # a flat maximum is left as it is
+    eta[regular] += ((merged.totals - eta * particles)[regular] / slope[regular]).clip(
+        -eta[regular] / 2, eta[regular] / 2
+    )
+    return eta, eta_errors(merged, eta, dose, variance), dose, np.sqrt(variance)
+
+
+def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:
+    owners = np.concatenate([np.repeat(e.pixels, np.diff(e.histograms.offsets)) for e in exposures])
+    order = np.argsort(owners, kind="stable")
+    totals, (bursts, zeros) = np.zeros(pixels, np.int64), np.zeros((2, pixels), np.int32)
+    for places, histograms, _, _ in exposures:
+        totals[places] += histograms.totals
+        bursts[places] += histograms.bursts
+        zeros[places] += histograms.zeros
+    return Histograms(
+        np.concatenate([e.histograms.values for e in exposures])[order],
+        np.concatenate([e.histograms.repeats for e in exposures])[order],
+        np.concatenate([[0], np.cumsum(np.bincount(owners, minlength=pixels))]),
+        totals,
+        bursts,
+        zeros,
+    )
+
+
+@kernel
+def _add_particles(
+    histograms: Histograms,
+    tables: Tables,
+    places: np.ndarray,
+    dose: np.ndarray,
+    eta: np.ndarray,
+    particles: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    n = histograms.bursts[0] + histograms.zeros[0]
+    for pixel, place in enumerate(places):
+        u = math.log(dose[pixel] / n) - eta[place]
+        _, mean, variance = pixel_sums(histograms, tables, pixel, u)
+        particles[place] += mean
+        spread[place] += variance

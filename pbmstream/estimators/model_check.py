@@ -1,0 +1,140 @@
+"""Checks that a frame's counts fit the model. Each says what was seen and what it probably means."""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.beam import BeamHints, BeamModel
+from pbmstream.estimators.histograms import Histograms
+from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.method import Estimate
+
+# Each warning starts with its kind, which scripts and the alarms may match.
+NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
+POOR_FIT, DOSE_MISMATCH, NO_CONVERGENCE = "poor fit", "dose mismatch", "no convergence"
+HOT_COUNTS = "hot counts"
+MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS)
+
+_LARGEST_TALLIED = 0xFFFF
+_MISSING_TAIL = 15  # counts expected one step above the largest seen; chance gives none in 3e-7
+_HOT_RATIO, _HOT_GAP = 4, 30  # how far a count must lie beyond all the others
+_DOSE_TOLERANCE = 0.2
+_NOTABLE_SILENT_SHARE, _NOTABLE_SILENT_PIXELS = 0.01, 1024  # a deep dip of a live beam gives less
+_SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.3, 4096
+
+
+def no_bursts_warning(histograms: Histograms, nominal: float | None) -> str:
+    outcome = (
+        f"The nominal dose of {nominal:g} is kept, unconfirmed, and eta is counts over it."
+        if nominal
+        else "No dose was stated, so the dose is NaN and eta holds counts a pixel, not yields."
+    )
+    if not histograms.totals.any():
+        return f"{NO_SIGNAL}: every count is zero: vacuum, a blanked beam or no detector. {outcome}"
+    if histograms.subacquisitions == 1:
+        seen = "with one sub-acquisition a pixel, the counts"
+    else:
+        seen = (
+            "the counts show no more than Poisson scatter, as from photon counts or a counter "
+            "that gives one tick a pulse (or there are too few to tell), and so"
+        )
+    return f"{NO_BURSTS}: {seen} carry no dose information. {outcome}"
+
+
+def check_silence(silent: int, pixels: int) -> list[str]:
+    if silent < min(_NOTABLE_SILENT_SHARE * pixels, _NOTABLE_SILENT_PIXELS):
+        return []
+    return [
+        f"{NO_SIGNAL}: {silent} pixels ({silent / pixels:.1%}) lie in stretches with no count: "
+        "vacuum or a blanked beam, which look alike. The dose there assumes that the beam was on."
+    ]
+
+
+def check_counts(histograms: Histograms) -> list[str]:
+    """Look at the upper end of the counts, which should thin out gradually."""
+    tally = _tally(histograms.values, histograms.repeats)
+    seen = np.flatnonzero(tally)
+    if len(seen) == 0 or (top := int(seen[-1])) < 2:
+        return []
+    pile, below = int(tally[top]), int(tally[top - 1])
+    at_type_limit = top in (0xFF, 0xFFFF) and pile > max(2, 2 * below)
+    if at_type_limit or pile * min(1.0, pile / max(below, 1)) >= _MISSING_TAIL:
+        return [
+            f"{SATURATED}: {pile} sub-acquisitions count {top} and none count more, so the "
+            "counter probably clips there. Yield and dose are biased where it does."
+        ]
+    gaps = np.flatnonzero(seen[1:] > _HOT_RATIO * seen[:-1] + _HOT_GAP)
+    if len(gaps) and (hot := int(tally[seen[gaps[0] + 1] :].sum())) * 1000 < tally.sum():
+        return [
+            f"{HOT_COUNTS}: {hot} sub-acquisitions count {seen[gaps[0] + 1]} or more, and all "
+            f"others at most {seen[gaps[0]]}: probably detector glitches. Their pixels are too bright."
+        ]
+    return []
+
+
+def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints) -> list[str]:
+    warnings = []
+    if not estimate.converged:
+        warnings.append(
+            f"{NO_CONVERGENCE}: the dose was still moving in the last round, so the counts may not "
+            "fit the model, or the beam's parameters are wrong. Don't trust the error bars."
+        )
+    stride = max(1, histograms.pixels // _SINGLES_SAMPLE) | 1  # odd, to visit every column
+    seen, expected, bursts = _singles(histograms, estimate.eta, estimate.dose, stride)
+    # Where bursts are large, few single electrons are expected, and their number says little.
+    allowed = _SINGLES_TOLERANCE * expected + 6 * math.sqrt(expected + 1) + 0.02 * bursts
+    if abs(seen - expected) > allowed and bursts * stride > 2 * histograms.pixels:
+        warnings.append(
+            f"{POOR_FIT}: {seen / bursts:.0%} of the non-zero counts are 1 where the model expects "
+            f"{expected / bursts:.0%}. The detector's gain or threshold may be wrong, or it adds "
+            "dark counts. Yield and dose are biased."
+        )
+    if hints.dose is not None:
+        fitted = float(estimate.dose.mean())
+        allowed = max(
+            _DOSE_TOLERANCE * hints.dose,
+            4 * estimate.mean_std,
+            3 * hints.dose * _stated_wander(hints, histograms.pixels),
+        )
+        if abs(fitted - hints.dose) > allowed:
+            warnings.append(
+                f"{DOSE_MISMATCH}: the counts give a mean dose of {fitted:.3g} and {hints.dose:.3g} "
+                "was stated. The beam current or dwell is not as stated, or the detector's gain is off."
+            )
+    return warnings
+
+
+def _stated_wander(hints: BeamHints, pixels: int) -> float:
+    """The relative spread of a frame's mean dose under the stated beam."""
+    if hints.variation is None or hints.correlation is None:
+        return 0.0
+    tau = BeamModel(1.0, hints.variation, hints.correlation).correlation_pixels
+    return hints.variation * math.sqrt(min(1.0, 2 * tau / pixels))
+
+
+@kernel
+def _tally(values: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    tally = np.zeros(
+        min(np.int64(values.max()), _LARGEST_TALLIED) + 1 if len(values) else 1, np.int64
+    )
+    for entry in range(len(values)):
+        tally[np.uint64(min(np.int64(values[entry]), _LARGEST_TALLIED))] += repeats[entry]
+    return tally
+
+
+@kernel
+def _singles(
+    histograms: Histograms, eta: np.ndarray, dose: np.ndarray, stride: int
+) -> tuple[float, float, float]:
+    """Over a sample of pixels: sub-acquisitions that count 1, the number expected, and bursts."""
+    values, repeats, offsets, _, bursts, zeros = histograms
+    seen = expected = all_bursts = 0.0
+    for pixel in range(0, len(eta), stride):
+        if bursts[pixel] == 0:
+            continue
+        mu, miss = dose[pixel] / (bursts[pixel] + zeros[pixel]), math.exp(-eta[pixel])
+        # P(1)/(1 − P(0)) = μ·η·exp(−η)·P(0)/(1 − P(0))
+        expected += bursts[pixel] * mu * eta[pixel] * miss / math.expm1(mu * (1 - miss))
+        seen += repeats[offsets[pixel]] if values[offsets[pixel]] == 1 else 0
+        all_bursts += bursts[pixel]
+    return seen, expected, all_bursts

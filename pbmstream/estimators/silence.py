@@ -1,0 +1,37 @@
+"""Stretches with no count at all. Vacuum and a blanked beam look alike, so the dose is a guess."""
+
+import numpy as np
+
+from pbmstream.estimators.jit import inline, kernel
+
+_SHORTEST_RUN = 16  # pixels
+_MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
+_DOUBT = 0.005  # of the dose, added in quadrature for each silent pixel
+
+
+@inline
+def silence_variance(dose: float, silent_pixels: int) -> float:
+    """The variance to add that far from the nearest count, up to the dose's own square."""
+    return dose * dose * min(_DOUBT * _DOUBT * silent_pixels, 1.0)
+
+
+@kernel
+def widen_in_silence(bursts: np.ndarray, dose: np.ndarray, dose_std: np.ndarray) -> int:
+    """Widen `dose_std` inside runs of empty pixels too long for chance. Return their pixels."""
+    pixels = len(bursts)
+    shortest = max(_SHORTEST_RUN, _MISSED_BURSTS * pixels / max(bursts.sum(), 1))
+    silent = start = 0
+    for end in range(pixels + 1):
+        if end < pixels and bursts[end] == 0:
+            continue
+        if end - start >= shortest:
+            silent += end - start
+            for pixel in range(start, end):
+                distance = min(
+                    pixel - start + 1 if start > 0 else pixels,
+                    end - pixel if end < pixels else pixels,
+                )
+                doubt = silence_variance(dose[pixel], distance)
+                dose_std[pixel] = np.sqrt(dose_std[pixel] ** 2 + doubt)
+        start = end + 1
+    return silent

@@ -1,0 +1,141 @@
+"""What the receiving thread does with each message: record it, assemble it, estimate, publish."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pbmstream.errors import ProtocolError
+from pbmstream.estimators.model_check import MISFITS
+from pbmstream.service.config import Config
+from pbmstream.service.logs import Throttle
+from pbmstream.service.publisher import Publisher
+from pbmstream.service.recorder import Recorder
+from pbmstream.service.refinery import Failure, Notice, Refinery
+from pbmstream.stream import alarms, reports
+from pbmstream.stream.assembler import Added, Assembler, Closed, Ended, Event, Skipped, Started
+from pbmstream.stream.beam_guard import BeamGuard
+from pbmstream.stream.frame import Block, Frame
+from pbmstream.stream.live import LiveTrack
+from pbmstream.stream.messages import Bytes, End, decode
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Live:
+    track: LiveTrack
+    guard: BeamGuard
+
+
+class Processor:
+    def __init__(
+        self,
+        config: Config,
+        publisher: Publisher,
+        refinery: Refinery,
+        recorder: Recorder | None,
+        board: alarms.AlarmBoard,
+    ) -> None:
+        self._config, self._publisher, self._board = config, publisher, board
+        self._refinery, self._recorder, self._settings = refinery, recorder, config.settings()
+        self.assembler = Assembler(config.limits)
+        self.streams: dict[str, _Live] = {}
+        self._throttle = Throttle(log)
+        self.received = self.refused = self.ends = self.pixels = 0
+
+    def take(self, parts: Sequence[Bytes], listening_s: float) -> None:
+        """`listening_s` is the idle timeout's clock, which stops while the detector is held back."""
+        now = time.time()
+        self.received += 1
+        try:
+            message = decode(parts, self._config.limits)
+            if self._recorder:
+                self._recorder.append(message, parts, now)
+            if isinstance(message, End):
+                events = self.assembler.end(message.stream)
+                self.ends += 1
+            else:
+                events = self.assembler.add(Block.reduce(*message), listening_s)
+                if not events:
+                    self._throttle.warn(
+                        "ignored repeated or stale rows of %r: frame %d, row %d", *message[:3]
+                    )
+        except Exception as error:  # one message never stops the rest
+            self.refused += 1
+            reason = str(error) if isinstance(error, ProtocolError) else repr(error)
+            self.refusal(f"refused a message: {reason}", now)
+            return
+        self.handle(events, now)
+
+    def refusal(self, text: str, now: float) -> None:
+        self._throttle.warn("%s", text)
+        self._board.trip(alarms.REFUSED, None, text, now)
+        self._board.calm(alarms.REFUSED, None, now, alarms.LINGER_S)
+
+    def handle(self, events: list[Event], now: float) -> None:
+        added = [event.block for event in events if isinstance(event, Added)]
+        for event in events:
+            match event:
+                case Added(block):
+                    self._estimate(block, block is added[-1], now)
+                case Closed(frame):
+                    self._refine(frame, now)
+                case Started(stream):
+                    self._refinery.end_acquisition(stream)
+                    guard = BeamGuard(stream, self._config.tolerance, self._board)
+                    self.streams[stream] = _Live(LiveTrack(self._settings), guard)
+                case Skipped(stream, frames):
+                    self._board.trip(
+                        alarms.MISSING_ROWS, stream, f"{frames} whole frame(s) never arrived", now
+                    )
+                case Ended(stream):
+                    self._refinery.end_acquisition(stream)
+                    del self.streams[stream]
+
+    def _estimate(self, block: Block, last_of_message: bool, now: float) -> None:
+        live, publisher = self.streams[block.stream], self._publisher
+        self.pixels += block.histograms.pixels
+        try:
+            rows, advanced = live.track.step(block)
+        except Exception as error:  # the rows are safe in their frame, and will be refined
+            self._throttle.warn("the live filter failed, and starts again: %r", error)
+            self._board.trip(
+                alarms.FRAME_FAILED, block.stream, f"the live filter failed: {error!r}", now
+            )
+            live.track = LiveTrack(self._settings)
+            return
+        reading = live.track.reading
+        if advanced:
+            live.guard.check(self._settings.apply(block.scan), rows, reading, now)
+        if last_of_message:
+            publisher.publish(reports.beam_report(block, reading, live.guard.reference, now))
+        if "rows" in publisher.wanted:
+            for report in reports.rows_reports(block, rows, reading.measured, now):
+                publisher.publish(report)
+
+    def _refine(self, frame: Frame, now: float) -> None:
+        if self._recorder:
+            self._recorder.sync(frame.stream)
+        self._refinery.submit(frame)
+        self.streams[frame.stream].guard.frame_closed(frame)
+        if frame.missing_rows:
+            text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"
+            self._board.trip(alarms.MISSING_ROWS, frame.stream, text, now)
+        else:
+            self._board.calm(alarms.MISSING_ROWS, frame.stream, now)
+
+    def report(self, notice: Notice, now: float) -> None:
+        """Pass on what the refinery has finished."""
+        if isinstance(notice, Failure):
+            text = f"frame {notice.frame} has no result: {notice.error!r}"
+            self._board.trip(alarms.FRAME_FAILED, notice.stream, text, now)
+            return
+        self._publisher.publish(notice)
+        if notice.topic == "frame":
+            stream, frame = notice.data["stream"], notice.data["frame"]
+            self._board.calm(alarms.FRAME_FAILED, stream, now, alarms.LINGER_S)
+            if misfits := [text for text in notice.data["warnings"] if text.startswith(MISFITS)]:
+                self._board.trip(alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now)
+            else:
+                self._board.calm(alarms.MODEL_MISFIT, stream, now)

@@ -1,0 +1,246 @@
+"""The processor's sockets, threads and main loop. It polls, so it needs no asyncio event loop."""
+
+import os
+import socket
+import tempfile
+import time
+from collections import deque
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from pbmstream.errors import InputError
+from pbmstream.service.alarm_desk import AlarmDesk
+from pbmstream.service.config import Config
+from pbmstream.service.inlet import Inlet
+from pbmstream.service.keys import Gate
+from pbmstream.service.processor import Processor
+from pbmstream.service.publisher import LAST_WORDS_MS, Publisher
+from pbmstream.service.recorder import Recorder
+from pbmstream.service.refinery import Notice, Refinery
+from pbmstream.service.sockets import check_address, is_local, pending_events
+from pbmstream.service.warm_up import warm_up
+from pbmstream.service.write_faults import WriteFaults
+from pbmstream.stream import alarms
+from pbmstream.stream.publications import Publication
+
+_STATUS_S, _CHORES_S, _BATCH_S = 1.0, 0.05, 0.01
+_PAUSE_MS = 5
+_DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
+
+
+class Server:
+    """Enter it to open the sockets, then `run` until `stop`, which any thread or signal may call."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._stopping = False
+        self._notices: deque[Notice] = deque()
+        self._faults = WriteFaults()
+        self._paused_s = self._pixel_rate = 0.0
+        self._refused_connections = self._disconnections = 0
+        self._started = time.time()
+
+    def __enter__(self) -> Self:
+        config, out = self.config, Path(self.config.out)
+        inlet_address = config.connect or config.listen
+        _check_access(config, inlet_address, config.publish)
+        with ExitStack() as stack:
+            self._bell, self._ringer = map(stack.enter_context, socket.socketpair())
+            self._ringer.setblocking(False)
+            context = zmq.Context()
+            stack.callback(context.destroy, linger=LAST_WORDS_MS)
+            gate = None
+            if config.key and config.allow:
+                gate = stack.enter_context(closing(Gate(context, config.key, config.allow)))
+            self._inlet = Inlet(context, inlet_address, not config.connect, config.limits, gate)
+            self._publisher = publisher = Publisher(context, config.publish, gate)
+            if gate:  # with the gate gone, ZeroMQ would let any key in
+                stack.callback(publisher.socket.unbind, publisher.address)
+            stack.callback(self._inlet.socket.close, linger=0)
+            _check_writable(out)
+            warm_up(config)
+            self._desk = stack.enter_context(
+                closing(AlarmDesk(out, self._faults, publisher.publish))
+            )
+            stack.callback(self._last_words)
+            self._recorder = None
+            if config.record:
+                recorder = Recorder(out, config.roll_bytes, self._faults)
+                self._recorder = stack.enter_context(closing(recorder))
+            refinery = Refinery(config, self._faults, self._notify, lambda: publisher.wanted)
+            self._refinery = stack.enter_context(closing(refinery))
+            self._processor = Processor(
+                config, publisher, refinery, self._recorder, self._desk.board
+            )
+            stack.callback(self._close_open_frames)
+            self._stack = stack.pop_all()
+        self.listen_address, self.publish_address = self._inlet.address, publisher.address
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def stop(self) -> None:
+        self._stopping = True
+
+    def run(self) -> None:
+        listening, paused = zmq.Poller(), zmq.Poller()
+        listening.register(self._inlet.socket, zmq.POLLIN)
+        for poller in (listening, paused):
+            poller.register(self._publisher.socket, zmq.POLLIN)
+            poller.register(self._bell, zmq.POLLIN)
+        chores_at = 0.0
+        counted_at, counted_pixels = time.monotonic(), 0
+        while not self._stopping and not self._done:
+            started = time.monotonic()
+            if self._full:
+                ready = dict(paused.poll(_PAUSE_MS))
+                self._desk.board.trip(alarms.BACKLOG, None, self._backlog_text(), time.time())
+                self._paused_s += time.monotonic() - started
+            else:
+                ready = dict(listening.poll(int(1000 * _CHORES_S)))
+            if self._publisher.socket in ready and self._publisher.read_subscriptions():
+                self._publish_status()
+            if self._inlet.socket in ready:
+                self._receive()
+            if self._bell.fileno() in ready:
+                self._bell.recv(4096)
+            self._pass_on_notices()
+            if (now := time.monotonic()) >= chores_at:
+                self._chores()
+                chores_at = now + _CHORES_S
+            if now - counted_at >= _STATUS_S:
+                self._pixel_rate = (self._processor.pixels - counted_pixels) / (now - counted_at)
+                counted_at, counted_pixels = now, self._processor.pixels
+                self._publish_status()
+        deadline = time.monotonic() + _DRAIN_S
+        while not self._done and time.monotonic() < deadline:
+            if not self._inlet.socket.poll(_DRAIN_QUIET_MS):
+                break
+            self._receive()
+
+    @property
+    def _done(self) -> bool:
+        return self.config.once and self._processor.ends > 0
+
+    @property
+    def _full(self) -> bool:
+        return self._refinery.full or (self._recorder is not None and self._recorder.full)
+
+    def _backlog_text(self) -> str:
+        cause = "refining and writing frames" if self._refinery.full else "recording"
+        return f"{cause} can't keep up, so the detector is being held back"
+
+    def _receive(self) -> None:
+        """Take the waiting messages as one batch, which spares a poll for each."""
+        until = time.monotonic() + _BATCH_S
+        while (parts := self._inlet.receive()) is not None:
+            self._processor.take(parts, (now := time.monotonic()) - self._paused_s)
+            self._desk.announce(time.time())
+            if now > until or self._done or self._full:
+                break
+
+    def _notify(self, notices: list[Notice]) -> None:
+        self._notices += notices
+        with suppress(BlockingIOError):  # then it is ringing already
+            self._ringer.send(b"\0")
+
+    def _pass_on_notices(self) -> None:
+        while self._notices:
+            self._processor.report(self._notices.popleft(), time.time())
+
+    def _chores(self) -> None:
+        now, board, processor = time.time(), self._desk.board, self._processor
+        idle_since = time.monotonic() - self._paused_s - self.config.idle_timeout
+        processor.handle(processor.assembler.close_idle(idle_since), now)
+        for event in pending_events(self._inlet.monitor) + pending_events(self._publisher.monitor):
+            if event == zmq.EVENT_DISCONNECTED:
+                self._disconnections += 1
+            else:
+                self._refused_connections += 1
+                processor.refusal(
+                    "refused a connection: a wrong or missing key, or not ZeroMQ", now
+                )
+        self._review_alarms(now)
+        if not self._full:
+            board.calm(alarms.BACKLOG, None, now)
+        self._desk.write_log()
+
+    def _review_alarms(self, now: float) -> None:
+        board = self._desk.board
+        if faults := self._faults.take():
+            board.trip(alarms.WRITE_FAILED, None, "; ".join(faults), now)
+        else:
+            board.calm(alarms.WRITE_FAILED, None, now)
+        for alarm in board.raised:
+            if alarm.stream is not None and alarm.stream not in self._processor.streams:
+                board.calm(alarm.kind, alarm.stream, now, alarms.LINGER_S)
+        self._desk.announce(now)
+
+    def _close_open_frames(self) -> None:
+        self._processor.handle(self._processor.assembler.end_all(), time.time())
+
+    def _last_words(self) -> None:
+        self._pass_on_notices()
+        self._review_alarms(time.time())
+        self._publish_status()
+
+    def _publish_status(self) -> None:
+        self._publisher.publish(Publication("status", self.status()))
+
+    def status(self) -> dict[str, Any]:
+        """received = accepted + repeated + stale + refused."""
+        processor, refinery, recorder = self._processor, self._refinery, self._recorder
+        tally = asdict(processor.assembler.tally)
+        tally["accepted"] += processor.ends
+        recording = "failing" if self._faults.is_failing("recording") else "on"
+        return tally | {
+            "time": time.time(),
+            "started": self._started,
+            "received": processor.received,
+            "refused": processor.refused,
+            "refused_connections": self._refused_connections,
+            "disconnections": self._disconnections,
+            "pixels": processor.pixels,
+            "pixel_rate": self._pixel_rate,
+            "open_bytes": processor.assembler.nbytes,
+            "backlog_frames": refinery.backlog_frames,
+            "backlog_bytes": refinery.backlog_bytes,
+            "frames_closed": refinery.submitted,
+            "frames_failed": refinery.failed,
+            "results_written": refinery.writer.written,
+            "results_waiting": refinery.writer.held,
+            "results_lost": refinery.writer.lost,
+            "write_errors": self._faults.count,
+            "recording": recording if recorder else "off",
+            "unrecorded_messages": recorder.lost_messages if recorder else 0,
+            "tolerance": self.config.tolerance,
+            "streams": list(processor.streams),
+            "alarms": [asdict(alarm) for alarm in self._desk.board.raised],
+            "recent_alarms": [asdict(alarm) for alarm in self._desk.recent],
+        }
+
+
+def _check_access(config: Config, *addresses: str) -> None:
+    for address in addresses:
+        check_address(address)
+        if not (is_local(address) or config.key or config.insecure):
+            raise InputError(
+                f"{address} is open to other machines: give --key and --allow "
+                "(see `pbmstream keygen`), or pass --insecure"
+            )
+
+
+def _check_writable(out: Path) -> None:
+    """Find out now, and not after the specimen has been scanned."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        descriptor, name = tempfile.mkstemp(prefix=".", dir=out)
+        os.close(descriptor)
+        os.unlink(name)
+    except OSError as error:
+        raise InputError(f"can't write to {out} ({error.strerror}): choose another --out") from None

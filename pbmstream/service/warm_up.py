@@ -1,0 +1,30 @@
+"""Compiles or loads every kernel that the processor uses, before the first row can wait on one."""
+
+import numpy as np
+
+from pbmstream.service.config import Config
+from pbmstream.storage.packing import Packer
+from pbmstream.stream.integrator import integrate
+from pbmstream.stream.offline import gather, run_live
+from pbmstream.stream.refinement import refine
+from pbmstream.stream.scan import Scan
+from pbmstream.stream.settings import Settings
+
+
+def warm_up(config: Config) -> None:
+    rng = np.random.default_rng(0)
+    scan = Scan(4, 256, 16, 1.6, correlation=0.9, variation=0.1)  # a dose low enough to be pooled
+    counts = rng.poisson(3 * rng.poisson(0.1, (scan.rows, scan.cols, scan.subacquisitions)))
+    for method in {config.method, "adaptive"}:
+        for block in (
+            counts.astype(np.uint16),
+            np.zeros_like(counts, np.uint8),
+            counts.astype("u1"),
+        ):
+            frame = gather("", 0, scan, [(0, block)])
+            run_live(frame, Settings(method))
+            refined = refine(frame, Settings(method))
+        if config.integrate > 1:
+            integrate([refined], 1)
+    if config.record:
+        Packer().pack(bytes(8))

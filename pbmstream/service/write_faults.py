@@ -1,0 +1,29 @@
+"""Failed writes, reported by the threads that write and read by the one that raises alarms."""
+
+import threading
+
+
+class WriteFaults:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._failing: dict[str, str] = {}
+        self._unseen: dict[str, str] = {}
+        self.count = 0
+
+    def failed(self, what: str, error: Exception) -> None:
+        with self._lock:
+            self._failing[what] = self._unseen[what] = f"can't write the {what}: {error}"
+            self.count += 1
+
+    def succeeded(self, what: str) -> None:
+        with self._lock:
+            self._failing.pop(what, None)
+
+    def is_failing(self, what: str) -> bool:
+        return what in self._failing
+
+    def take(self) -> list[str]:
+        """What is failing now, or has failed since the last call."""
+        with self._lock:
+            faults, self._unseen = self._unseen | self._failing, {}
+        return list(faults.values())

@@ -1,0 +1,178 @@
+"""The .pbm format: a stream's messages as they arrived. docs/formats.md gives the layout."""
+
+import math
+import os
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from pbmstream.errors import InputError
+from pbmstream.storage.packing import Packer, largest_packed, unpack
+from pbmstream.storage.paths import sync_folder
+from pbmstream.stream.limits import Limits
+from pbmstream.stream.messages import Bytes, Message, decode
+
+FORMAT_VERSION = 1
+MAGIC = b"\x89PBM\r\n\x1a\n"
+_MARK = b"PBMr"
+_PREAMBLE = struct.Struct("<8sI")  # magic, version
+_HEAD = struct.Struct("<4sdIIII")  # mark, arrival, three sizes, the body's CRC
+_CRC = struct.Struct("<I")
+_PREAMBLE_BYTES, _HEAD_BYTES = _PREAMBLE.size + _CRC.size, _HEAD.size + _CRC.size
+_SEARCH_BYTES = 1 << 16
+
+
+class Record(NamedTuple):
+    offset: int
+    arrival: float  # seconds since 1970
+    message: Message
+
+
+class Damage(NamedTuple):
+    offset: int
+    length: int
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.length} bytes from byte {self.offset} can't be read: {self.reason}"
+
+
+def _sealed(data: bytes) -> bytes:
+    return data + _CRC.pack(zlib.crc32(data))
+
+
+def _is_sealed(data: bytes, size: int) -> bool:
+    return len(data) == size and _sealed(data[: -_CRC.size]) == data
+
+
+def encode_record(parts: Sequence[Bytes], arrival: float, packer: Packer) -> bytes:
+    header, payload = parts[0], parts[1] if len(parts) > 1 else b""
+    packed = packer.pack(payload) if payload else b""
+    checksum = zlib.crc32(packed, zlib.crc32(header))
+    head = _HEAD.pack(_MARK, arrival, len(header), len(payload), len(packed), checksum)
+    return b"".join((_sealed(head), header, packed))
+
+
+class RecordingFile:
+    """A new file that records are appended to. Each goes straight to the operating system."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.size = path, 0
+        self._file = path.open("xb", buffering=0)
+        try:
+            self.append(_sealed(_PREAMBLE.pack(MAGIC, FORMAT_VERSION)))
+        except OSError:
+            self._file.close()
+            path.unlink(missing_ok=True)
+            raise
+        sync_folder(path.parent)
+
+    def append(self, records: bytes) -> None:
+        """Append all of `records`, or none if the write fails."""
+        try:
+            rest = memoryview(records)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError:
+            with suppress(OSError):
+                self._file.truncate(self.size)
+                self._file.seek(self.size)
+            raise
+        self.size += len(records)
+
+    @property
+    def has_records(self) -> bool:
+        return self.size > _PREAMBLE_BYTES
+
+    def check_present(self) -> None:
+        """Writes to a deleted file succeed, and are lost."""
+        if not self.path.exists():
+            raise FileNotFoundError(f"{self.path} has gone, with what was recorded in it")
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        with self._file:
+            self.sync()
+
+
+def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
+    """Every whole record in order, and each stretch between them that can't be read."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    preamble = file.read(_PREAMBLE_BYTES)
+    offset, damage = _PREAMBLE_BYTES, None
+    if _is_sealed(preamble, _PREAMBLE_BYTES) and preamble.startswith(MAGIC):
+        if (version := _PREAMBLE.unpack_from(preamble)[1]) > FORMAT_VERSION:
+            raise InputError(
+                f"it has recording format {version}, and this pbmstream reads up to "
+                f"{FORMAT_VERSION}: upgrade it"
+            )
+    else:
+        cut = size < _PREAMBLE_BYTES
+        damage = (0, "the file is cut short" if cut else "the file's first bytes are damaged")
+        offset = _find_mark(file, 0, size)
+    recognised = MAGIC.startswith(preamble[: len(MAGIC)])
+    while offset < size:
+        try:
+            record, end = read_record(file, offset, limits)
+        except InputError as error:
+            damage = damage or (offset, str(error))
+            offset = _find_mark(file, offset + 1, size)
+            continue
+        if damage:
+            yield Damage(damage[0], offset - damage[0], damage[1])
+        yield record
+        offset, damage, recognised = end, None, True
+    if not recognised:
+        raise InputError("it is not a pbmstream recording")
+    if damage:
+        yield Damage(damage[0], size - damage[0], damage[1])
+
+
+def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, int]:
+    """The record at `offset`, and where the next starts. Sizes are checked before any is used."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(offset)
+    head = file.read(_HEAD_BYTES)
+    if len(head) < _HEAD_BYTES:
+        raise InputError("the file is cut short")
+    if not (head.startswith(_MARK) and _is_sealed(head, _HEAD_BYTES)):
+        raise InputError("a record's head is damaged")
+    _, arrival, header_bytes, payload_bytes, packed_bytes, checksum = _HEAD.unpack_from(head)
+    if header_bytes > limits.header_bytes or payload_bytes > limits.payload_bytes:
+        raise InputError("a record is over the limit header_bytes or payload_bytes")
+    if packed_bytes > largest_packed(payload_bytes) or not math.isfinite(arrival):
+        raise InputError("a record's head makes no sense")
+    if (end := offset + _HEAD_BYTES + header_bytes + packed_bytes) > size:
+        raise InputError("the file is cut short")
+    body = memoryview(file.read(header_bytes + packed_bytes))
+    if zlib.crc32(body) != checksum:
+        raise InputError("a record fails its checksum")
+    try:
+        payload = [unpack(body[header_bytes:], payload_bytes)] if payload_bytes else []
+        return Record(offset, arrival, decode([body[:header_bytes], *payload], limits)), end
+    except InputError as error:
+        raise InputError(f"a record is refused: {error}") from None
+
+
+def _find_mark(file: BinaryIO, offset: int, size: int) -> int:
+    for start in range(offset, size, _SEARCH_BYTES):
+        file.seek(start)
+        if (found := file.read(_SEARCH_BYTES + len(_MARK) - 1).find(_MARK)) >= 0:
+            return start + found
+    return size
+
+
+def read_file(path: Path, limits: Limits) -> Iterator[Record | Damage]:
+    try:
+        with path.open("rb") as file:
+            yield from read_records(file, limits)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

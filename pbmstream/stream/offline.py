@@ -1,0 +1,60 @@
+"""The pipeline with no sockets."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pbmstream.errors import InputError
+from pbmstream.estimators.checks import as_counts
+from pbmstream.stream.frame import Block, Frame
+from pbmstream.stream.live import LiveTrack
+from pbmstream.stream.refinement import refine
+from pbmstream.stream.result import Result
+from pbmstream.stream.scan import Scan
+from pbmstream.stream.settings import Settings
+
+
+def reconstruct(
+    counts: ArrayLike,
+    dose: float | None = None,
+    *,
+    method: str = "adaptive",
+    correlation: float | None = None,
+    variation: float | None = None,
+    pin: bool = False,
+    scan: Scan | None = None,
+) -> Result:
+    """Estimate the yield and the dose of one frame, exactly as the processor does.
+
+    `counts` is (rows, cols, n), in the order acquired. The adaptive method learns the beam, and
+    takes `dose`, `correlation` and `variation` as known only with `pin`; the sequential method
+    needs all three. `scan` adds serpentine lines, flyback, the dwell time and the pixel size.
+    """
+    settings = Settings(method, dose, correlation, variation, pin)
+    array = as_counts(counts)
+    scan = scan or Scan(*array.shape)
+    if array.shape != (scan.rows, scan.cols, scan.subacquisitions):
+        raise InputError(
+            f"counts have the shape {array.shape}, and the scan says "
+            f"({scan.rows}, {scan.cols}, {scan.subacquisitions})"
+        )
+    settings.require(scan)
+    frame = gather("", 0, scan, [(0, array)])
+    run_live(frame, settings)
+    return refine(frame, settings).result
+
+
+def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.ndarray]]) -> Frame:
+    """Reduce (first row, counts) blocks that don't overlap to a frame."""
+    frame = Frame(stream, number, scan)
+    for row, counts in blocks:
+        frame.add(Block.reduce(stream, number, row, scan, counts))
+    return frame
+
+
+def run_live(frame: Frame, settings: Settings) -> None:
+    """Give a frame the live estimates of a filter that starts with it."""
+    track = LiveTrack(settings)
+    for block in sorted(frame.blocks, key=lambda block: block.row):
+        track.step(block)

@@ -1,0 +1,104 @@
+"""From a closed frame to its result. `serve`, `process` and `reconstruct` all come through here."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream._version import __version__
+from pbmstream.estimators import methods
+from pbmstream.estimators.beam import pixel_steps
+from pbmstream.estimators.histograms import Histograms, concatenate
+from pbmstream.estimators.method import Estimate
+from pbmstream.stream.frame import Frame
+from pbmstream.stream.result import Result
+from pbmstream.stream.scan import Scan, reorder_rows
+from pbmstream.stream.settings import Settings
+
+
+class Refined(NamedTuple):
+    """A result, with what integrating it with other frames needs."""
+
+    result: Result
+    rows: np.ndarray  # the numbers of the rows that arrived
+    histograms: Histograms  # of those rows, in acquisition order
+    measured: bool
+
+
+def refine(frame: Frame, settings: Settings) -> Refined:
+    scan = settings.apply(frame.scan)
+    blocks = sorted(frame.blocks, key=lambda block: block.row)
+    rows = np.array(sorted(frame.digests))
+    histograms = concatenate([block.histograms for block in blocks])
+    method = settings.method_for(scan)
+    steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
+    estimate = methods.refine(method, histograms, steps, scan.cols, settings.hints(scan))
+    live = np.concatenate(
+        [
+            np.full((2, block.histograms.pixels), np.nan) if block.live is None else block.live
+            for block in blocks
+        ],
+        axis=1,
+    )
+    valid = np.zeros((scan.rows, scan.cols), bool)
+    valid[rows] = True
+    result = Result(
+        **{name: lay_out(scan, rows, values) for name, values in _layers(estimate).items()},
+        eta_live=lay_out(scan, rows, live[0]),
+        dose_live=lay_out(scan, rows, live[1]),
+        total=lay_out(scan, rows, histograms.totals),
+        valid=valid,
+        beam=estimate.beam,
+        warnings=_frame_warnings(frame, settings) + estimate.warnings,
+        scan=scan,
+        method=method,
+        stream=frame.stream,
+        frame=frame.number,
+    )
+    return Refined(result, rows, histograms, estimate.measured)
+
+
+def _layers(estimate: Estimate) -> dict[str, np.ndarray]:
+    return {name: getattr(estimate, name) for name in ("eta", "eta_std", "dose", "dose_std")}
+
+
+def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Lay the values of the rows that arrived out as the image is seen."""
+    if len(rows) == scan.rows:
+        image = values.astype(np.float32, copy=False).reshape(scan.rows, scan.cols)
+    else:
+        image = np.full((scan.rows, scan.cols), np.nan, np.float32)
+        image[rows] = values.reshape(len(rows), scan.cols)
+    return reorder_rows(scan, image)
+
+
+def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
+    warnings = []
+    if frame.missing_rows:
+        warnings.append(
+            f"missing rows: {frame.missing_rows} of {frame.scan.rows} rows never arrived. "
+            "They are NaN, and false in `valid`."
+        )
+    if frame.scan_changed:
+        warnings.append(
+            "scan changed: the messages of this frame describe the scan differently. "
+            "The description that came with its lowest row is used."
+        )
+    if frame.conflicted:
+        warnings.append(
+            "conflicting rows: a row came twice with different counts, and the first was kept. "
+            "Two acquisitions under one stream name may be mixed in this frame."
+        )
+    if obstacle := settings.obstacle(frame.scan):
+        warnings.append(f"method changed: {obstacle}, so the adaptive method ran in its place.")
+    return warnings
+
+
+def fingerprint(frame: Frame, settings: Settings) -> str:
+    """Names everything that a frame's final result depends on, so that a rerun can skip it."""
+    description = [__version__, frame.stream, frame.number, frame.scan.to_dict(), asdict(settings)]
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    digest.update(np.array(sorted(frame.digests.items()), "<u8").tobytes())
+    return digest.hexdigest()

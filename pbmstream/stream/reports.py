@@ -1,0 +1,77 @@
+"""The content of the messages about rows and frames. docs/protocol.md lists their fields."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pbmstream.estimators.method import LiveRows
+from pbmstream.stream.frame import Block
+from pbmstream.stream.live import Reading
+from pbmstream.stream.publications import Publication, in_pieces, number
+from pbmstream.stream.result import Result
+from pbmstream.stream.scan import Scan, reorder_rows
+from pbmstream.stream.summary import dose_trace, summarise
+from pbmstream.stream.thinning import block_means, thinning_factor
+
+_TRACE_POINTS = 8192
+
+
+def _outline(scan: Scan) -> dict[str, Any]:
+    fields = scan.to_dict()
+    del fields["meta"]
+    return fields
+
+
+def beam_report(block: Block, reading: Reading, reference: float | None, now: float) -> Publication:
+    scale = block.scan.picoamps_per_dose or math.nan
+    data = {
+        "stream": block.stream,
+        "frame": block.frame,
+        "row": block.rows.stop - 1,
+        "dose": number(reading.dose),
+        "dose_std": number(reading.dose_std),
+        "current_pa": number(reading.dose * scale),
+        "current_std_pa": number(reading.dose_std * scale),
+        "measured": reading.measured,
+        "signal": reading.signal,
+        "reference_dose": reference,
+        "time": now,
+    }
+    return Publication("beam", data)
+
+
+def rows_reports(block: Block, rows: LiveRows, measured: bool, now: float) -> Iterator[Publication]:
+    scan = block.scan
+    layers = rows._asdict() | {"total": block.histograms.totals}
+    images = {k: reorder_rows(scan, v.reshape(-1, scan.cols), block.row) for k, v in layers.items()}
+    data = {"stream": block.stream, "frame": block.frame, "scan": _outline(scan)}
+    return in_pieces("rows", data | {"measured": measured, "time": now}, block.row, images)
+
+
+def frame_report(result: Result, path: str | None) -> Publication:
+    data = {
+        "stream": result.stream,
+        "frame": result.frame,
+        "frames": result.frames,
+        "path": path,
+        "method": result.method,
+        "missing_rows": int((~result.valid[:, 0]).sum()),
+        "warnings": result.warnings,
+        "beam": summarise(result),
+        "scan": result.scan.to_dict(),
+    }
+    return Publication("frame", data)
+
+
+def preview_reports(result: Result) -> Iterator[Publication]:
+    scan = result.scan
+    factor = thinning_factor(scan.rows, scan.cols)
+    images = {k: block_means(getattr(result, k), factor, factor) for k in ("eta", "dose", "total")}
+    data = {"stream": result.stream, "frame": result.frame, "frames": result.frames}
+    return in_pieces("preview", data | {"scan": _outline(scan), "binning": factor}, 0, images)
+
+
+def trace_report(result: Result) -> Publication:
+    dose, step = dose_trace(result, _TRACE_POINTS)
+    data = {"stream": result.stream, "frame": result.frame, "step_pixels": step}
+    return Publication("trace", data | {"dwell_s": result.scan.dwell_s}, {"dose": dose})

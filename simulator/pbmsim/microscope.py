@@ -1,0 +1,56 @@
+"""A simulated microscope: a beam scanned over a specimen, row by row."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmsim.beams import Beam
+from pbmsim.counts import draw_counts
+from pbmstream.errors import InputError
+from pbmstream.stream.scan import Scan, reorder_rows
+
+USUAL_DWELL_S = 2e-6  # gives mains hum a period where the scan states no dwell time
+
+
+class SimulatedFrame(NamedTuple):
+    counts: np.ndarray  # (rows, cols, n), in the order acquired
+    eta: np.ndarray  # the truth, as the image is seen
+    dose: np.ndarray
+
+
+class Microscope:
+    """`eta` is the specimen's yield, (rows, cols). The same seed gives the same counts.
+
+    `scan_fields` are the optional fields of the `Scan`, which never says more of the beam than
+    they do.
+    """
+
+    def __init__(
+        self, eta: np.ndarray, beam: Beam, subacquisitions: int, seed: int, **scan_fields: object
+    ) -> None:
+        if seed < 0:
+            raise InputError(f"seed can't be negative, and it is {seed}")
+        if eta.ndim != 2 or not np.isfinite(eta).all() or eta.min() < 0:
+            raise InputError("yields must be a (rows, cols) map of finite values, none negative")
+        self.eta = eta
+        self.scan = scan = replace(Scan(*eta.shape, subacquisitions), **scan_fields)  # type: ignore[arg-type]
+        beam_rng, self._rng = np.random.default_rng(seed).spawn(2)
+        self._row_dwells = scan.cols + scan.flyback_pixels
+        self._dose_at = beam.start(
+            beam_rng, scan.rows * self._row_dwells, scan.dwell_s or USUAL_DWELL_S
+        )
+        self._acquired_eta = reorder_rows(scan, eta)
+        self._rows_scanned = 0
+
+    def rows(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The next frame's rows in the order acquired: counts (cols, n), and the true dose."""
+        for yields in self._acquired_eta:
+            dose = self._dose_at(self._rows_scanned * self._row_dwells + np.arange(len(yields)))
+            self._rows_scanned += 1
+            yield draw_counts(self._rng, yields, dose, self.scan.subacquisitions), dose
+
+    def frame(self) -> SimulatedFrame:
+        counts, doses = zip(*self.rows(), strict=True)
+        return SimulatedFrame(np.stack(counts), self.eta, reorder_rows(self.scan, np.stack(doses)))
