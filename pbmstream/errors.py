@@ -1,5 +1,8 @@
 """The errors that pbmstream raises on purpose. Each message names the cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class PbmstreamError(Exception):
     """Something the user can put right. The command line shows it as one line."""
@@ -22,3 +25,12 @@ def missing_extra(purpose: str, extra: str) -> PbmstreamError:
         f"{purpose} needs the '{extra}' extra: "
         f'run  pip install ".[{extra}]"  in the pbmstream checkout'
     )
+
+
+@contextmanager
+def about(file: object) -> Iterator[None]:
+    """Name the file in any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None

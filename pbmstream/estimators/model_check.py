@@ -12,12 +12,13 @@ from pbmstream.estimators.method import Estimate
 # Each warning starts with its kind, which scripts and the alarms may match.
 NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
 POOR_FIT, DOSE_MISMATCH, NO_CONVERGENCE = "poor fit", "dose mismatch", "no convergence"
-HOT_COUNTS = "hot counts"
-MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS)
+HOT_COUNTS, DENSE_COUNTS = "hot counts", "dense counts"
+MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS, DENSE_COUNTS)
 
 _LARGEST_TALLIED = 0xFFFF
 _MISSING_TAIL = 15  # counts expected one step above the largest seen; chance gives none in 3e-7
 _HOT_RATIO, _HOT_GAP = 4, 30  # how far a count must lie beyond all the others
+_FEWEST_WITH_ZEROS = 0.02  # of the pixels
 _DOSE_TOLERANCE = 0.2
 _NOTABLE_SILENT_SHARE, _NOTABLE_SILENT_PIXELS = 0.01, 1024  # a deep dip of a live beam gives less
 _SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.3, 4096
@@ -56,6 +57,11 @@ def check_counts(histograms: Histograms) -> list[str]:
     seen = np.flatnonzero(tally)
     if len(seen) == 0 or (top := int(seen[-1])) < 2:
         return []
+    if np.count_nonzero(histograms.zeros) < _FEWEST_WITH_ZEROS * histograms.pixels:
+        return [
+            f"{DENSE_COUNTS}: hardly any sub-acquisition is empty. These may be grey levels or have "
+            "an offset; if they are counts, they say little of the dose: use more sub-acquisitions."
+        ]
     pile, below = int(tally[top]), int(tally[top - 1])
     at_type_limit = top in (0xFF, 0xFFFF) and pile > max(2, 2 * below)
     if at_type_limit or pile * min(1.0, pile / max(below, 1)) >= _MISSING_TAIL:

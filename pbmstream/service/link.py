@@ -3,6 +3,8 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Self
 
 import zmq
 
@@ -19,7 +21,7 @@ MESSAGE_BYTES = 1 * MIB  # larger blocks are split, so that a queue of messages 
 _QUEUE_BYTES = 128 * MIB
 _WAIT_MS = 50  # between looks at the clock, and for Ctrl-C
 _LAST_WRITE_MS = 5000
-_NOTICE_S = 5.0
+_NOTICE_S, _FAREWELL_S, _SHORTEST_CLOSE_S = 5.0, 2.0, 0.5
 
 
 class Link:
@@ -62,30 +64,49 @@ class Link:
 
         self._wait(queued, self._timeout)
 
-    def finish(self, header: Bytes, timeout: float | None = None) -> None:
+    def finish(self, last: Sequence[Bytes] | None) -> None:
         """Send a last message, wait until all have left this process, and close."""
         connection = self._connection
-        self._timeout = self._timeout if timeout is None else timeout
+        if last is None:
+            connection.close(_LAST_WRITE_MS)
+            return
         try:
-            last = zmq.Frame(bytes(header), track=True, copy=False)
-            tracker = last.tracker
-            self.send([last])
-            del last  # the tracker fires when nothing holds the message
+            # ZeroMQ tells of a message's leaving only by letting go of it.
+            tracked = zmq.Frame(bytes(last[-1]), track=True, copy=False, copy_threshold=0)
+            tracker = tracked.tracker
+            self.send([*last[:-1], tracked])
+            del tracked
 
             def left() -> bool:
                 time.sleep(0.002)
                 done = tracker is not None and tracker.done
-                connection.check()  # a refusal also releases the message
+                connection.check()  # a refusal also lets go of it
                 return done and (connection.connected or connection.drops > 0)
 
-            self._wait(left, None if self._timeout is None else max(self._timeout, 0.5))
+            self._wait(
+                left, None if self._timeout is None else max(self._timeout, _SHORTEST_CLOSE_S)
+            )
         except BaseException:
             connection.close()
             raise
         connection.close(_LAST_WRITE_MS)
 
-    def abandon(self) -> None:
-        self._connection.close()
+    def give_up(self, last: Sequence[Bytes] | None) -> None:
+        """Close after an error or Ctrl-C, with a moment for what is already queued."""
+        if self.closed:
+            return
+        self._timeout = _FAREWELL_S
+        if last is None:
+            self._connection.close(int(1000 * _FAREWELL_S) if self._connection.connected else 0)
+            return
+        with suppress(PbmstreamError):  # the first error is the one to see
+            self.finish(last)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.give_up(None)
 
     def _wait(self, done: Callable[[], bool], timeout: float | None) -> None:
         connection, started, told = self._connection, time.monotonic(), False

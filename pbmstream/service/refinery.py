@@ -21,6 +21,7 @@ from pbmstream.stream.limits import MIB
 from pbmstream.stream.publications import Publication
 from pbmstream.stream.refinement import Refined
 from pbmstream.stream.result import Result
+from pbmstream.text import as_unicode
 
 log = logging.getLogger(__name__)
 
@@ -138,11 +139,11 @@ class Refinery:
         if path:
             log.info("wrote %s", path)
         notices: list[Notice] = []
-        if "preview" in self._wanted():
+        if "preview" in self._wanted() and not integrated:
             notices += reports.preview_reports(result)
         if "trace" in self._wanted() and not integrated:
             notices.append(reports.trace_report(result))
-        where = path and str(path.absolute()).encode(errors="backslashreplace").decode()
+        where = as_unicode(str(path.absolute())) if path else None
         self._notify([*notices, reports.frame_report(result, where)])
 
     def _fail(self, stream: str, frame: int, error: Exception) -> None:

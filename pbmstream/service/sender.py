@@ -2,21 +2,18 @@
 
 import secrets
 import time
-from contextlib import suppress
 from types import TracebackType
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbmstream.errors import InputError, PbmstreamError, SendTimeout
+from pbmstream.errors import InputError, SendTimeout
 from pbmstream.estimators.checks import as_counts
 from pbmstream.service.keys import KeyPath
 from pbmstream.service.link import MESSAGE_BYTES, Link
 from pbmstream.stream.messages import End, Rows, as_index, as_stream_name, encode
 from pbmstream.stream.scan import Scan
-
-FAREWELL_S = 2.0  # after an error or Ctrl-C, for the rows already queued
 
 
 def fresh_stream_name(prefix: str = "scan") -> str:
@@ -83,7 +80,7 @@ class Sender:
     def close(self) -> None:
         """End the stream, and wait until everything has left this process."""
         if not self._link.closed:
-            self._link.finish(encode(End(self.stream))[0])
+            self._link.finish(encode(End(self.stream)))
 
     def __enter__(self) -> Self:
         return self
@@ -96,6 +93,5 @@ class Sender:
     ) -> None:
         if error is None:
             self.close()
-        elif not self._link.closed:
-            with suppress(PbmstreamError):  # the first error is the one to see
-                self._link.finish(encode(End(self.stream))[0], FAREWELL_S)
+        else:
+            self._link.give_up(encode(End(self.stream)))

@@ -56,7 +56,9 @@ def attach(socket: zmq.Socket, address: str, bind: bool) -> str:
                 f"{address} is already in use: stop the program that holds it, or pick another port"
             ) from None
         action = "listen on" if bind else "connect to"
-        raise PbmstreamError(f"can't {action} {address}: {zmq.strerror(error.errno)}") from None
+        raise PbmstreamError(
+            f"can't {action} {address}: {zmq.strerror(error.errno or 0)}"
+        ) from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 

@@ -2,6 +2,8 @@
 
 import threading
 
+from pbmstream.text import as_unicode
+
 
 class WriteFaults:
     def __init__(self) -> None:
@@ -12,7 +14,9 @@ class WriteFaults:
 
     def failed(self, what: str, error: Exception) -> None:
         with self._lock:
-            self._failing[what] = self._unseen[what] = f"can't write the {what}: {error}"
+            self._failing[what] = self._unseen[what] = as_unicode(
+                f"can't write the {what}: {error}"
+            )
             self.count += 1
 
     def succeeded(self, what: str) -> None:

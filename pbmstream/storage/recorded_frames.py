@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pbmstream.errors import ProtocolError
+from pbmstream.errors import ProtocolError, about
 from pbmstream.storage.recording import Damage, read_file, read_record
 from pbmstream.stream.assembler import Assembler, Closed, Event, Started
 from pbmstream.stream.frame import Block, Frame
@@ -96,14 +96,19 @@ class RecordedFrame:
 
 def read_frames(path: str | os.PathLike[str]) -> Iterator[RecordedFrame]:
     """Iterate over a recording's frames, one in memory at a time. Damage gives a warning."""
-    for entry in RecordingIndex(Path(path), Limits()):
-        if isinstance(entry, Damage):
-            warnings.warn(f"{path}: {entry}", stacklevel=2)
-            continue
-        scan = entry.outline.scan
-        counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
-        valid_rows = np.zeros(scan.rows, bool)
-        for row, block in entry.blocks():
-            counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
-            counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True
-        yield RecordedFrame(entry.outline.stream, entry.outline.number, scan, counts, valid_rows)
+    with about(path):
+        for entry in RecordingIndex(Path(path), Limits()):
+            if isinstance(entry, Damage):
+                warnings.warn(f"{path}: {entry}", stacklevel=2)
+            else:
+                yield _with_counts(entry)
+
+
+def _with_counts(entry: FrameEntry) -> RecordedFrame:
+    scan = entry.outline.scan
+    counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
+    valid_rows = np.zeros(scan.rows, bool)
+    for row, block in entry.blocks():
+        counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
+        counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True
+    return RecordedFrame(entry.outline.stream, entry.outline.number, scan, counts, valid_rows)

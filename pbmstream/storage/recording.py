@@ -169,10 +169,9 @@ def _find_mark(file: BinaryIO, offset: int, size: int) -> int:
 
 
 def read_file(path: Path, limits: Limits) -> Iterator[Record | Damage]:
+    """Errors don't repeat the path: the caller names it."""
     try:
         with path.open("rb") as file:
             yield from read_records(file, limits)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(error.strerror or str(error)) from None

@@ -11,10 +11,11 @@ import numpy as np
 from pbmstream.errors import InputError, ProtocolError
 from pbmstream.stream.limits import Limits
 from pbmstream.stream.scan import Scan
+from pbmstream.text import as_unicode
 
 VERSION = 1
 LONGEST_STREAM_NAME = 1024
-_DTYPES = {"uint8": np.dtype("u1"), "uint16": np.dtype("<u2")}
+_DTYPES: dict[str, np.dtype] = {"uint8": np.dtype("u1"), "uint16": np.dtype("<u2")}
 
 Bytes = bytes | memoryview
 
@@ -52,7 +53,7 @@ def as_stream_name(name: object) -> str:
         raise InputError(
             f"stream must be text of 1 to {LONGEST_STREAM_NAME} characters, not {name!r:.40}"
         )
-    return name.encode(errors="backslashreplace").decode()  # a file's name may not be Unicode
+    return as_unicode(name)
 
 
 def as_index(name: str, value: object) -> int:

@@ -10,7 +10,7 @@ from pbmstream.stream.live import Reading
 from pbmstream.stream.publications import Publication, in_pieces, number
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan, reorder_rows
-from pbmstream.stream.summary import dose_trace, summarise
+from pbmstream.stream.summary import dose_trace, result_facts
 from pbmstream.stream.thinning import block_means, thinning_factor
 
 _TRACE_POINTS = 8192
@@ -49,25 +49,14 @@ def rows_reports(block: Block, rows: LiveRows, measured: bool, now: float) -> It
 
 
 def frame_report(result: Result, path: str | None) -> Publication:
-    data = {
-        "stream": result.stream,
-        "frame": result.frame,
-        "frames": result.frames,
-        "path": path,
-        "method": result.method,
-        "missing_rows": int((~result.valid[:, 0]).sum()),
-        "warnings": result.warnings,
-        "beam": summarise(result),
-        "scan": result.scan.to_dict(),
-    }
-    return Publication("frame", data)
+    return Publication("frame", result_facts(result) | {"path": path})
 
 
 def preview_reports(result: Result) -> Iterator[Publication]:
     scan = result.scan
     factor = thinning_factor(scan.rows, scan.cols)
     images = {k: block_means(getattr(result, k), factor, factor) for k in ("eta", "dose", "total")}
-    data = {"stream": result.stream, "frame": result.frame, "frames": result.frames}
+    data = {"stream": result.stream, "frame": result.frame}
     return in_pieces("preview", data | {"scan": _outline(scan), "binning": factor}, 0, images)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators import checks
+from pbmstream.text import as_unicode
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
 _PICO = 1e-12
@@ -148,7 +149,7 @@ def _plain(value: Any, depth: int) -> Any:
         return value if math.isfinite(value) else str(value)
     if value is None or (isinstance(value, int) and -(2**63) <= value < 2**64):
         return value
-    return str(value).encode(errors="backslashreplace").decode()
+    return as_unicode(str(value))
 
 
 _REQUIRED = ("rows", "cols", "subacquisitions")

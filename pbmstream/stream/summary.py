@@ -1,6 +1,8 @@
 """A frame's beam in a few numbers, and as a trace in time."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -63,3 +65,34 @@ def dose_trace(result: Result, most_points: int) -> tuple[np.ndarray, float]:
         return np.empty(0, np.float32), step
     means = np.bincount(bins, dose[known])[filled] / members[filled]
     return np.interp(np.arange(filled[0], len(members)), filled, means).astype(np.float32), step
+
+
+def describe_beam(summary: Mapping[str, float | None]) -> str:
+    """A summary in words."""
+    phrases = (
+        ("mean_dose", "mean dose {:.4g}"),
+        ("mean_current_pa", "current {:.4g} pA"),
+        ("variation", "spread {:.1%}"),
+        ("correlation_time_s", "correlation time {:.3g} s")
+        if summary["correlation_time_s"] is not None
+        else ("correlation_pixels", "correlation over {:.0f} pixels"),
+        ("drift", "drift {:+.1%}"),
+        ("total_particles", "{:.4g} particles"),
+        ("particles_per_m2", "{:.4g} a m²"),
+    )
+    known = [text.format(summary[name]) for name, text in phrases if summary[name] is not None]
+    return ", ".join(known) or "the dose is unknown"
+
+
+def result_facts(result: Result) -> dict[str, Any]:
+    """All that a result says besides its arrays."""
+    return {
+        "stream": result.stream,
+        "frame": result.frame,
+        "frames": result.frames,
+        "method": result.method,
+        "missing_rows": int((~result.valid[:, 0]).sum()),
+        "warnings": result.warnings,
+        "beam": summarise(result),
+        "scan": result.scan.to_dict(),
+    }

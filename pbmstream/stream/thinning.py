@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 PREVIEW_SIDE = 1024
+_CONTRAST_SAMPLE = 16384
 
 
 def thinning_factor(rows: int, cols: int, side: int = PREVIEW_SIDE) -> int:
@@ -21,3 +22,13 @@ def block_means(image: np.ndarray, down: int, across: int) -> np.ndarray:
         starts = np.arange(0, image.shape[axis], size)
         sums, members = (np.add.reduceat(array, starts, axis) for array in (sums, members))
     return sums / np.where(members > 0, members, np.float32(np.nan))
+
+
+def contrast(image: np.ndarray) -> tuple[float, float]:
+    """Display limits that a few extreme pixels don't set."""
+    sample = image.ravel()[:: max(1, image.size // _CONTRAST_SAMPLE) | 1]
+    if not (finite := sample[np.isfinite(sample)]).size:
+        return 0.0, 1.0
+    low, high = map(float, np.quantile(finite, (0.005, 0.995)))
+    margin = max(0.0, 0.02 * abs(high) - (high - low)) / 2 if high else 0.5  # for a flat image
+    return low - margin, high + margin

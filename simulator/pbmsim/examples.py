@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from pbmsim.beams import Beam
 from pbmstream.errors import InputError
 
-DOSE_PER_SUBACQUISITION = 0.1
+_DOSE_PER_SUBACQUISITION = 0.1
 _HELIUM, _ELECTRON = (1.0, 5.0), (0.2, 1.0)
+
+
+def subacquisitions_for(dose: float) -> int:
+    return max(2, round(dose / _DOSE_PER_SUBACQUISITION))
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Example:
 
     @property
     def subacquisitions(self) -> int:
-        return round(self.beam.dose / DOSE_PER_SUBACQUISITION)
+        return subacquisitions_for(self.beam.dose)
 
 
 def _beam(dose: float, variation: float, correlation: float) -> Beam:

@@ -1,8 +1,7 @@
 """A simulated microscope: a beam scanned over a specimen, row by row."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,14 +27,14 @@ class Microscope:
     """
 
     def __init__(
-        self, eta: np.ndarray, beam: Beam, subacquisitions: int, seed: int, **scan_fields: object
+        self, eta: np.ndarray, beam: Beam, subacquisitions: int, seed: int, **scan_fields: Any
     ) -> None:
         if seed < 0:
             raise InputError(f"seed can't be negative, and it is {seed}")
         if eta.ndim != 2 or not np.isfinite(eta).all() or eta.min() < 0:
             raise InputError("yields must be a (rows, cols) map of finite values, none negative")
         self.eta = eta
-        self.scan = scan = replace(Scan(*eta.shape, subacquisitions), **scan_fields)  # type: ignore[arg-type]
+        self.scan = scan = Scan(len(eta), eta.shape[1], subacquisitions, **scan_fields)
         beam_rng, self._rng = np.random.default_rng(seed).spawn(2)
         self._row_dwells = scan.cols + scan.flyback_pixels
         self._dose_at = beam.start(
@@ -44,11 +43,16 @@ class Microscope:
         self._acquired_eta = reorder_rows(scan, eta)
         self._rows_scanned = 0
 
-    def rows(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The next frame's rows in the order acquired: counts (cols, n), and the true dose."""
+    def exposures(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The next frame's rows in the order acquired: the true yield and dose."""
         for yields in self._acquired_eta:
             dose = self._dose_at(self._rows_scanned * self._row_dwells + np.arange(len(yields)))
             self._rows_scanned += 1
+            yield yields, dose
+
+    def rows(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The next frame's rows in the order acquired: counts (cols, n), and the true dose."""
+        for yields, dose in self.exposures():
             yield draw_counts(self._rng, yields, dose, self.scan.subacquisitions), dose
 
     def frame(self) -> SimulatedFrame:

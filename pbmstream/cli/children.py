@@ -1,0 +1,53 @@
+"""Signals, and the other pbmstream processes that a command starts."""
+
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from pbmstream.errors import PbmstreamError
+
+if TYPE_CHECKING:
+    from pbmstream.service.config import Config
+
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # each system has some of them
+
+
+def on_stop_signal(stop: Callable[[], None]) -> None:
+    for name in _STOP_SIGNALS:
+        number = getattr(signal, name, None)
+        if number and not (
+            name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+        ):  # nohup
+            signal.signal(number, lambda *_: stop())
+
+
+@contextmanager
+def child(*arguments: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
+    """Run a pbmstream command until the block ends."""
+    # -P: a user's own numpy.py or pbmstream folder in the working directory must not be imported.
+    command = [sys.executable, "-P", "-m", "pbmstream", *map(str, arguments)]
+    with subprocess.Popen(command, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def monitor_child(publish_address: str, config: "Config") -> Iterator[str]:
+    """Start the monitor, and give its page's address. It stops even if this process is killed."""
+    source = publish_address.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+    arguments = ["monitor", "--from", source, "--http", config.http, "--with-parent"]
+    if config.key:
+        arguments += ["--key", config.key, "--server-key", config.key]
+    if config.insecure:
+        arguments.append("--insecure")
+    with child(*arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout is not None
+        word, _, rest = process.stdout.readline().strip().partition(" ")
+        if word != "ready":
+            raise PbmstreamError(f"the monitor did not start: {rest}")
+        yield rest

@@ -1,0 +1,142 @@
+import subprocess
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from pbmstream.cli import options
+from pbmstream.errors import PbmstreamError
+
+if TYPE_CHECKING:
+    from pbmstream.service.config import Config
+    from pbmstream.service.server import Server
+
+_ANY_PORT = "tcp://127.0.0.1:*"
+_PIXEL_RATE = 100_000  # slow enough to watch
+# A beam that drifts over seconds, now and then past the alarm's tolerance, on a finer clock.
+_LIVE_BEAM = ("--variation", 0.07, "--correlation", 0.99999, "--dwell", 1 / _PIXEL_RATE)
+
+
+def run(
+    live: Annotated[
+        bool, Option("--live", help="Run on, with the live page, until Ctrl-C.")
+    ] = False,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("pbmstream-demo"),
+    image: Annotated[Path | None, Option(help="A picture to use as the specimen.")] = None,
+    size: options.Size = None,
+    http: Annotated[
+        str, Option(metavar="HOST:PORT", help="For --live; port 0 is any.")
+    ] = "127.0.0.1:0",
+) -> None:
+    """Stream a simulated scan through the processor, and compare the result with the truth."""
+    import tempfile
+
+    from pbmstream.cli.children import child, monitor_child, on_stop_signal
+    from pbmstream.service.config import Config
+    from pbmstream.service.sender import fresh_stream_name
+
+    options.parse_size(size)
+    stream, stopping = fresh_stream_name("demo"), threading.Event()
+    print("Starting the processor. The first start compiles its kernels: about 20 s.", flush=True)
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pbmstream-")))
+        config = Config(
+            _ANY_PORT, None, _ANY_PORT, str(out), record=not live, once=not live, http=http
+        )
+        with _running(config) as server, ExitStack() as children:
+            arguments: list[object] = [
+                "simulate",
+                "--to",
+                server.listen_address,
+                "--stream",
+                stream,
+            ]
+            arguments += ["--rate", _PIXEL_RATE, "--pixel-size", 2e-9]
+            arguments += [
+                *(["--image", image] if image else []),
+                *(["--size", size] if size else []),
+            ]
+            if live:
+                page = children.enter_context(monitor_child(server.publish_address, config))
+                print(f"Open {page} and press Ctrl-C to stop. Results gather in {out}.", flush=True)
+                arguments += ["--frames", 0, "--timeout", 10, *_LIVE_BEAM]
+                on_stop_signal(stopping.set)
+            else:
+                arguments += ["--truth", scratch / "truth.npz"]
+            simulator = children.enter_context(
+                child(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+            )
+            _follow(server.publish_address, simulator, stopping)
+        if not live:
+            _compare(out / stream, scratch / "truth.npz")
+
+
+@contextmanager
+def _running(config: "Config") -> Iterator["Server"]:
+    from pbmstream.cli.serve import check_all_saved
+    from pbmstream.service.server import Server
+
+    server, ready = Server(config), threading.Event()
+
+    def serve() -> None:
+        try:
+            with server:
+                ready.set()
+                server.run()
+        finally:
+            ready.set()
+
+    with ThreadPoolExecutor(1) as pool:
+        serving = pool.submit(serve)
+        try:
+            ready.wait()
+            if not hasattr(server, "listen_address"):
+                serving.result()
+            yield server
+        finally:
+            server.stop()
+    serving.result()
+    check_all_saved(server.status())
+
+
+def _follow(address: str, simulator: "subprocess.Popen[str]", stopping: threading.Event) -> None:
+    from pbmstream.monitor.terminal import TerminalView
+    from pbmstream.service.subscriber import Subscriber
+
+    with (
+        Subscriber(address, ("beam", "frame", "status")) as subscriber,
+        TerminalView(address) as view,
+    ):
+        while not stopping.is_set() and (simulator.poll() is None):
+            try:
+                view.update(subscriber.receive(timeout=0.1))
+            except TimeoutError:
+                view.update(None)
+    if simulator.returncode and not stopping.is_set():
+        assert simulator.stderr is not None
+        raise PbmstreamError(simulator.stderr.read().strip().removeprefix("pbmstream: "))
+
+
+def _compare(folder: Path, truth_file: Path) -> None:
+    import numpy as np
+    from rich.console import Console
+    from rich.table import Table
+
+    from pbmsim.comparison import Comparison
+    from pbmsim.microscope import SimulatedFrame
+    from pbmstream import read_frames, read_result
+
+    (recorded,) = read_frames(folder / "recording-000000.pbm")
+    with np.load(truth_file) as truth:
+        frame = SimulatedFrame(recorded.counts, truth["eta"], truth["dose"][0])
+    comparison = Comparison(frame, read_result(folder / "frame-000000.h5"), recorded.scan.dose or 1)
+    table = Table("estimator", "image MSE", "dose MSE", title="Errors on simulated counts")
+    for name, image_error, dose_error in comparison.errors():
+        table.add_row(name, f"{image_error:.4f}", f"{dose_error:.3f}")
+    Console().print(table)
+    comparison.draw(folder / "comparison.png")
+    print(f"The picture is {folder / 'comparison.png'}, beside the result and the recording.")

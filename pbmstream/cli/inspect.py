@@ -1,0 +1,83 @@
+import json
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from pbmstream.cli import options
+from pbmstream.errors import about
+from pbmstream.text import printable
+
+Facts = Iterator[tuple[str, dict[str, Any]]]
+
+
+def run(
+    files: Annotated[list[Path], Argument(help="Recordings or result files.")],
+    as_json: Annotated[bool, Option("--json", help="One JSON object a file.")] = False,
+    config: options.ConfigFile = None,
+) -> None:
+    """Show a recording's streams, frames, gaps and damage, or a result's summary."""
+    import itertools
+
+    from pbmstream.service.config import load_config
+    from pbmstream.storage.inspection import recording_facts
+    from pbmstream.storage.results import read_result
+    from pbmstream.stream.summary import result_facts
+
+    limits = load_config(config, {}).limits
+    for path in options.expand(files):
+        if path.suffix.lower() == ".h5":
+            facts = {"file": str(path)} | result_facts(read_result(path))
+            print(json.dumps(facts, indent=None if as_json else 2))
+            continue
+        with about(path):
+            rest = recording_facts(path, limits)
+            first = next(rest)  # so that a file that can't be read prints nothing but its error
+            (_print_json if as_json else _print_text)(path, itertools.chain([first], rest))
+
+
+def _print_json(path: Path, facts: Facts) -> None:
+    """Frames are printed as they are met, so that memory does not grow with the file."""
+    damage, separator = [], ""
+    print(f'{{"file": {json.dumps(str(path))}, "frames": [', end="")
+    for kind, fact in facts:
+        if kind == "frame":
+            print(separator + json.dumps(fact), end="")
+            separator = ", "
+        elif kind == "damage":
+            damage.append(fact)
+        else:
+            print("], " + json.dumps({"damage": damage} | fact).removeprefix("{"))
+
+
+def _print_text(path: Path, facts: Facts) -> None:
+    print(printable(str(path)))
+    heading = None
+    for kind, fact in facts:
+        if kind == "damage":
+            print(
+                "  DAMAGE: {length} bytes from byte {offset}: ".format(**fact)
+                + printable(fact["reason"])
+            )
+        elif kind == "frame":
+            if heading != (heading := (fact["stream"], fact["acquisition"], fact["scan"])):
+                print(
+                    printable(
+                        f"  stream {heading[0]!r}, scan {json.dumps(heading[2], ensure_ascii=False)}"
+                    )
+                )
+            gaps = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in fact["gaps"])
+            print(f"    frame {fact['frame']}: {f'missing rows {gaps}' if gaps else 'whole'}")
+        else:
+            print(
+                f"  {sum(fact['streams'].values())} frame(s) in {fact['bytes']} bytes;",
+                "{messages} messages, {repeated} repeated, {stale} stale;".format(**fact),
+                "{missing_rows} row(s) and {missing_frames} whole frame(s) missing".format(**fact),
+            )
+            if fact["messages"] and 0 <= fact["first_time"] < 1e11:
+                start = datetime.fromtimestamp(fact["first_time"]).astimezone()
+                print(
+                    f"  from {start:%Y-%m-%d %H:%M:%S %z}, for {fact['last_time'] - fact['first_time']:.1f} s"
+                )

@@ -1,0 +1,53 @@
+import sys
+import threading
+from typing import Annotated
+
+from typer import Exit, Option
+
+from pbmstream.cli import options
+from pbmstream.errors import PbmstreamError
+
+
+def run(
+    source: options.From = "tcp://127.0.0.1:5556",
+    http: Annotated[str, Option(metavar="HOST:PORT", help="Where to serve.")] = "127.0.0.1:8050",
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A further name that browsers use (repeatable)."),
+    ] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Serve other machines. The page has no login.")
+    ] = False,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    with_parent: Annotated[bool, Option("--with-parent", hidden=True)] = False,
+) -> None:
+    """Serve the live page, /metrics and /healthz."""
+    from pbmstream.cli.children import on_stop_signal
+    from pbmstream.monitor.feed import Feed
+    from pbmstream.monitor.web import serve
+
+    stopping = threading.Event()
+    on_stop_signal(stopping.set)
+
+    def follow_parent() -> None:
+        sys.stdin.buffer.raw.read(1)  # type: ignore[attr-defined]
+        stopping.set()
+
+    if with_parent:
+        threading.Thread(target=follow_parent, daemon=True).start()
+    try:
+        with Feed(source, key, server_key) as feed:
+            serve(
+                feed,
+                http,
+                allow_host or [],
+                insecure,
+                stopping,
+                lambda url: print("ready", url, flush=True),
+            )
+    except PbmstreamError as error:
+        if not with_parent:
+            raise
+        print("failed", error)  # the parent reports it
+        raise Exit(1) from None

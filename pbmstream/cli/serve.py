@@ -1,0 +1,84 @@
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from pbmstream.cli import options
+from pbmstream.errors import PbmstreamError
+
+
+def run(
+    listen: Annotated[
+        str | None, Option(metavar="ADDR", help="Where detectors connect: tcp://127.0.0.1:5555.")
+    ] = None,
+    connect: Annotated[
+        str | None, Option(metavar="ADDR", help="In place of --listen, where the detector binds.")
+    ] = None,
+    publish: Annotated[
+        str | None, Option(metavar="ADDR", help="Where subscribers connect: tcp://127.0.0.1:5556.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The output folder: results.")] = None,
+    record: Annotated[
+        bool | None, Option("--record/--no-record", help="Keep the raw counts.")
+    ] = None,
+    roll_bytes: Annotated[
+        int | None, Option(help="Start a new recording file past this size.")
+    ] = None,
+    method: options.Method = None,
+    dose: options.Dose = None,
+    correlation: options.Correlation = None,
+    variation: options.Variation = None,
+    pin: options.Pin = None,
+    integrate: options.Integrate = None,
+    tolerance: Annotated[float | None, Option(help="For the beam-current alarm: 0.1.")] = None,
+    idle_timeout: Annotated[
+        float | None, Option(metavar="S", help="Close a frame after this long without rows: 10.")
+    ] = None,
+    workers: Annotated[int | None, Option(help="Threads that refine frames.")] = None,
+    once: Annotated[bool | None, Option("--once", help="Exit after the first stream ends.")] = None,
+    key: Annotated[Path | None, Option(help="The processor's .key_secret file.")] = None,
+    allow: Annotated[Path | None, Option(help="A folder or file of clients' public keys.")] = None,
+    insecure: Annotated[
+        bool | None, Option("--insecure", help="Allow other machines in without keys.")
+    ] = None,
+    monitor: Annotated[
+        bool | None, Option("--monitor/--no-monitor", help="Also serve the live page.")
+    ] = None,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The page: 127.0.0.1:8050.")
+    ] = None,
+    log_json: Annotated[bool | None, Option("--log-json", help="Log as JSON lines.")] = None,
+    config: options.ConfigFile = None,
+) -> None:
+    """Run the processor."""
+    flags = {name: value for name, value in locals().items() if name != "config"}
+    from pbmstream.cli.children import monitor_child, on_stop_signal
+    from pbmstream.service.config import load_config
+    from pbmstream.service.logs import logging_to_stderr
+    from pbmstream.service.server import Server
+
+    settings = load_config(config, flags)
+    with ExitStack() as stack:
+        stack.enter_context(logging_to_stderr(settings.log_json))
+        server = stack.enter_context(Server(settings))
+        ready = f"ready listen={server.listen_address} publish={server.publish_address}"
+        if settings.monitor:
+            ready += (
+                f" monitor={stack.enter_context(monitor_child(server.publish_address, settings))}"
+            )
+        on_stop_signal(server.stop)
+        print(ready, flush=True)
+        server.run()
+    check_all_saved(server.status())
+
+
+def check_all_saved(status: dict[str, Any]) -> None:
+    problems = {
+        "write_errors": "write(s) failed",
+        "results_lost": "result(s) were not saved",
+        "unrecorded_messages": "message(s) were not recorded",
+        "frames_failed": "frame(s) could not be refined",
+    }
+    if found := [f"{status[name]} {text}" for name, text in problems.items() if status[name]]:
+        raise PbmstreamError(f"{', '.join(found)}: see the log above")

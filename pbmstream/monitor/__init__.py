@@ -1,0 +1,1 @@
+"""The web page, the metrics and the terminal view: subscribers, in their own process."""

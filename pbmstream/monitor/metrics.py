@@ -1,0 +1,93 @@
+"""The model as Prometheus metrics."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from pbmstream.monitor.feed import Feed
+from pbmstream.monitor.model import Model
+
+_COUNTERS = {
+    "pixels": "Pixels accepted.",
+    "refused_connections": "Connections turned away.",
+    "missing_frames": "Frames of which no row arrived.",
+    "frames_closed": "Frames sent for refinement.",
+    "frames_failed": "Frames whose refinement raised an error.",
+    "results_written": "Result files written.",
+    "results_lost": "Results given up after failed writes.",
+    "write_errors": "Failed writes.",
+    "unrecorded_messages": "Messages missing from the recording.",
+}
+_GAUGES = {
+    "pixel_rate": "Pixels a second.",
+    "missing_rows": "Rows missing from closed frames. It falls if they arrive after all.",
+    "backlog_frames": "Closed frames not yet written.",
+    "backlog_bytes": "Memory charged to those frames.",
+    "open_bytes": "Memory charged to open frames.",
+}
+_BEAM = {
+    "dose": ("beam_dose", "Particles a pixel."),
+    "dose_std": ("beam_dose_std", "The dose's standard deviation."),
+    "current_pa": ("beam_current_picoamperes", "Beam current."),
+    "reference_dose": ("beam_reference_dose", "The dose that the alarm compares with."),
+}
+_FRAME = {
+    "variation": "The last frame's beam spread over its mean.",
+    "drift": "The last frame's drift over its mean.",
+    "total_particles": "Particles delivered in the last frame.",
+}
+
+
+class ModelCollector(Collector):
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+
+    def collect(self) -> list[Metric]:
+        with self._feed.lock:
+            return list(_metrics(self._feed.model, time.monotonic()))
+
+
+def _metrics(model: Model, now: float) -> Iterator[Metric]:
+    """Old values are left out: a flat line would pass for a steady beam."""
+    up, status = model.reachable(now), model.status
+    yield GaugeMetricFamily("pbmstream_processor_up", "1 while the processor is heard.", up)
+    if not up or status is None:
+        return
+    messages = CounterMetricFamily("pbmstream_messages", "Messages received.", labels=["outcome"])
+    for outcome in ("accepted", "repeated", "stale", "refused"):
+        messages.add_metric([outcome], status[outcome])
+    yield messages
+    for name, text in _COUNTERS.items():
+        yield CounterMetricFamily(f"pbmstream_{name}", text, status[name])
+    for name, text in _GAUGES.items():
+        yield GaugeMetricFamily(f"pbmstream_{name}", text, status[name])
+    yield GaugeMetricFamily(
+        "pbmstream_recording", "1 while recording works.", status["recording"] == "on"
+    )
+    alarms = GaugeMetricFamily(
+        "pbmstream_alarm", "1 for each raised alarm.", labels=["kind", "stream"]
+    )
+    for alarm in status["alarms"]:
+        alarms.add_metric([alarm["kind"], alarm["stream"] or ""], 1)
+    yield alarms
+
+    live = {name: view for name, view in model.streams.items() if view.is_live(now)}
+    for field, (name, text) in _BEAM.items():
+        family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
+        for stream, view in live.items():
+            if (
+                view.beam
+                and view.beam["measured"]
+                and view.beam["signal"]
+                and view.beam[field] is not None
+            ):
+                family.add_metric([stream], view.beam[field])
+        yield family
+    for field, text in _FRAME.items():
+        family = GaugeMetricFamily(f"pbmstream_frame_{field}", text, labels=["stream"])
+        for stream, view in model.streams.items():
+            if view.frame and view.frame["beam"][field] is not None:
+                family.add_metric([stream], view.frame["beam"][field])
+        yield family

@@ -1,0 +1,131 @@
+"""The page's Bokeh plots, empty. static/plots.js finds their parts by name, and fills them."""
+
+from typing import Any
+
+from bokeh import models
+from bokeh.embed import json_item
+from bokeh.layouts import row
+from bokeh.plotting import figure
+from bokeh.themes import Theme
+
+_INK, _MUTED, _GRID, _PANEL, _ACCENT = "#e6e9ee", "#9aa4b2", "#2a313c", "#171b22", "#5cc8ff"
+_TEXT = {"text_color": _MUTED, "text_font": "system-ui, sans-serif", "text_font_style": "normal"}
+
+
+def _text(prefix: str, size: str = "12px") -> dict[str, str]:
+    return {f"{prefix}_{name}": value for name, value in (_TEXT | {"text_font_size": size}).items()}
+
+
+_THEME = Theme(
+    json={
+        "attrs": {
+            "Plot": {
+                "background_fill_color": _PANEL,
+                "border_fill_color": _PANEL,
+                "outline_line_color": None,
+            },
+            "Axis": _text("axis_label")
+            | _text("major_label")
+            | {
+                "axis_line_color": _GRID,
+                "major_tick_line_color": _GRID,
+                "minor_tick_line_color": None,
+            },
+            "Grid": {"grid_line_color": _GRID},
+            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "13px"},
+            "BaseColorBar": _text("major_label", "11px")
+            | _text("title", "11px")
+            | {"background_fill_alpha": 0, "major_tick_line_color": None},
+            "ScaleBar": _text("label")
+            | {
+                "label_text_color": _INK,
+                "bar_line_color": _INK,
+                "background_fill_color": "#000000",
+                "background_fill_alpha": 0.6,
+                "border_line_color": None,
+            },
+        }
+    }
+)
+
+
+def _source(name: str, *columns: str) -> Any:
+    return models.ColumnDataSource({column: [] for column in columns}, name=name)
+
+
+def _figure(name: str, **options: Any) -> Any:
+    options = {"sizing_mode": "stretch_both", "tools": "", "toolbar_location": None} | options
+    return figure(name=name, **options)
+
+
+def _images() -> Any:
+    x_range, y_range = models.Range1d(0, 1, name="x"), models.Range1d(1, 0, name="y")
+    mappers = {
+        name: models.LinearColorMapper(
+            palette=palette, low=0, high=1, nan_color="#00000000", name=name
+        )
+        for name, palette in (("yield-scale", "Greys256"), ("dose-scale", "Viridis256"))
+    }
+    plots = []
+    for name, scale, unit in (
+        ("conventional", "yield-scale", "yield η"),
+        ("corrected", "yield-scale", "yield η"),
+        ("dose", "dose-scale", "particles a pixel"),
+    ):
+        zoom = models.WheelZoomTool(zoom_on_axis=False)
+        plot = _figure(
+            name, title=name, x_range=x_range, y_range=y_range, tools=[models.PanTool(), zoom],
+            active_scroll=zoom, x_axis_type=None, y_axis_type=None, min_border=6,
+        )  # fmt: skip
+        source = _source(f"{name}-image", "image", "width", "height")
+        plot.image(
+            "image", x=0, y=0, dw="width", dh="height", color_mapper=mappers[scale], source=source
+        )
+        bar = models.ColorBar(
+            color_mapper=mappers[scale], title=unit, height=8, padding=2, name=f"{name}-bar"
+        )
+        plot.add_layout(bar, "below")
+        plots.append(plot)
+    for unit, dimensional in (("m", models.MetricLength()), ("px", models.Metric(base_unit="px"))):
+        bar = models.ScaleBar(
+            range=x_range, unit=unit, dimensional=dimensional, location="bottom_left",
+            bar_length=0.25, visible=False, name=f"scale-{unit}",
+        )  # fmt: skip
+        plots[1].add_layout(bar)
+    return row(plots, sizing_mode="stretch_both")
+
+
+def _beam() -> Any:
+    plot = _figure("beam", x_range=models.Range1d(-10, 0), y_range=models.Range1d(0, 1))
+    limits = models.BoxAnnotation(
+        fill_color="#4cd48a", fill_alpha=0.07, line_color="#4cd48a", line_dash="dashed",
+        line_alpha=0.7, visible=False, name="tolerance",
+    )  # fmt: skip
+    plot.add_layout(limits)
+    source = _source("beam-runs", "time", "mean", "around", "band", "range")
+    plot.patches("around", "range", source=source, color=_MUTED, fill_alpha=0.16, line_color=None)
+    plot.patches("around", "band", source=source, color=_ACCENT, fill_alpha=0.3, line_color=None)
+    plot.multi_line("time", "mean", source=source, color=_ACCENT, line_width=1.5)
+    plot.xaxis.name, plot.yaxis.name = "beam-time", "beam-value"
+    return plot
+
+
+def _spectrum() -> Any:
+    plot = _figure(
+        "spectrum", x_axis_type="log", y_axis_type="log", y_axis_label="amplitude (%)",
+        x_range=models.Range1d(1, 1000), y_range=models.Range1d(0.001, 10),
+    )  # fmt: skip
+    plot.line(
+        "frequency",
+        "amplitude",
+        source=_source("spectrum-line", "frequency", "amplitude"),
+        color=_ACCENT,
+    )
+    plot.xaxis.name = "spectrum-frequency"
+    return plot
+
+
+def plot_items() -> list[Any]:
+    """One item for each element of the page that holds plots."""
+    layouts = {"images": _images(), "beam": _beam(), "spectrum": _spectrum()}
+    return [json_item(layout, target, theme=_THEME) for target, layout in layouts.items()]  # type: ignore[arg-type]

@@ -1,0 +1,195 @@
+"""The read-only web server. The page asks for what it can draw, so a stalled one costs nothing."""
+
+import asyncio
+import ipaddress
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import bokeh.util.paths
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from tornado import httpserver, httputil, netutil, web
+
+from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.monitor.feed import Feed
+from pbmstream.monitor.metrics import ModelCollector
+from pbmstream.monitor.plots import plot_items
+from pbmstream.monitor.snapshot import snapshot
+from pbmstream.service.sockets import is_loopback
+
+_STATIC = Path(__file__).with_name("static")
+_POLICY = (
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+    "frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+)
+_LONGEST_WINDOW_S = 86400.0
+
+
+def _is_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return False
+    return True
+
+
+class _Guarded(web.RequestHandler):
+    """A foreign Host is another site's name pointed at this machine; a foreign Origin, its script."""
+
+    def set_default_headers(self) -> None:
+        self.set_header("Content-Security-Policy", _POLICY)
+        self.set_header("X-Content-Type-Options", "nosniff")
+        self.set_header("Cache-Control", "no-cache")
+
+    def prepare(self) -> None:
+        host, origin = (
+            self.request.headers.get("Host", "").lower(),
+            self.request.headers.get("Origin"),
+        )
+        name = httputil.split_host_and_port(host)[0]
+        known = is_loopback(name) or name in self.settings["hosts"]
+        if not (known or (self.settings["on_every_address"] and _is_address(name))):
+            raise web.HTTPError(403, reason="Unknown Host: see --allow-host")
+        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
+            raise web.HTTPError(403, reason="Foreign Origin")
+
+    @property
+    def feed(self) -> Feed:
+        return self.settings["feed"]
+
+    def number(self, name: str, default: float) -> float:
+        try:
+            return float(self.get_query_argument(name, str(default)))
+        except ValueError:
+            raise web.HTTPError(400) from None
+
+    def send_json(self, value: Any) -> None:
+        self.set_header("Content-Type", "application/json")
+        self.write(json.dumps(value))
+
+
+class _File(_Guarded, web.StaticFileHandler):
+    def get_content_type(self) -> str:
+        # Not the system's table: Windows' registry often calls .js plain text.
+        kinds = {".js": "text/javascript", ".css": "text/css", ".html": "text/html"}
+        return kinds.get(Path(self.absolute_path or "").suffix, "text/plain") + "; charset=utf-8"
+
+
+class _Plots(_Guarded):
+    def get(self) -> None:
+        self.send_json(self.settings["plots"])
+
+
+class _State(_Guarded):
+    def get(self) -> None:
+        stream = self.get_query_argument("stream", None, strip=False)
+        window_s = self.number("window", 10)
+        if not 1 <= window_s <= _LONGEST_WINDOW_S:
+            raise web.HTTPError(400)
+        with self.feed.lock:
+            state = snapshot(self.feed.model, time.monotonic(), _from_hex(stream), window_s)
+        self.send_json(state | {"source": self.feed.address, "started": self.settings["started"]})
+
+
+class _Picture(_Guarded):
+    def get(self) -> None:
+        with self.feed.lock:
+            view = self.feed.model.streams.get(_from_hex(self.get_query_argument("stream")) or "")
+            if view is None or view.picture is None or view.picture.born != self.number("born", 0):
+                self.set_status(204)  # it has been replaced since the page last asked
+                return
+            self.write(view.picture.changes(int(self.number("since", 0))))
+        self.set_header("Content-Type", "application/octet-stream")
+
+    def compute_etag(self) -> None:
+        return None
+
+
+def _from_hex(name: str | None) -> str | None:
+    """Names travel as hex, since Tornado blanks control characters in a query."""
+    try:
+        return None if name is None else bytes.fromhex(name).decode()
+    except ValueError:
+        raise web.HTTPError(400) from None
+
+
+class _Metrics(_Guarded):
+    def get(self) -> None:
+        self.set_header("Content-Type", CONTENT_TYPE_LATEST)
+        self.write(generate_latest(self.settings["registry"]))
+
+
+class _Health(_Guarded):
+    def get(self) -> None:
+        with self.feed.lock:
+            reachable = self.feed.model.reachable(time.monotonic())
+        self.set_status(200 if reachable else 503)
+        self.set_header("Content-Type", "text/plain")
+        self.write("ok\n" if reachable else "the processor is silent\n")
+
+
+def _application(feed: Feed, host: str, more_hosts: list[str]) -> web.Application:
+    registry = CollectorRegistry()
+    registry.register(ModelCollector(feed))
+    return web.Application(
+        [
+            (r"/()", _File, {"path": _STATIC, "default_filename": "index.html"}),
+            (r"/static/(\w+\.\w+)", _File, {"path": _STATIC}),
+            (r"/bokeh/(bokeh\.min\.js)", _File, {"path": bokeh.util.paths.static_path() / "js"}),
+            (r"/api/plots", _Plots),
+            (r"/api/state", _State),
+            (r"/api/picture", _Picture),
+            (r"/metrics", _Metrics),
+            (r"/healthz", _Health),
+        ],
+        feed=feed,
+        registry=registry,
+        plots=plot_items(),
+        started=time.time(),
+        hosts={name.lower() for name in (host, *more_hosts)},
+        on_every_address=host in ("0.0.0.0", "[::]"),
+    )
+
+
+def serve(
+    feed: Feed,
+    address: str,
+    more_hosts: list[str],
+    insecure: bool,
+    stopping: threading.Event,
+    ready: Callable[[str], None],
+) -> None:
+    """Serve until `stopping` is set. `ready` is given the page's URL."""
+    host, _, port = address.rpartition(":")
+    if not host or not (port.isascii() and port.isdigit() and int(port) < 65536):
+        raise InputError(f"--http must be like 127.0.0.1:8050, not {address!r}")
+    if not (is_loopback(host) or insecure):
+        raise InputError(
+            f"{address} is open to other machines, and the page has no login: pass --insecure"
+        )
+    try:
+        sockets = netutil.bind_sockets(int(port), host.strip("[]"))
+    except OSError as error:
+        raise PbmstreamError(
+            f"can't serve on {address} ({error.strerror}): pick another --http"
+        ) from None
+    for name in ("tornado.access", "tornado.general"):  # a line for each refusal would flood
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+    async def run() -> None:
+        server = httpserver.HTTPServer(
+            _application(feed, host, more_hosts), max_body_size=1024, idle_connection_timeout=60
+        )
+        server.add_sockets(sockets)
+        ready(f"http://{host}:{sockets[0].getsockname()[1]}/")
+        while not stopping.is_set():
+            await asyncio.sleep(0.1)
+        server.stop()
+
+    # Windows' default loop can't watch sockets, and Tornado would emulate that with a thread.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(run())

@@ -1,0 +1,186 @@
+"""`process` as jobs: a file is planned into jobs, and each runs anywhere that can read the file."""
+
+import functools
+import hashlib
+import itertools
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.service.source_cache import borrowed_source
+from pbmstream.storage.exporters import export, export_path
+from pbmstream.storage.importers import ImportOptions, check_file, is_recording
+from pbmstream.storage.paths import candidates
+from pbmstream.storage.recorded_frames import FrameEntry, RecordingIndex
+from pbmstream.storage.recording import Damage
+from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
+from pbmstream.stream.frame import Frame
+from pbmstream.stream.integrator import integrate
+from pbmstream.stream.limits import Limits
+from pbmstream.stream.messages import as_stream_name, check_scan
+from pbmstream.stream.offline import gather, run_live
+from pbmstream.stream.refinement import Refined, fingerprint, refine
+from pbmstream.stream.result import Result
+from pbmstream.stream.settings import Settings
+from pbmstream.stream.summary import describe_beam, summarise
+
+
+@dataclass(frozen=True)
+class Order:
+    """What to do with every file."""
+
+    out: Path
+    settings: Settings
+    options: ImportOptions
+    limits: Limits
+    integrate: int = 1
+    formats: tuple[str, ...] = ()
+
+
+class Outcome(NamedTuple):
+    status: str  # written, skipped, failed, damage or note
+    source: Path
+    text: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """Frames of a recording, numbered frames of another file, or (with neither) all of that file."""
+
+    source: Path
+    entries: tuple[FrameEntry, ...] = ()
+    numbers: tuple[int, ...] = ()
+    first_suffix: int = 0  # fixed when planning, so that names don't depend on which job ends first
+
+
+def failure(source: Path, error: BaseException, what: str = "") -> Outcome:
+    expected = isinstance(error, PbmstreamError | OSError)
+    return Outcome("failed", source, what + (str(error) if expected else repr(error)))
+
+
+def plan(source: Path, order: Order) -> Iterator[Job | Outcome]:
+    """Never raises: one bad file does not stop the rest."""
+    try:
+        check_file(source)
+        yield from (_plan_recording if is_recording(source) else _plan_import)(source, order)
+    except Exception as error:
+        yield failure(source, error)
+
+
+def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
+    def group_of(entry: FrameEntry) -> tuple[str, int, int]:
+        return entry.outline.stream, entry.acquisition, entry.outline.number // order.integrate
+
+    group: list[FrameEntry] = []
+    uses: Counter[tuple[str, int]] = Counter()
+
+    def job() -> Job:
+        stream, _, number = group_of(group[0])
+        uses[stream, number] += 1
+        return Job(source, tuple(group), first_suffix=uses[stream, number] - 1)
+
+    for item in RecordingIndex(source, order.limits):
+        if isinstance(item, Damage):
+            yield Outcome("damage", source, str(item))
+            continue
+        if group and group_of(item) != group_of(group[0]):
+            yield job()
+            group.clear()
+        group.append(item)
+    if not group:
+        raise InputError("it holds no rows that can be read")
+    yield job()
+
+
+def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
+    with borrowed_source(path, order.options) as source:
+        check_scan(source.scan, order.limits)
+        order.settings.require(source.scan)
+        notes, count = source.notes, source.frame_count
+    yield from (Outcome("note", path, note) for note in notes)
+    if count is None:
+        yield Job(path)
+    for first in range(0, count or 0, order.integrate):
+        yield Job(path, numbers=tuple(range(count or 0)[first : first + order.integrate]))
+
+
+def _frames(job: Job, order: Order) -> Iterator[Frame]:
+    for entry in job.entries:
+        frame = entry.load()
+        frame.scan = order.options.describe(frame.scan)
+        order.settings.require(frame.scan)
+        yield frame
+    if job.entries:
+        return
+    with borrowed_source(job.source, order.options) as source:
+        wanted: Iterable[int | None] = job.numbers or [None]
+        blocks = itertools.chain.from_iterable(map(source.blocks, wanted))
+        for number, rows in itertools.groupby(blocks, lambda block: block.frame):
+            yield gather(
+                as_stream_name(job.source.stem), number, source.scan, (b[1:] for b in rows)
+            )
+
+
+def run_job(job: Job, order: Order) -> list[Outcome]:
+    """Never raises."""
+    outcomes: list[Outcome] = []
+    try:
+        for _, members in itertools.groupby(
+            _frames(job, order), lambda f: f.number // order.integrate
+        ):
+            group = list(members)
+            try:
+                outcomes.extend(_run_group(job, group, order))
+            except Exception as error:
+                outcomes.append(failure(job.source, error, f"frame {group[0].number}: "))
+        if not outcomes:
+            raise InputError("it holds no whole line")
+    except Exception as error:
+        outcomes.append(failure(job.source, error))
+    return outcomes
+
+
+def _run_group(job: Job, group: list[Frame], order: Order) -> Iterator[Outcome]:
+    @functools.cache
+    def refined(index: int) -> Refined:
+        run_live(group[index], order.settings)
+        return refine(group[index], order.settings)
+
+    def integrated() -> Result:
+        return integrate([refined(index) for index in range(len(group))], order.integrate)
+
+    marks = [fingerprint(frame, order.settings) for frame in group]
+    for index, (frame, mark) in enumerate(zip(group, marks, strict=True)):
+        wanted = result_path(order.out, frame.stream, frame.number)
+        done = _find(wanted, mark, job.first_suffix)
+        yield _deliver(job, order, done or wanted, mark, None if done else refined(index).result)
+    if order.integrate > 1:
+        first = group[0].number // order.integrate * order.integrate
+        wanted = result_path(order.out, group[0].stream, first, integrated=True)
+        mark = hashlib.sha256(repr((marks, order.integrate)).encode()).hexdigest()
+        done = _find(wanted, mark, job.first_suffix)
+        yield _deliver(job, order, done or wanted, mark, None if done else integrated())
+
+
+def _find(wanted: Path, mark: str, first_suffix: int) -> Path | None:
+    taken = itertools.takewhile(os.path.lexists, candidates(wanted, first_suffix))
+    return next((path for path in taken if read_fingerprint(path) == mark), None)
+
+
+def _deliver(job: Job, order: Order, path: Path, mark: str, result: Result | None) -> Outcome:
+    """Write a new result near `path`, or with None take the one that is there."""
+    status = "written" if result else "skipped"
+    if result:
+        path = write_result(result, path, mark, job.first_suffix)
+    else:
+        result = read_result(path)
+    for name in order.formats:
+        if status == "written" or not export_path(path, name).exists():
+            export(result, name, export_path(path, name))
+    text = f"{path}: {describe_beam(summarise(result))}"
+    return Outcome(status, job.source, text, tuple(result.warnings))

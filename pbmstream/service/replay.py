@@ -1,0 +1,109 @@
+"""A recording or an imported file, as timed messages."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from pbmstream.errors import InputError, about
+from pbmstream.service.link import MESSAGE_BYTES, Link
+from pbmstream.service.pacing import Pacer
+from pbmstream.storage.importers import ImportOptions, is_recording, open_source
+from pbmstream.storage.recording import Damage, read_file
+from pbmstream.stream.limits import Limits
+from pbmstream.stream.messages import End, Message, Rows, as_stream_name, encode
+
+log = logging.getLogger(__name__)
+
+Timed = tuple[float, Message]  # seconds since the message before
+
+
+@dataclass(frozen=True)
+class FramePicks:
+    """Frame numbers, as in "0,4-7,20-". With no text, all of them."""
+
+    text: str | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            self._spans()
+        except ValueError:
+            raise InputError(f"frames are picked like 0,4-7,20-, not {self.text!r}") from None
+
+    def _spans(self) -> list[tuple[int, float]]:
+        parts = (part.strip().partition("-") for part in (self.text or "0-").split(","))
+        return [(int(a), (int(b) if b else math.inf) if dash else int(a)) for a, dash, b in parts]
+
+    def __contains__(self, frame: int) -> bool:
+        return any(first <= frame <= last for first, last in self._spans())
+
+
+def _recorded(path: Path, options: ImportOptions, limits: Limits) -> Iterator[Timed]:
+    previous = None
+    for item in read_file(path, limits):
+        if isinstance(item, Damage):
+            log.warning("%s: %s", path, item)
+            continue
+        message = item.message
+        if isinstance(message, Rows):
+            message = message._replace(scan=options.describe(message.scan))
+        yield max(item.arrival - (previous or item.arrival), 0.0), message
+        previous = item.arrival
+
+
+def _imported(path: Path, options: ImportOptions, paced: bool) -> Iterator[Timed]:
+    with closing(open_source(path, options)) as source:
+        scan, stream = source.scan, as_stream_name(path.stem)
+        for note in source.notes:
+            log.info("%s: %s", path, note)
+        row_s = (scan.cols + scan.flyback_pixels) * (scan.dwell_s or 0.0)
+        for frame, row, counts in source.blocks():
+            step = 1 if paced and row_s else max(1, MESSAGE_BYTES // counts[0].nbytes)
+            for at in range(0, len(counts), step):
+                yield row_s, Rows(stream, frame, row + at, scan, counts[at : at + step])
+
+
+def file_messages(
+    paths: list[Path], options: ImportOptions, limits: Limits, picks: FramePicks, paced: bool
+) -> Iterator[Timed]:
+    """A picked frame follows the last at once: the time of those left out is not waited."""
+    for path in paths:
+        with about(path):
+            if is_recording(path):
+                messages = _recorded(path, options, limits)
+            else:
+                messages = _imported(path, options, paced)
+            yield from (t for t in messages if isinstance(t[1], End) or t[1].frame in picks)
+
+
+def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: str | None) -> int:
+    """Send each pass, numbering its frames on from the one before. Return the rows sent."""
+    pacer, rows, shift = Pacer(), 0, 0
+    open_streams: dict[str, None] = {}
+    for messages in passes:
+        lowest, highest, ended = math.inf, -1, set()
+        for delay, message in messages:
+            name = stream or message.stream
+            if isinstance(message, End):
+                ended.add(name)  # held back: a later pass carries the stream on
+                continue
+            if name in ended:
+                ended.discard(name)
+                link.send(encode(End(name)))
+            pacer.wait(delay / speed)
+            link.send(encode(message._replace(stream=name, frame=message.frame + shift)))
+            open_streams[name] = None
+            rows += len(message.counts)
+            lowest, highest = min(lowest, message.frame), max(highest, message.frame)
+        if not rows:
+            raise InputError(
+                "there are no rows to send: no frame in the file is among those picked"
+            )
+        shift += highest - int(lowest) + 1
+    *others, last = open_streams
+    for name in others:
+        link.send(encode(End(name)))
+    link.finish(encode(End(last)))
+    return rows

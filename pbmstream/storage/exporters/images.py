@@ -1,0 +1,72 @@
+"""One layer of a result as a calibrated float image."""
+
+import json
+from pathlib import Path
+
+import h5py
+import tifffile
+
+from pbmstream._version import __version__
+from pbmstream.stream.result import Result
+from pbmstream.stream.summary import summarise
+
+_HYPERSPY_FORMAT = "3.0"
+
+
+def _description(result: Result, layer: str) -> str:
+    """ASCII JSON on one line, which each format can hold whatever the stream is called."""
+    return json.dumps(
+        {
+            "software": f"pbmstream {__version__}",
+            "layer": layer,
+            "stream": result.stream,
+            "frame": result.frame,
+            "method": result.method,
+            "scan": result.scan.to_dict(),
+            "beam": summarise(result),
+            "warnings": result.warnings,
+        }
+    )
+
+
+def write_imagej(result: Result, path: Path, layer: str) -> None:
+    metadata, resolution = {"axes": "YX", "Info": _description(result, layer)}, None
+    if size := result.scan.pixel_size_m:
+        # ImageJ keeps six decimals of pixels a unit, so the unit must be near the pixel's size.
+        metadata["unit"], metres = ("nm", 1e-9) if size < 1e-8 else ("um", 1e-6)
+        resolution = (metres / size, metres / size)
+    tifffile.imwrite(
+        path, getattr(result, layer), imagej=True, resolution=resolution, metadata=metadata
+    )
+
+
+def write_ome(result: Result, path: Path, layer: str) -> None:
+    metadata: dict[str, object] = {
+        "axes": "YX",
+        "Name": layer,
+        "Description": _description(result, layer),
+    }
+    if size := result.scan.pixel_size_m:
+        metadata.update(PhysicalSizeX=size * 1e6, PhysicalSizeY=size * 1e6)
+        metadata.update(PhysicalSizeXUnit="µm", PhysicalSizeYUnit="µm")
+    tifffile.imwrite(path, getattr(result, layer), ome=True, metadata=metadata)
+
+
+def write_hyperspy(result: Result, path: Path, layer: str) -> None:
+    image, size = getattr(result, layer), result.scan.pixel_size_m
+    with h5py.File(path, "w") as file:
+        file.attrs.update(file_format="HyperSpy", file_format_version=_HYPERSPY_FORMAT)
+        signal = file.create_group(f"Experiments/{layer}")
+        signal["data"] = image
+        for index, name in enumerate("yx"):
+            signal.create_group(f"axis-{index}").attrs.update(
+                name=name,
+                size=image.shape[index],
+                navigate=False,
+                offset=0.0,
+                scale=size * 1e9 if size else 1.0,
+                units="nm" if size else "px",
+            )
+        signal.create_group("metadata/General").attrs["title"] = layer
+        signal.create_group("metadata/Signal").attrs["signal_type"] = ""
+        signal.create_group("original_metadata").attrs["pbmstream"] = _description(result, layer)

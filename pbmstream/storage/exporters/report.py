@@ -1,0 +1,90 @@
+"""A frame on one page, and the calibration's plot."""
+
+import math
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from pbmstream.instruments.calibration import GainFit
+from pbmstream.storage.exporters.figures import save, show_image
+from pbmstream.stream.result import Result
+from pbmstream.stream.scan import Scan, reorder_rows
+from pbmstream.stream.summary import describe_beam, pixel_times, summarise
+from pbmstream.stream.thinning import contrast
+from pbmstream.text import printable
+
+_TRACE_POINTS = 4000
+
+
+def write_report(result: Result, path: Path) -> None:
+    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
+    title = f"{printable(result.stream)[:80]}, frame {result.frame}"
+    integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
+    figure.suptitle(title + integrated, parse_math=False)
+
+    images, limits = top.subplots(1, 3), contrast(result.eta)
+    mean = summarise(result)["mean_dose"]
+    show_image(images[0], result.total / (mean or 1), "conventional, at the mean dose", limits)
+    shown = show_image(images[1], result.eta, f"corrected ({result.method})", limits)
+    label = "yield η" if mean else "counts a pixel"
+    top.colorbar(shown, ax=images[:2], location="bottom", label=label, shrink=0.5, aspect=30)
+    shown = show_image(images[2], result.dose, "dose", colours="viridis")
+    top.colorbar(shown, ax=images[2], location="bottom", label="particles a pixel", aspect=30)
+    _scale_bar(images[1], result.scan)
+
+    trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
+    _plot_beam(trace, result)
+    lines = [describe_beam(summarise(result)), *(result.warnings or ["No warnings."])]
+    text = "\n\n".join(textwrap.fill(printable(line), 72) for line in lines)
+    notes.set_axis_off()
+    notes.text(0, 1, text, va="top", fontsize=9, parse_math=False).set_in_layout(False)
+    save(figure, path)
+
+
+def _scale_bar(axes: Axes, scan: Scan) -> None:
+    if scan.pixel_size_m:
+        length = 10 ** math.floor(math.log10(scan.cols * scan.pixel_size_m / 2.5))
+        label = EngFormatter("m")(length)
+        pixels, thickness = length / scan.pixel_size_m, scan.rows / 120
+        axes.add_artist(
+            AnchoredSizeBar(axes.transData, pixels, label, "lower right", size_vertical=thickness)
+        )
+
+
+def _plot_beam(axes: Axes, result: Result) -> None:
+    scan, step = result.scan, max(1, result.dose.size // _TRACE_POINTS) | 1
+    scale = (scan.picoamps_per_dose or 1) / result.frames
+    times = pixel_times(scan).ravel()[::step] * (scan.dwell_s or 1)
+    dose, error = (
+        reorder_rows(scan, a).ravel()[::step] * scale for a in (result.dose, result.dose_std)
+    )
+    axes.fill_between(
+        times, dose - 1.96 * error, dose + 1.96 * error, alpha=0.3, lw=0, label="95% interval"
+    )
+    axes.plot(times, dose, lw=0.6, label="estimate")
+    if scan.nominal_dose:
+        axes.axhline(
+            scan.nominal_dose * scale * result.frames, color="k", lw=0.8, ls="--", label="nominal"
+        )
+    axes.set_xlabel("time (s)" if scan.dwell_s else "time (pixels)")
+    axes.set_ylabel("beam current (pA)" if scan.dwell_s else "dose (particles a pixel)")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=9)
+
+
+def write_calibration(fit: GainFit, path: Path) -> None:
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.stairs(fit.seen, fit.edges, fill=True, alpha=0.4, label="pulses")
+    axes.plot((fit.edges[1:] + fit.edges[:-1]) / 2, fit.fitted, "k", lw=1, label="fit")
+    for height in np.arange(fit.electron_volts, fit.edges[-1], fit.electron_volts):
+        axes.axvline(height, color="grey", lw=0.5, ls=":")
+    title = f"one electron: {fit.electron_volts:.4g} V, spread {fit.spread:.0%}"
+    axes.set(xlabel="pulse height (V)", ylabel="pulses", title=title, xlim=(0, fit.edges[-1]))
+    axes.legend()
+    save(figure, path)

@@ -1,0 +1,43 @@
+"""What a recording holds, as plain values."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pbmstream.storage.recorded_frames import RecordingIndex
+from pbmstream.storage.recording import Damage
+from pbmstream.stream.limits import Limits
+
+Fact = tuple[str, dict[str, Any]]
+
+
+def recording_facts(path: Path, limits: Limits) -> Iterator[Fact]:
+    """("frame", ...) and ("damage", ...) as they are met, and then ("summary", ...)."""
+    index, frames = RecordingIndex(path, limits), dict[str, int]()
+    for item in index:
+        if isinstance(item, Damage):
+            yield "damage", item._asdict()
+            continue
+        frame = item.outline
+        frames[frame.stream] = frames.get(frame.stream, 0) + 1
+        yield (
+            "frame",
+            {
+                "stream": frame.stream,
+                "acquisition": item.acquisition,
+                "frame": frame.number,
+                "missing_rows": frame.missing_rows,
+                "gaps": [[gap.start, gap.stop - 1] for gap in frame.gaps()],
+                "scan": frame.scan.to_dict(),
+            },
+        )
+    first, last = index.arrivals or (None, None)
+    summary = {
+        "streams": frames,
+        "messages": index.messages,
+        "first_time": first,
+        "last_time": last,
+    }
+    tally = {k: v for k, v in asdict(index.tally).items() if k != "accepted"}
+    yield "summary", summary | tally | {"bytes": path.stat().st_size}

@@ -1,0 +1,76 @@
+"""A result beside the truth and the simpler estimators: errors, and a picture."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pbmsim.microscope import SimulatedFrame
+from pbmstream import estimators
+from pbmstream.storage.exporters.figures import save, show_image
+from pbmstream.stream.result import Result
+from pbmstream.stream.thinning import contrast
+
+_TRACE_PIXELS = 6000
+
+
+def mse(estimate: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.mean((estimate - truth) ** 2))
+
+
+def coverage(estimate: np.ndarray, std: np.ndarray, truth: np.ndarray) -> float:
+    """The percentage of 95% intervals that hold the truth."""
+    return 100 * float(np.mean(np.abs(estimate - truth) <= 1.96 * std))
+
+
+class Comparison:
+    def __init__(self, frame: SimulatedFrame, result: Result, nominal: float) -> None:
+        self._frame = frame
+        self.images = {
+            "conventional": estimators.conventional(frame.counts, nominal),
+            "TRML": estimators.trml(frame.counts, nominal),
+            "live": result.eta_live,
+            "refined": result.eta,
+            "TRML at the true dose": estimators.trml(frame.counts, frame.dose),
+        }
+        self.doses = {"live": result.dose_live, "refined": result.dose}
+        self._nominal = nominal
+
+    def errors(self) -> list[tuple[str, float, float]]:
+        """Each estimator's MSE in η, and in the dose that it used."""
+        truth = self._frame
+        doses = self.doses | {"TRML at the true dose": truth.dose}
+        return [
+            (name, mse(image, truth.eta), mse(doses.get(name, np.array(self._nominal)), truth.dose))
+            for name, image in self.images.items()
+        ]
+
+    def draw(self, path: Path) -> None:
+        truth = self._frame
+        figure = Figure(figsize=(13, 6.6), layout="constrained")
+        top, bottom = figure.subplots(2, 4)
+        limits = contrast(truth.eta)
+        shown = show_image(top[0], truth.eta, "true yield η", limits)
+        for axes, name in zip(top[1:], ("conventional", "TRML", "refined"), strict=True):
+            title = f"{name}: MSE {mse(self.images[name], truth.eta):.3f}"
+            show_image(axes, self.images[name], title, limits)
+        figure.colorbar(shown, ax=top, location="left", label="yield η", pad=0.01, shrink=0.9)
+
+        limits = contrast(truth.dose)
+        shown = show_image(bottom[0], truth.dose, "true dose λ", limits, "viridis")
+        bottom[3].plot(truth.dose.ravel()[:_TRACE_PIXELS], "k", lw=0.8, label="true")
+        for axes, (name, dose) in zip(bottom[1:3], self.doses.items(), strict=True):
+            show_image(
+                axes, dose, f"{name} dose: MSE {mse(dose, truth.dose):.2f}", limits, "viridis"
+            )
+        bottom[3].plot(self.doses["live"].ravel()[:_TRACE_PIXELS], lw=0.5, alpha=0.6, label="live")
+        bottom[3].plot(self.doses["refined"].ravel()[:_TRACE_PIXELS], lw=0.8, label="refined")
+        bottom[3].set_title("dose against time, in pixels", fontsize=10)
+        bottom[3].legend(fontsize=8, ncols=3, loc="upper center", columnspacing=1, handlelength=1)
+        bottom[3].set_box_aspect(1)
+        bottom[3].set_ylim(*limits)
+        bottom[3].yaxis.tick_right()
+        figure.colorbar(
+            shown, ax=bottom, location="left", label="particles a pixel", pad=0.01, shrink=0.9
+        )
+        save(figure, path)

@@ -1,0 +1,75 @@
+"""An analogue detector and a scan ramp, as a digitiser sees them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbmsim.microscope import USUAL_DWELL_S, Microscope
+from pbmstream.estimators.jit import kernel
+
+_FWHM_SIGMAS = 2.3548
+_PULSE_REACH = 4  # standard deviations
+
+
+@dataclass(frozen=True)
+class Digitiser:
+    """The defaults follow Agarwal et al. (arXiv 2311.07003); the spread and noise are guesses."""
+
+    sample_rate: float = 100e6
+    electron_volts: float = 0.163
+    pulse_width_s: float = 0.1e-6  # of a Gaussian, at half height
+    gain_spread: float = 0.2  # of each electron's height
+    noise_volts: float = 0.01
+    offset_volts: float = 0.05
+    polarity: int = 1
+    sync: bool = False  # a pulse as each line starts, in place of the ramp
+
+    def lines(
+        self, microscope: Microscope, frames: int, seed: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each line, (detector, scan signal) as float32 (2, samples), and the true dose."""
+        scan, rng = microscope.scan, np.random.default_rng([seed, 2])
+        dwell = (scan.dwell_s or USUAL_DWELL_S) * self.sample_rate
+        line, pause = scan.cols * dwell, scan.flyback_pixels * dwell  # the beam is off in the pause
+        sigma = self.pulse_width_s * self.sample_rate / _FWHM_SIGMAS
+        number = 0
+        for _ in range(frames):
+            for yields, dose in microscope.exposures():
+                first, last = (math.ceil(k * (line + pause)) for k in (number, number + 1))
+                start = number * (line + pause) + pause / 2 - first
+                pixels = np.repeat(np.arange(scan.cols), rng.poisson(dose))
+                electrons = rng.poisson(yields[pixels])
+                sizes = electrons + self.gain_spread * np.sqrt(electrons) * rng.normal(
+                    size=len(pixels)
+                )
+                samples = rng.standard_normal((2, last - first), np.float32) * np.float32(
+                    self.noise_volts
+                )
+                times = start + (pixels + rng.random(len(pixels))) * dwell
+                heights = self.polarity * self.electron_volts * np.maximum(sizes, 0)
+                _add_pulses(samples[0], times, heights, sigma)
+                samples[0] += self.offset_volts
+                phase = (np.arange(last - first) - start) / line
+                samples[1] += self._scan_signal(phase, pause / line, scan.serpentine, number)
+                number += 1
+                yield samples, dose
+
+    def _scan_signal(
+        self, phase: np.ndarray, pause: float, serpentine: bool, line: int
+    ) -> np.ndarray:
+        """From −5 to 5 V. `phase` goes from 0 to 1 during the line."""
+        if self.sync:
+            return 5.0 * ((phase >= 0) & (phase < 0.01))
+        if serpentine:
+            return (-1) ** line * (10 * phase.clip(0, 1) - 5)
+        return np.interp(phase, (-pause / 2, 0, 1, 1 + pause / 2), (0, -5, 5, 0))
+
+
+@kernel
+def _add_pulses(voltage: np.ndarray, times: np.ndarray, heights: np.ndarray, sigma: float) -> None:
+    for pulse, time in enumerate(times):
+        first = max(int(time - _PULSE_REACH * sigma), 0)
+        for sample in range(first, min(int(time + _PULSE_REACH * sigma) + 1, len(voltage))):
+            voltage[sample] += heights[pulse] * math.exp(-0.5 * ((sample - time) / sigma) ** 2)
