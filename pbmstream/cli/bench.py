@@ -1,2 +1,82 @@
-def run() -> None:
-    """x"""
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from pbmstream.cli import options
+
+if TYPE_CHECKING:
+    from pbmsim.bench.workload import Measurement
+
+_PIXELS_A_RUN, _QUICK_PIXELS_A_RUN = 8e6, 2e6
+_FEWEST_FRAMES, _MOST_FRAMES = 2, 64
+
+
+def run(
+    size: options.Size = "512",
+    subacquisitions: Annotated[
+        int, Option(min=2, metavar="N", help="Your sub-acquisitions a pixel.")
+    ] = 200,
+    dose: Annotated[float, Option(help="Your particles a pixel.")] = 20.0,
+    dwell: Annotated[float, Option(metavar="S", help="Your seconds a pixel.")] = 2e-6,
+    quick: Annotated[bool, Option("--quick", help="Only what your scan settings bear on.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Find out whether this PC keeps up with your scan."""
+    import json
+    import os
+    import platform
+    from dataclasses import replace
+
+    from pbmsim.bench import pipeline, run_bench
+    from pbmsim.bench.workload import Workload
+    from pbmsim.examples import EXAMPLES
+    from pbmsim.microscope import Microscope
+    from pbmsim.specimens import procedural, scaled
+    from pbmstream.estimators.checks import as_positive
+
+    rows, cols = options.parse_size(size) or (512, 512)
+    beam = replace(EXAMPLES[1].beam, dose=dose)
+    pixel_rate = 1 / as_positive("dwell", dwell)
+    eta = scaled(procedural(rows, cols, 0), EXAMPLES[1].yields)
+    frames = round((_QUICK_PIXELS_A_RUN if quick else _PIXELS_A_RUN) / eta.size)
+    counts = Microscope(eta, beam, subacquisitions, 0).frame().counts
+    workload = Workload(counts, dose, pixel_rate, min(max(frames, _FEWEST_FRAMES), _MOST_FRAMES))
+    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    if not as_json:
+        print(f"{rows}×{cols} pixels, n = {subacquisitions}, dose {dose:g}; {machine}", flush=True)
+    measurements = {}
+    for measurement in run_bench(workload, quick):
+        measurements[measurement.name] = measurement
+        if not as_json:
+            print(_line(measurement), flush=True)
+    headroom = measurements[pipeline.RECORD_RATE].value * 1e6 / pixel_rate
+    if as_json:
+        records = [m._asdict() | {"ratio": m.ratio, "met": m.met} for m in measurements.values()]
+        verdict = {"pixel_rate": pixel_rate, "headroom": headroom, "keeps_up": headroom > 1}
+        print(
+            json.dumps(
+                {
+                    "machine": machine,
+                    "scan": workload.scan.to_dict(),
+                    **verdict,
+                    "measurements": records,
+                }
+            )
+        )
+    else:
+        print(
+            f"This PC {'keeps up' if headroom > 1 else 'does NOT keep up'}: while recording, it "
+            f"handles {headroom:.2g} times your {pixel_rate / 1e6:.3g} Mpx/s."
+        )
+
+
+def _line(measurement: "Measurement") -> str:
+    name, value, unit, floor_name, floor, target, at_least = measurement
+    text = f"{name:44} {value:9.{0 if value >= 100 else 2}f} {unit:8}"
+    if floor:
+        text += f" {value / floor:,.2f} × {floor_name} ({floor:.3g})"
+    if target is not None:
+        text += (
+            f"  [{'>=' if at_least else '<='} {target:g}: {'met' if measurement.met else 'MISSED'}]"
+        )
+    return text

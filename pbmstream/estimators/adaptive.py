@@ -17,7 +17,7 @@ from pbmstream.estimators.tables import tables
 
 MOST_ROUNDS = 15
 _FIRST_FIT_SAMPLES, _FIT_SAMPLES = 8192, 32768
-_SETTLED = 0.25  # a round's change over the dose's error; what is left is a small part of it
+_SETTLED = 0.02  # a round's relative RMS change. What is left after it is of second order.
 _FASTEST_FALL = 0.25  # in one round, which keeps the dose positive
 
 
@@ -36,20 +36,22 @@ def refine(
     pools, pool_steps = pool_frame(histograms, edges, steps) if pooled else (histograms, steps)
     pinned_mean = hints.dose if hints.pin else None
     mean, mean_variance = pinned_mean or start_dose, 0.0
-    working, eta = np.full(count, mean), np.zeros(count)
-    readings = Readings(np.empty(count), np.empty(count), pool_steps)
-    smoothed, variance = np.empty(count), np.empty(count)
+    # One allocation, large enough for huge pages: page faults would cost a fifth of the time.
+    space = np.zeros((8, count))
+    working, eta, smoothed, variance = space[:4]
+    working[:] = mean
+    readings = Readings(space[4], space[5], pool_steps)
     fit: Fit | None = None
     converged = False
-    for _ in range(most_rounds):
+    for done in range(most_rounds):
         weigh_range(pools, tables(), edges, working, eta, *readings[:2], 0, count)
         fit = fit_beam(readings, mean, hints, _FIT_SAMPLES if fit else _FIRST_FIT_SAMPLES, fit)
         fitted_mean, mean_variance = smooth(
             readings, mean, fit.variance * fit.noise, fit.correlation, fit.noise,
-            pinned_mean is None, smoothed, variance,
+            pinned_mean is None, smoothed, variance, space[6:],
         )  # fmt: skip
         mean = max(fitted_mean, _FASTEST_FALL * mean)
-        if converged := _move(working, smoothed, variance) < _SETTLED**2:
+        if converged := _move(working, smoothed) < _SETTLED and done > 0:
             break
     assert fit is not None
 
@@ -57,7 +59,7 @@ def refine(
     if hints.pin and hints.variation is not None:
         beam = BeamModel(mean, hints.variation, fit.correlation)
     bias = residual_bias(pools.bursts.sum() / np.count_nonzero(pools.bursts), count / len(steps))
-    variance += np.square(bias * working, out=smoothed)
+    variance += np.square(np.multiply(working, bias, out=smoothed), out=smoothed)
     if pooled:
         working, variance, eta = _unpool(
             edges, working, variance, eta, fit.variance, beam.correlation_pixels
@@ -69,15 +71,15 @@ def refine(
 
 
 @kernel
-def _move(working: np.ndarray, smoothed: np.ndarray, variance: np.ndarray) -> float:
-    """Adopt the smoothed dose. Return the mean squared change over the mean variance."""
-    change = spread = 0.0
+def _move(working: np.ndarray, smoothed: np.ndarray) -> float:
+    """Adopt the smoothed dose. Return the relative RMS change."""
+    change = size = 0.0
     for t in range(len(working)):
         dose = max(smoothed[t], _FASTEST_FALL * working[t])
-        change += (dose - working[t]) ** 2
-        spread += variance[t] + (1e-4 * dose) ** 2  # a pinned, steady beam has no variance
+        change += (dose - working[t]) * (dose - working[t])
+        size += dose * dose
         working[t] = dose
-    return change / spread
+    return math.sqrt(change / size)
 
 
 @kernel

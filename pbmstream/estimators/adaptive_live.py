@@ -9,7 +9,7 @@ from pbmstream.estimators.beam_fit import fit_beam
 from pbmstream.estimators.bursts import WATCH, rough_dose, watch_row
 from pbmstream.estimators.evidence import residual_bias, weigh_range
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.jit import helper, kernel
 from pbmstream.estimators.likelihood import solve_range
 from pbmstream.estimators.method import LiveRows, hold_nominal
 from pbmstream.estimators.pools import pool, pool_edges
@@ -59,7 +59,7 @@ class AdaptiveLive:
             # Learning falls between rows, at fixed counts, so message sizes don't matter.
             if (readings := int(self._state[0]["readings"])) >= self._next_fit:
                 self._learn(readings)
-                self._next_fit = readings + min(readings, _FIT_INTERVAL)
+                self._next_fit = readings + min(3 * readings, _FIT_INTERVAL)
         return LiveRows(*output)
 
     @property
@@ -155,7 +155,7 @@ def _filter_rows(
     return len(eta)
 
 
-@inline
+@helper
 def _update(
     states: np.ndarray,
     history: Readings,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import helper, kernel
 
 _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson counts
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
@@ -18,7 +18,7 @@ _MOMENTS = ("total", "excess", "between", "null_variance", "bursts_a_pixel")
 WATCH = np.dtype([(name, float) for name in _MOMENTS] + [("silent", "i8"), ("measured", "i8")])
 
 
-@kernel
+@helper
 def moments(histograms: Histograms, first: int, last: int) -> tuple[float, float, float, float]:
     """Sums over pixels first:last (not pooled) with known means, whatever each pixel's yield.
 

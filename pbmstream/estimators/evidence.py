@@ -1,11 +1,13 @@
 """What a pool of pixels says about the dose, once its own yield is maximised out."""
 
+import math
+
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import helper, kernel
 from pbmstream.estimators.likelihood import solve_range
-from pbmstream.estimators.tables import Tables, sensitivity
+from pbmstream.estimators.tables import Tables, fill_sensitivity, sensitivity
 
 # b removes the bias to first order. On simulated counts at yields from 0.05 to 5, what is left is
 # at most this over the square of the bursts in a pool.
@@ -37,15 +39,40 @@ def weigh_range(
     for index in range(np.uint64(first), np.uint64(last)):
         dose[index] = working[index] * (edges[index + np.uint64(1)] - edges[index])
     solve_range(pools, tables, dose, eta, log_mu, first, last)
-    table, totals = tables.sensitivity, pools.totals
+    done = first
+    while done < last:
+        done = _read(
+            pools.totals, tables.sensitivity, edges, working, eta, reading, information, done, last
+        )
+        if done < last:
+            fill_sensitivity(tables.sensitivity, eta[done], log_mu[done])
+
+
+@helper
+def _read(
+    totals: np.ndarray,
+    table: np.ndarray,
+    edges: np.ndarray,
+    working: np.ndarray,
+    eta: np.ndarray,
+    reading: np.ndarray,
+    information: np.ndarray,
+    first: int,
+    last: int,
+) -> int:
+    """`information` comes in as log μ. Stop at the first pool whose table cell is not filled."""
     for index in range(np.uint64(first), np.uint64(last)):
         if totals[index] == 0:
             reading[index], information[index] = working[index], 0.0
             continue
-        efficiency, bias, _, _ = sensitivity(table, eta[index], log_mu[index])
-        worth = efficiency * (edges[index + np.uint64(1)] - edges[index])
-        reading[index] = working[index] + (totals[index] / eta[index] - dose[index] - bias) / worth
-        information[index] = worth / working[index]
+        efficiency, bias, _, _ = sensitivity(table, eta[index], information[index])
+        if math.isnan(efficiency + bias):
+            return np.int64(index)
+        size = edges[index + np.uint64(1)] - edges[index]
+        surplus = totals[index] / eta[index] - size * working[index] - bias
+        reading[index] = working[index] + surplus / (efficiency * size)
+        information[index] = efficiency * size / working[index]
+    return last
 
 
 @kernel

@@ -10,57 +10,56 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import inline, kernel
-from pbmstream.estimators.neyman import particle_cumulants
-from pbmstream.estimators.tables import HIGHEST_U, LOWEST_U, NODES_PER_U, UNTABLED_COUNT, Tables
+from pbmstream.estimators.jit import helper, inline
+from pbmstream.estimators.neyman import particle_moments
+from pbmstream.estimators.tables import HIGHEST_U, LOWEST_U, NODES_PER_U, TERMS, UNTABLED_COUNT
 
 _ROUNDING = 1e-15  # of the log-likelihood's size: maxima this close can't be told apart
 _DEEPEST = 48  # halvings, after which an interval is as narrow as rounding allows
 _PRECISION = 1e-8
 
 
-@kernel
+@helper
 def pixel_sums(
-    histograms: Histograms, tables: Tables, pixel: int, u: float
+    histograms: Histograms, series: np.ndarray, pixel: int, u: float
 ) -> tuple[float, float, float]:
     """A pixel's sums of F, r and v: the last two are M, its expected particles, and V."""
     values, repeats, offsets, _, _, zeros = histograms
-    cumulants, log_sums, _, _ = tables
     tabled = LOWEST_U <= u <= HIGHEST_U
-    node = int((u - LOWEST_U) * NODES_PER_U + 0.5) if tabled else 0
+    node = np.uint64((u - LOWEST_U) * NODES_PER_U + 0.5 if tabled else 0.0)
     d = u - (LOWEST_U + node / NODES_PER_U)
     log_sum = mean = variance = zeros[pixel] * math.exp(u)
-    for entry in range(offsets[pixel], offsets[pixel + 1]):
+    for entry in range(np.uint64(offsets[pixel]), np.uint64(offsets[pixel + 1])):
         y = values[entry]
         if tabled and y < UNTABLED_COUNT:
-            k1, k2 = cumulants[node, y, 0], cumulants[node, y, 1]
-            k3, k4 = cumulants[node, y, 2], cumulants[node, y, 3]
-            f = log_sums[node, y] + d * (k1 + d * (k2 / 2 + d * (k3 * (1 / 6) + d * k4 * (1 / 24))))
-            r = k1 + d * (k2 + d * (k3 / 2 + d * k4 * (1 / 6)))
-            v = k2 + d * (k3 + d * k4 / 2)
+            f = r = v = 0.0
+            for term in range(TERMS - 1, -1, -1):
+                coefficient = series[node, y, term]
+                f, r, v = (f + coefficient * (1 / (term + 1))) * d, r * d + coefficient, v * d + r
+            f += series[node, y, TERMS]
         else:
-            f, r, v, _, _ = particle_cumulants(float(y), u)
+            f, r, v = particle_moments(float(y), u)
         log_sum += repeats[entry] * f
         mean += repeats[entry] * r
         variance += repeats[entry] * v
     return log_sum, mean, variance
 
 
-@kernel
-def highest_maximum(histograms: Histograms, tables: Tables, pixel: int, log_mu: float) -> float:
+@helper
+def highest_maximum(histograms: Histograms, series: np.ndarray, pixel: int, log_mu: float) -> float:
     """The η of greatest likelihood, for a pixel with at least one count."""
     total = float(histograms.totals[pixel])
     # Each maximum has η = Y/M(η), and M falls from M(0) towards the number of bursts.
-    low = total / pixel_sums(histograms, tables, pixel, log_mu)[1] * (1 - _PRECISION)
+    low = total / pixel_sums(histograms, series, pixel, log_mu)[1] * (1 - _PRECISION)
     high = total / histograms.bursts[pixel] * (1 + _PRECISION)
-    low_f, low_m, low_v = pixel_sums(histograms, tables, pixel, log_mu - low)
+    low_f, low_m, low_v = pixel_sums(histograms, series, pixel, log_mu - low)
     best, best_value = low, total * math.log(low) + low_f
     tie = _ROUNDING * abs(best_value)
 
     ends = np.empty((_DEEPEST + 1, 4))  # (η, F, M, V) at the upper end of each interval to search
     depth = -1
     while True:
-        high_f, high_m, high_v = pixel_sums(histograms, tables, pixel, log_mu - high)
+        high_f, high_m, high_v = pixel_sums(histograms, series, pixel, log_mu - high)
         depth += 1
         ends[depth, 0], ends[depth, 1], ends[depth, 2], ends[depth, 3] = (
             high,
@@ -82,7 +81,7 @@ def highest_maximum(histograms: Histograms, tables: Tables, pixel: int, log_mu: 
                 if not high * most_v < high_m and depth < _DEEPEST:
                     break
                 if low * low_m <= total <= high * high_m:  # η·M rises through Y exactly once
-                    root, f = _root(histograms, tables, pixel, log_mu, peak, low, high)
+                    root, f = _root(histograms, series, pixel, log_mu, peak, low, high)
                     if total * math.log(root) + f >= best_value:
                         best, best_value = root, total * math.log(root) + f
             low, low_f, low_m, low_v = high, high_f, high_m, high_v
@@ -95,7 +94,7 @@ def highest_maximum(histograms: Histograms, tables: Tables, pixel: int, log_mu: 
 @inline
 def _root(
     histograms: Histograms,
-    tables: Tables,
+    series: np.ndarray,
     pixel: int,
     log_mu: float,
     eta: float,
@@ -105,7 +104,7 @@ def _root(
     """Solve Y = η·M by Newton steps inside a bracket. Return η and F there."""
     total, log_sum = float(histograms.totals[pixel]), 0.0
     for _ in range(_DEEPEST):
-        log_sum, mean, variance = pixel_sums(histograms, tables, pixel, log_mu - eta)
+        log_sum, mean, variance = pixel_sums(histograms, series, pixel, log_mu - eta)
         step = (total - eta * mean) / (mean - eta * variance)
         if abs(step) <= _PRECISION * eta:
             break

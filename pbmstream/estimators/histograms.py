@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.jit import inline, kernel
-from pbmstream.estimators.simd import LANES, count_bits, equal_mask
+from pbmstream.estimators.jit import helper, inline, kernel
+from pbmstream.estimators.simd import COUNT_LANES, SWEPT_VALUES, count_values, prefetch
 
-_LARGEST_SWEPT_COUNT = 64  # one vector sweep a value; beyond this, sorting the rest is quicker
+_SWEPT_BELOW = 64  # for counts beyond this, sorting is quicker than more sweeps
+_STRETCH = 224  # sub-acquisitions a sweep: whole vectors, and few enough for a byte to count
+_PREFETCH_AHEAD, _CACHE_LINE = 2048, 64
 _MOST_REPEATS = 0xFFFF
 _USUAL_ENTRIES = 10  # a first guess at distinct counts a pixel; the arrays grow if it is short
 
@@ -58,10 +60,18 @@ class Histograms(NamedTuple):
 
 def reduce_counts(counts: np.ndarray) -> Histograms:
     """Reduce C-ordered unsigned counts (..., n) to one histogram a pixel."""
-    flat = counts.reshape(-1)
+    flat, n = counts.reshape(-1), counts.shape[-1]
     flat.flags.writeable = False  # as a socket's buffer is, so that one compiled kernel serves both
-    no_values = np.empty(0, np.uint32 if counts.itemsize > 2 else np.uint16)
-    return Histograms(*_reduce(flat, counts.shape[-1], no_values))
+    pixels = len(flat) // n
+    offsets, totals = np.zeros(pixels + 1, np.int64), np.empty(pixels, np.int64)
+    bursts, zeros = np.empty(pixels, np.int32), np.empty(pixels, np.int32)
+    room = pixels * min(n, _USUAL_ENTRIES) + n + SWEPT_VALUES
+    values = np.empty(room, np.uint32 if counts.itemsize > 2 else np.uint16)
+    repeats, done = np.empty(room, np.uint16), 0
+    while (done := _fill(flat, n, done, values, repeats, offsets, totals, bursts, zeros)) < pixels:
+        values, repeats = (np.resize(array, 2 * len(array)) for array in (values, repeats))
+    used = offsets[-1]
+    return Histograms(values[:used].copy(), repeats[:used].copy(), offsets, totals, bursts, zeros)
 
 
 def concatenate(parts: Sequence[Histograms]) -> Histograms:
@@ -78,75 +88,68 @@ def concatenate(parts: Sequence[Histograms]) -> Histograms:
 
 
 @kernel
-def _reduce(counts: np.ndarray, n: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    pixels = len(counts) // n
-    offsets = np.zeros(pixels + 1, np.int64)
-    totals = np.empty(pixels, np.int64)
-    bursts = np.empty(pixels, np.int32)
-    zeros = np.empty(pixels, np.int32)
-    repeats = np.empty(0, np.uint16)
-    done = np.int64(0)
-    while done < pixels:
-        used = offsets[done]
-        room = 2 * used + (pixels - done) * min(n, _USUAL_ENTRIES) + n + 1
-        values, repeats = _resized(values, used, room), _resized(repeats, used, room)
-        done = _fill(counts, n, done, values, repeats, offsets, totals, bursts, zeros)
-    used = offsets[pixels]
-    values, repeats = _resized(values, used, used), _resized(repeats, used, used)
-    return values, repeats, offsets, totals, bursts, zeros
-
-
-@inline
-def _resized(array: np.ndarray, used: int, size: int) -> np.ndarray:
-    resized = np.empty(size, array.dtype)
-    for i in range(used):
-        resized[np.uint64(i)] = array[np.uint64(i)]
-    return resized
-
-
-@inline
 def _fill(
     counts: np.ndarray,
     n: int,
-    first: np.int64,
+    first: int,
     values: np.ndarray,
     repeats: np.ndarray,
     offsets: np.ndarray,
     totals: np.ndarray,
     bursts: np.ndarray,
     zeros: np.ndarray,
-) -> np.int64:
+) -> int:
     """Reduce pixels from `first` on while there is room. Return the first one not done."""
-    whole = (n - 1) // LANES * LANES
-    last_mask = np.uint64(0xFFFFFFFFFFFFFFFF) >> np.uint64(LANES - (n - whole))
     used = offsets[first]
     for pixel in range(first, len(totals)):
-        if used + n + 1 > len(values):
-            return np.int64(pixel)
+        if used + n + SWEPT_VALUES > len(values):
+            return pixel
         start = pixel * n
-        left, total, value, empty = n, 0, 0, 0
+        for ahead in range(start, start + n, _CACHE_LINE):
+            prefetch(counts, ahead + _PREFETCH_AHEAD)
+        left, total, lowest, empty = n, 0, np.int64(0), 0  # no literal: it would compile twice
         # The last vector reaches into the next pixel, so the buffer's end takes the slow way.
-        if start + whole + LANES <= len(counts) and n <= _MOST_REPEATS:
-            while left and value <= _LARGEST_SWEPT_COUNT:
-                found = count_bits(equal_mask(counts, start + whole, value) & last_mask)
-                for at in range(start, start + whole, LANES):
-                    found += count_bits(equal_mask(counts, at, value))
-                values[np.uint64(used)], repeats[np.uint64(used)] = value, found
-                used += (found > 0) & (value > 0)
-                empty += found * (value == 0)
-                total += found * value
-                left -= found
-                value += 1
+        if start + n + COUNT_LANES <= len(counts) and n <= _MOST_REPEATS:
+            while left and lowest < _SWEPT_BELOW:
+                even, odd = _sweep(counts, start, n, lowest)
+                for k in range(SWEPT_VALUES):  # with no branch, as none could be predicted
+                    found = np.int64((odd if k % 2 else even) >> np.uint64(k // 2 * 16)) & 0xFFFF
+                    value = lowest + k
+                    values[np.uint64(used)], repeats[np.uint64(used)] = value, found
+                    used += (found > 0) & (value > 0)
+                    empty += found * (value == 0)
+                    total += found * value
+                    left -= found
+                lowest += SWEPT_VALUES
         if left:
-            used, rest, rest_empty = _sort_rest(counts, start, n, value, values, repeats, used)
+            used, rest, rest_empty = _sort_rest(counts, start, n, lowest, values, repeats, used)
             total += rest
             empty += rest_empty
-        offsets[pixel + 1], totals[pixel] = used, total
-        zeros[pixel], bursts[pixel] = empty, n - empty
-    return np.int64(len(totals))
+        at = np.uint64(pixel)
+        offsets[at + np.uint64(1)], totals[at], zeros[at], bursts[at] = (
+            used,
+            total,
+            empty,
+            n - empty,
+        )
+    return len(totals)
 
 
-@kernel
+@inline
+def _sweep(counts: np.ndarray, start: int, n: int, lowest: int) -> tuple[np.uint64, np.uint64]:
+    """How often each of eight values occurs in a pixel, in 16-bit fields: the even, then the odd."""
+    even = odd = np.uint64(0)
+    alternate_bytes = np.uint64(0x00FF00FF00FF00FF)
+    at = start
+    while at < start + n:
+        found = count_values(counts, at, min(_STRETCH, start + n - at), lowest)
+        even += found & alternate_bytes
+        odd += (found >> np.uint64(8)) & alternate_bytes
+        at += _STRETCH
+    return even, odd
+
+
+@helper
 def _sort_rest(
     counts: np.ndarray,
     start: int,
@@ -165,7 +168,7 @@ def _sort_rest(
         if value == 0:
             empty += 1
             continue
-        total += int(value)
+        total += value
         place = used
         while place > first and values[place - 1] > value:
             place -= 1

@@ -12,7 +12,7 @@ from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.likelihood import eta_errors, solve_trml
 from pbmstream.estimators.pools import POOL_BURSTS
-from pbmstream.estimators.tables import Tables, tables
+from pbmstream.estimators.tables import tables
 
 
 class Exposure(NamedTuple):
@@ -44,7 +44,7 @@ def joint_trml(
 
     eta = solve_trml(merged, dose)
     for places, histograms, doses, _ in exposures:
-        _add_particles(histograms, tables(), places, doses, eta, particles, spread)
+        _add_particles(histograms, tables().exact_series, places, doses, eta, particles, spread)
     slope = particles - eta * spread
     regular = (merged.totals > 0) & (slope > 0.1 * particles)  # a flat maximum is left as it is
     eta[regular] += ((merged.totals - eta * particles)[regular] / slope[regular]).clip(
@@ -74,7 +74,7 @@ def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:
 @kernel
 def _add_particles(
     histograms: Histograms,
-    tables: Tables,
+    series: np.ndarray,
     places: np.ndarray,
     dose: np.ndarray,
     eta: np.ndarray,
@@ -84,6 +84,6 @@ def _add_particles(
     n = histograms.bursts[0] + histograms.zeros[0]
     for pixel, place in enumerate(places):
         u = math.log(dose[pixel] / n) - eta[place]
-        _, mean, variance = pixel_sums(histograms, tables, pixel, u)
+        _, mean, variance = pixel_sums(histograms, series, pixel, u)
         particles[place] += mean
         spread[place] += variance

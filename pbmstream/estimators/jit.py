@@ -1,4 +1,9 @@
-"""How every numba kernel is compiled."""
+"""How every numba kernel is compiled.
+
+There is no fastmath: it would let a result depend on where a vector loop's remainder falls, and so
+on message sizes. There is no `parallel`: numba's default threading layer may abort when two threads
+enter it.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -6,23 +11,23 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a serial kernel that releases the GIL.
-
-    There is no fastmath: it would let a result depend on where a vector loop's remainder falls,
-    and so on message sizes. There is no `parallel`: numba's default threading layer may abort
-    when two threads enter it.
-    """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    """A serial kernel that Python calls. It releases the GIL, and is cached on disk."""
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # a read-only install and no writable home: compile at each start
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call, which is quicker to compile."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper that only kernels call, merged into each of them."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True, **options)(function))
+    """A helper that is merged into its callers, for use inside hot loops."""
+    options = {"no_cpython_wrapper": True, "forceinline": True} | _OPTIONS
+    return cast(Function, numba.njit(**options)(function))

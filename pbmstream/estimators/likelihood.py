@@ -10,12 +10,15 @@ import numpy as np
 from pbmstream.estimators.global_search import highest_maximum
 from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.simd import add_vectors, lane, scaled_vector
 from pbmstream.estimators.tables import (
     HIGHEST_U,
     LOWEST_LOG_MU,
     LOWEST_U,
     NODES_PER_U,
     SLACK_ROWS_PER_LOG,
+    TERMS,
+    fill_sensitivity,
     UNTABLED_COUNT,
     Tables,
     sensitivity,
@@ -25,8 +28,9 @@ from pbmstream.estimators.tables import (
 _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
 _MOST_PASSES = 6
 _STEEPEST_ZERO_TERM = math.exp(-2)  # the largest (η − 1)·exp(−η)
-_SETTLED = 1e-4  # a relative Newton step this small leaves an error of about its square
-_TRUSTED_REACH = 1.0  # how far in η one node's series is followed
+_SETTLED = 1e-3  # a relative Newton step this small leaves an error of about its square
+_ACCURATE_REACH, _TRUSTED_REACH = 0.5, 1.5  # from a node: to accept a root, and to look for one
+_CENTRE, _TOTAL, _ETA, _STATE = range(TERMS, TERMS + 4)  # rows of the batch, after M's series
 _EMPTY_PIXEL_ELECTRONS = 2.3  # no count at all allows up to 3 = 1.96·√2.3, at 95%
 
 
@@ -51,91 +55,137 @@ def solve_range(
     last: int,
 ) -> None:
     """Set eta[first:last] to TRML, starting from its value where positive, and fill `log_mu`."""
-    values, repeats, offsets, totals, bursts, zeros = histograms
-    cumulants, _, slack, _ = tables
-    waiting = np.empty(_BATCH, np.uint64)
-    series = np.empty((7, _BATCH))  # M's Taylor series at a node, η at that node, Y, and η
-    settled = np.empty(_BATCH, np.bool_)
-    doubtful = np.empty(_BATCH, np.int64)
-
-    for batch in range(first, last, _BATCH):
-        count = doubts = 0
-        for pixel in range(np.uint64(batch), np.uint64(min(batch + _BATCH, last))):
-            log_mu[pixel] = math.log(dose[pixel] / (bursts[pixel] + zeros[pixel]))
+    totals, bursts = histograms.totals, histograms.bursts
+    waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
+    batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
+    for start in range(first, last, _BATCH):
+        count, doubts = np.int64(0), 0
+        _fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
+        for pixel in range(np.uint64(start), np.uint64(min(start + _BATCH, last))):
+            guess, eta[pixel] = eta[pixel], 0.0
             if totals[pixel] == 0:
-                eta[pixel] = 0.0
                 continue
             quotient = totals[pixel] / bursts[pixel]
-            if log_mu[pixel] > HIGHEST_U or log_mu[pixel] - quotient < LOWEST_U:
+            if not LOWEST_U + quotient <= log_mu[pixel] <= HIGHEST_U:
                 doubtful[doubts] = pixel
                 doubts += 1
                 continue
-            start = eta[pixel]
-            if not start > 0:  # QM is close at a high yield, and Y/λ at a low one
-                start = 0.93 * quotient if quotient > 2 else totals[pixel] / dose[pixel]
-            eta[pixel] = min(start, quotient)
-            waiting[count] = pixel
+            if not guess > 0:  # QM is close at a high yield, and Y/λ at a low one
+                share = min(max(quotient - 1, 0.0) / 2, 1.0)
+                guess = totals[pixel] / (share * 1.08 * bursts[pixel] + (1 - share) * dose[pixel])
+            eta[pixel], waiting[count] = min(guess, quotient), pixel
             count += 1
 
         for attempt in range(_MOST_PASSES):
-            for slot in range(count):
-                pixel = waiting[slot]
-                node = np.uint64((log_mu[pixel] - eta[pixel] - LOWEST_U) * NODES_PER_U + 0.5)
-                row = np.uint64(max((log_mu[pixel] - LOWEST_LOG_MU) * SLACK_ROWS_PER_LOG, 0.0))
-                row = min(row + np.uint64(1), np.uint64(len(slack) - 1))
-                k1 = k2 = k3 = k4 = zeros[pixel] * cumulants[node, 0, 0]
-                rise = -_STEEPEST_ZERO_TERM * dose[pixel]
-                end = offsets[pixel + np.uint64(1)]
-                for entry in range(np.uint64(offsets[pixel]), np.uint64(end)):
-                    y = np.uint64(min(np.int64(values[entry]), UNTABLED_COUNT))
-                    h = float(repeats[entry])
-                    k1 += h * cumulants[node, y, 0]
-                    k2 += h * cumulants[node, y, 1]
-                    k3 += h * cumulants[node, y, 2]
-                    k4 += h * cumulants[node, y, 3]
-                    rise += h * slack[row, y]
-                # `rise` bounds the slope of η·M from below: if positive, Y = η·M has one root.
-                series[0, slot] = k1 if rise > 0 else math.nan
-                series[1, slot], series[2, slot], series[3, slot] = k2, k3, k4
-                series[4, slot] = log_mu[pixel] - (LOWEST_U + node / NODES_PER_U)
-                series[5, slot], series[6, slot] = totals[pixel], eta[pixel]
-            _follow_series(series, settled, count)
-
-            remaining = 0
-            for slot in range(count):
-                pixel = waiting[slot]
-                if math.isnan(series[0, slot]) or attempt == _MOST_PASSES - 1:
+            _sum_series(
+                histograms,
+                tables.series,
+                tables.slack,
+                dose,
+                eta,
+                log_mu,
+                waiting,
+                count,
+                places,
+                batch,
+            )
+            _follow_series(batch, count)
+            remaining = np.int64(0)
+            for slot in range(np.uint64(count)):
+                pixel, state = np.uint64(waiting[slot]), batch[_STATE, slot]
+                eta[pixel] = batch[_ETA, slot]
+                if state == 1:
+                    continue
+                if state == 0 and attempt < _MOST_PASSES - 1:
+                    eta[pixel], waiting[remaining] = (
+                        min(eta[pixel], totals[pixel] / bursts[pixel]),
+                        pixel,
+                    )
+                    remaining += 1
+                else:
                     doubtful[doubts] = pixel
                     doubts += 1
-                    continue
-                eta[pixel] = min(series[6, slot], series[5, slot] / bursts[pixel])
-                waiting[remaining] = pixel
-                remaining += not settled[slot]
             count = remaining
 
         for slot in range(doubts):
             hard = doubtful[slot]
-            eta[hard] = highest_maximum(histograms, tables, hard, log_mu[hard])
+            eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
+
+
+@kernel
+def _fill_log_mu(
+    histograms: Histograms, dose: np.ndarray, log_mu: np.ndarray, first: int, last: int
+) -> None:
+    """In a loop of their own, the logarithms overlap in the processor."""
+    bursts, zeros = histograms.bursts, histograms.zeros
+    for pixel in range(np.uint64(first), np.uint64(last)):
+        log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
+    for pixel in range(np.uint64(first), np.uint64(last)):
+        log_mu[pixel] = math.log(log_mu[pixel])
 
 
 @inline
-def _follow_series(series: np.ndarray, settled: np.ndarray, count: int) -> None:
-    """Three Newton steps on Y = η·M for each slot. There are no branches, so it vectorises."""
+def _sum_series(
+    histograms: Histograms,
+    series: np.ndarray,
+    slack: np.ndarray,
+    dose: np.ndarray,
+    eta: np.ndarray,
+    log_mu: np.ndarray,
+    waiting: np.ndarray,
+    count: np.int64,
+    places: np.ndarray,
+    batch: np.ndarray,
+) -> None:
+    """Give each slot the series of M at the node nearest its η, and a state of 0, or −1 in doubt."""
+    values, repeats, offsets, totals, _, zeros = histograms
     for slot in range(np.uint64(count)):
-        k1, k2, k3, k4 = series[0, slot], series[1, slot], series[2, slot], series[3, slot]
-        centre, total, eta = series[4, slot], series[5, slot], series[6, slot]
-        lowest, highest = max(eta / 4, centre - _TRUSTED_REACH), centre + _TRUSTED_REACH
-        step = 0.0
+        pixel = np.uint64(waiting[slot])
+        node = int((log_mu[pixel] - eta[pixel] - LOWEST_U) * NODES_PER_U + 0.5)
+        row = int((log_mu[pixel] - LOWEST_LOG_MU) * SLACK_ROWS_PER_LOG) + 1
+        places[0, slot], places[1, slot] = (
+            node * (UNTABLED_COUNT + 1),
+            min(max(row, 0), len(slack) - 1),
+        )
+        batch[_CENTRE, slot] = log_mu[pixel] - (LOWEST_U + node / NODES_PER_U)
+        batch[_TOTAL, slot], batch[_ETA, slot] = totals[pixel], eta[pixel]
+    # Apart from the loop above, so that little is redone after each mispredicted end of a pixel.
+    for slot in range(np.uint64(count)):
+        pixel, at, row = np.uint64(waiting[slot]), places[0, slot], places[1, slot]
+        terms = scaled_vector(series, 8 * at, zeros[pixel])
+        # A lower bound on the slope of η·M. If it is positive, Y = η·M has only one root.
+        rise = np.float32(-_STEEPEST_ZERO_TERM * dose[pixel])
+        for entry in range(np.uint64(offsets[pixel]), np.uint64(offsets[pixel + np.uint64(1)])):
+            y, h = min(np.int64(values[entry]), UNTABLED_COUNT), np.float32(repeats[entry])
+            terms = add_vectors(terms, scaled_vector(series, 8 * (at + y), h))
+            rise += h * slack[np.uint64(row), np.uint64(y)]
+        for term in range(TERMS):
+            batch[term, slot] = lane(terms, term)
+        batch[_STATE, slot] = 0 if rise > 0 else -1
+
+
+@inline
+def _follow_series(batch: np.ndarray, count: np.int64) -> None:
+    """Newton steps on Y = η·M, adding 1 to a state that settles. With no branch, it vectorises."""
+    single = np.float32
+    for slot in range(np.uint64(count)):
+        centre, total, eta = batch[_CENTRE, slot], batch[_TOTAL, slot], batch[_ETA, slot]
+        lowest, highest = centre - single(_TRUSTED_REACH), centre + single(_TRUSTED_REACH)
+        lowest = lowest if lowest > eta * single(0.1) else eta * single(0.1)
+        step = single(0)
         for _ in range(3):
-            d = centre - eta
-            mean = k1 + d * (k2 + d * (k3 * 0.5 + d * (k4 * (1 / 6))))
-            variance = k2 + d * (k3 + d * (k4 * 0.5))
+            d, mean, variance = centre - eta, batch[TERMS - 1, slot], single(0)
+            for term in range(TERMS - 2, -1, -1):
+                mean, variance = mean * d + batch[term, slot], variance * d + mean
             step = (total - eta * mean) / (mean - eta * variance)
             eta += step
             eta = eta if eta > lowest else lowest
             eta = eta if eta < highest else highest
-        series[6, slot] = eta
-        settled[slot] = (abs(step) < _SETTLED * eta) & (abs(centre - eta) < 1 / NODES_PER_U)
+        settled = (abs(step) < single(_SETTLED) * eta) & (
+            abs(centre - eta) < single(_ACCURATE_REACH)
+        )
+        state = batch[_STATE, slot]
+        batch[_ETA, slot], batch[_STATE, slot] = eta, single(1) if settled & (state == 0) else state
 
 
 def eta_errors(
@@ -146,35 +196,45 @@ def eta_errors(
     λ/M trades the particles expected for those that this pixel got. One electron is added to
     the pixel's own, as a low count would otherwise claim a small error.
     """
-    return _eta_errors(histograms, tables().sensitivity, eta, dose, dose_variance)
+    errors = np.empty(len(eta))  # holds log μ until each error replaces it
+    _fill_log_mu(histograms, dose, errors, 0, len(eta))
+    table, done = tables().sensitivity, 0
+    while True:
+        done, at = _eta_errors(histograms.totals, table, eta, dose, dose_variance, done, errors)
+        if done == len(eta):
+            return np.sqrt(errors, out=errors)
+        fill_sensitivity(table, at, errors[done])
 
 
 @kernel
 def _eta_errors(
-    histograms: Histograms,
+    totals: np.ndarray,
     table: np.ndarray,
     eta: np.ndarray,
     dose: np.ndarray,
     dose_variance: np.ndarray,
-) -> np.ndarray:
-    _, _, _, totals, bursts, zeros = histograms
-    errors = np.empty(len(eta))
-    for pixel in range(len(eta)):
+    first: int,
+    variances: np.ndarray,
+) -> tuple[int, float]:
+    """Stop at the first pixel whose table cell is not filled, and say which η it needs."""
+    for pixel in range(np.uint64(first), np.uint64(len(eta))):
         per_dose = 1 / dose[pixel]
         if totals[pixel]:
             per_particle = eta[pixel] / totals[pixel]
             at = eta[pixel] + per_particle
         else:
             per_particle, at = per_dose, _EMPTY_PIXEL_ELECTRONS * per_dose
-        log_mu = math.log(dose[pixel] / (bursts[pixel] + zeros[pixel]))
-        _, _, information, beta = sensitivity(table, at, log_mu)
-        from_dose = (beta * per_dose) ** 2 * dose_variance[pixel]
-        errors[pixel] = math.sqrt(at * per_particle / information + from_dose)
-    return errors
+        _, _, information, beta = sensitivity(table, at, variances[pixel])
+        if math.isnan(information + beta):
+            return np.int64(pixel), at
+        from_dose = beta * per_dose * beta * per_dose * dose_variance[pixel]
+        variances[pixel] = at * per_particle / information + from_dose
+    return len(eta), 0.0
 
 
 @kernel
 def fisher_variance(table: np.ndarray, eta: float, dose: float, n: int) -> float:
     """1/(n·I): TRML's variance at a known dose."""
-    eta = max(eta, _EMPTY_PIXEL_ELECTRONS / dose)
-    return eta / (dose * sensitivity(table, eta, math.log(dose / n))[2])
+    eta, log_mu = max(eta, _EMPTY_PIXEL_ELECTRONS / dose), math.log(dose / n)
+    fill_sensitivity(table, eta, log_mu)
+    return eta / (dose * sensitivity(table, eta, log_mu)[2])

@@ -48,7 +48,8 @@ def refine(
         estimate = _keep_nominal(histograms, hints)
     else:
         if method == "sequential":
-            estimate = sequential.refine(histograms, steps, _stated_beam(hints))
+            beam = _stated_beam(hints)
+            estimate = sequential.refine(histograms, steps, beam, beam.mean)
         else:
             estimate = adaptive.refine(histograms, steps, cols, hints, start_dose)
         silent = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)

@@ -53,7 +53,8 @@ def check_silence(silent: int, pixels: int) -> list[str]:
 
 def check_counts(histograms: Histograms) -> list[str]:
     """Look at the upper end of the counts, which should thin out gradually."""
-    tally = _tally(histograms.values, histograms.repeats)
+    largest = min(int(histograms.values.max(initial=0)), _LARGEST_TALLIED)
+    tally = _tally(histograms.values, histograms.repeats, np.zeros(largest + 1, np.int64))
     seen = np.flatnonzero(tally)
     if len(seen) == 0 or (top := int(seen[-1])) < 2:
         return []
@@ -119,12 +120,9 @@ def _stated_wander(hints: BeamHints, pixels: int) -> float:
 
 
 @kernel
-def _tally(values: np.ndarray, repeats: np.ndarray) -> np.ndarray:
-    tally = np.zeros(
-        min(np.int64(values.max()), _LARGEST_TALLIED) + 1 if len(values) else 1, np.int64
-    )
+def _tally(values: np.ndarray, repeats: np.ndarray, tally: np.ndarray) -> np.ndarray:
     for entry in range(len(values)):
-        tally[np.uint64(min(np.int64(values[entry]), _LARGEST_TALLIED))] += repeats[entry]
+        tally[np.uint64(min(values[entry], len(tally) - 1))] += repeats[entry]
     return tally
 
 

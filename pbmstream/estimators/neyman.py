@@ -2,14 +2,14 @@
 
 A sub-acquisition has dose μ = λ/n. With x = μ·exp(−η), and given its count y, the number m of
 particles has weights x^m·m^y/m!. Everything here is a function of y and u = log x: the log of
-the weights' sum F, and its derivatives in u, which are the cumulants of m (mean r, variance v, ...).
+the weights' sum F, and its derivatives in u, which are the mean r and the variance v of m.
 """
 
 import math
 
 import numpy as np
 
-from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.jit import helper, inline, kernel
 
 _NEGLIGIBLE_LOG_WEIGHT = -38.0  # below double precision, beside the largest weight
 
@@ -20,12 +20,12 @@ def _log_ratio(m: float, y: float, u: float) -> float:
     return u - math.log(m + 1) + y * math.log1p(1 / m)
 
 
-@kernel
-def particle_cumulants(y: float, u: float) -> tuple[float, float, float, float, float]:
-    """F and the first four cumulants of m, summed outwards from the largest weight."""
+@helper
+def particle_moments(y: float, u: float) -> tuple[float, float, float]:
+    """F, r and v, summed outwards from the largest weight."""
     if y == 0:
         x = math.exp(u)
-        return x, x, x, x, x
+        return x, x, x
     below, mode = 0.0, 1.0
     while _log_ratio(mode, y, u) > 0:
         below, mode = mode, 2 * mode
@@ -36,7 +36,7 @@ def particle_cumulants(y: float, u: float) -> tuple[float, float, float, float, 
         else:
             mode = middle
 
-    s0, s1, s2, s3, s4 = 1.0, 0.0, 0.0, 0.0, 0.0
+    s0, s1, s2 = 1.0, 0.0, 0.0
     for direction in (1.0, -1.0):
         m, log_weight = mode, 0.0
         while m + direction >= 1:
@@ -48,14 +48,8 @@ def particle_cumulants(y: float, u: float) -> tuple[float, float, float, float, 
             s0 += weight
             s1 += weight * d
             s2 += weight * d * d
-            s3 += weight * d * d * d
-            s4 += weight * d * d * d * d
-    m1, m2, m3, m4 = s1 / s0, s2 / s0, s3 / s0, s4 / s0
-    variance = m2 - m1 * m1
-    third = m3 - 3 * m1 * m2 + 2 * m1 * m1 * m1
-    fourth = m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1 * m1 * m1 * m1 - 3 * variance * variance
     log_sum = mode * u + y * math.log(mode) - math.lgamma(mode + 1) + math.log(s0)
-    return log_sum, mode + m1, variance, third, fourth
+    return log_sum, mode + s1 / s0, s2 / s0 - (s1 / s0) * (s1 / s0)
 
 
 @inline
@@ -72,6 +66,6 @@ def probabilities(y: np.ndarray, eta: np.ndarray, dose: np.ndarray) -> np.ndarra
         if eta[i] == 0:
             result[i] = y[i] == 0
         else:
-            log_sum = particle_cumulants(y[i], math.log(dose[i]) - eta[i])[0]
+            log_sum = particle_moments(y[i], math.log(dose[i]) - eta[i])[0]
             result[i] = math.exp(log_probability(y[i], eta[i], dose[i], log_sum))
     return result

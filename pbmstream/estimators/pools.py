@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.jit import helper, kernel
 
 ENOUGH_BURSTS = 6.0  # a pixel that expects this many stands alone
 POOL_BURSTS = 12.0  # otherwise a pool is sized to expect this many
@@ -54,7 +54,7 @@ def pool_edges(bursts: np.ndarray, cols: int) -> np.ndarray:
     return edges[: count + 1]
 
 
-@inline
+@helper
 def pool(histograms: Histograms, edges: np.ndarray, first: int) -> Histograms:
     """Add the histograms between `edges`, which count from pixel `first`."""
     values, repeats, offsets, totals, bursts, zeros = histograms
@@ -87,4 +87,4 @@ def pool_frame(
             now += steps[pixel]
         pool_steps[index] = (start + now) / 2 - previous
         previous = (start + now) / 2
-    return pool(histograms, edges, 0), pool_steps
+    return pool(histograms, edges, edges[0]), pool_steps

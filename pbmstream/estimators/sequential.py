@@ -88,11 +88,15 @@ def both_passes(
 
 
 def refine(
-    histograms: Histograms, steps: np.ndarray, beam: BeamModel, most_rounds: int = MOST_ROUNDS
+    histograms: Histograms,
+    steps: np.ndarray,
+    beam: BeamModel,
+    start_dose: float,
+    most_rounds: int = MOST_ROUNDS,
 ) -> Estimate:
     """Alternate TRML and the two passes until the dose stops moving."""
     n = histograms.subacquisitions
-    dose = np.full(histograms.pixels, beam.mean)
+    dose = np.full(histograms.pixels, start_dose)
     eta = solve_trml(histograms, dose)
     dose_variance, converged = 0.0, False
     for _ in range(most_rounds):

@@ -1,35 +1,167 @@
-"""A vector compare and bit counts, which numba's own vectoriser does not produce.
+"""Vector operations that numba's own vectoriser does not produce.
 
 They are written on LLVM's vector types, so LLVM lowers them for whatever processor it finds.
+Nothing here checks an index.
 """
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
-LANES = 64
+LANES = 64  # of `equal_mask`
+COUNT_LANES, SWEPT_VALUES = 32, 8  # of `count_values`
+_INT32 = ir.IntType(32)
+_EIGHT_FLOATS = ir.VectorType(ir.FloatType(), 8)
+
+
+class _FloatVectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("8 x float32")
+
+
+_float_vector = _FloatVectorType()
+register_model(_FloatVectorType)(
+    lambda manager, t: models.PrimitiveModel(manager, t, _EIGHT_FLOATS)
+)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+def _load(builder: Any, address: Any, vector: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+
+
+def _everywhere(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.VectorType(value.type, lanes)(ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, lanes)(None))
 
 
 @intrinsic
 def equal_mask(context: Any, array: Any, start: Any, value: Any) -> Any:
-    """Bit i says whether array[start + i] == value. All LANES elements must exist."""
+    """Bit i says whether array[start + i] == value, for LANES elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        element = context.get_value_type(array.dtype)
-        vector = ir.VectorType(element, LANES)
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
-        wanted = context.cast(builder, arguments[2], value, array.dtype)
-        first = builder.insert_element(vector(ir.Undefined), wanted, ir.IntType(32)(0))
-        everywhere = builder.shuffle_vector(
-            first, vector(ir.Undefined), ir.VectorType(ir.IntType(32), LANES)(None)
+        wanted = _everywhere(
+            builder, context.cast(builder, arguments[2], value, array.dtype), LANES
         )
-        equal = builder.icmp_unsigned("==", builder.load(address, align=1), everywhere)
-        return builder.bitcast(equal, ir.IntType(LANES))
+        found = _load(builder, _address(context, builder, array, *arguments[:2]), wanted.type)
+        return builder.bitcast(builder.icmp_unsigned("==", found, wanted), ir.IntType(LANES))
 
     return types.uint64(array, types.intp, value), generate
+
+
+@intrinsic
+def count_values(context: Any, array: Any, start: Any, length: Any, lowest: Any) -> Any:
+    """Byte k of the result counts lowest + k in array[start:start + length], for SWEPT_VALUES.
+
+    `length` is from 1 to 255. It reads whole vectors of COUNT_LANES, and ignores the excess.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, size = _address(context, builder, array, *arguments[:2]), arguments[2]
+        base = context.cast(builder, arguments[3], types.intp, array.dtype)
+        base, tally = (
+            _everywhere(builder, base, COUNT_LANES),
+            ir.VectorType(ir.IntType(8), COUNT_LANES),
+        )
+        entry, loop, done = (
+            builder.block,
+            builder.append_basic_block(),
+            builder.append_basic_block(),
+        )
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        at, sums = builder.phi(size.type), [builder.phi(tally) for _ in range(SWEPT_VALUES)]
+        left = _everywhere(
+            builder, builder.trunc(builder.sub(size, at), tally.element), COUNT_LANES
+        )
+        inside = builder.icmp_unsigned("<", tally(list(range(COUNT_LANES))), left)
+        found = builder.sub(_load(builder, builder.gep(first, [at]), base.type), base)
+        found = builder.select(inside, found, base.type([SWEPT_VALUES] * COUNT_LANES))
+        grown = []
+        for value, total in enumerate(sums):
+            equal = builder.icmp_unsigned("==", found, base.type([value] * COUNT_LANES))
+            grown.append(builder.sub(total, builder.sext(equal, tally)))
+            total.add_incoming(tally(None), entry)
+            total.add_incoming(grown[-1], loop)
+        following = builder.add(at, size.type(COUNT_LANES))
+        at.add_incoming(size.type(0), entry)
+        at.add_incoming(following, loop)
+        builder.cbranch(builder.icmp_signed("<", following, size), loop, done)
+        builder.position_at_end(done)
+        return builder.bitcast(_sum_each(builder, grown), ir.IntType(64))
+
+    return types.uint64(array, types.intp, types.intp, types.intp), generate
+
+
+def _sum_each(builder: Any, vectors: list[Any]) -> Any:
+    """A vector of the eight vectors' sums: interleave pairs and add, in ever wider units."""
+
+    def pick(a: Any, b: Any, lanes: list[int]) -> Any:
+        return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(lanes))(lanes))
+
+    for unit in (1, 2, 4):
+        # Within each 16 bytes, which is what a processor's unpack instructions do.
+        low = [
+            half + start + side + i
+            for half in range(0, COUNT_LANES, 16)
+            for start in range(0, 8, unit)
+            for side in (0, COUNT_LANES)
+            for i in range(unit)
+        ]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [builder.add(pick(a, b, low), pick(a, b, [i + 8 for i in low])) for a, b in pairs]
+    (total,) = vectors
+    for size in (16, 8):
+        halves = (pick(total, total, list(range(start, start + size))) for start in (0, size))
+        total = builder.add(*halves)
+    return total
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for array[index] to be cached. An index past the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        address = builder.bitcast(_address(context, builder, array, *arguments), pointer)
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def scaled_vector(context: Any, table: Any, start: Any, scale: Any) -> Any:
+    """scale·table.flat[start:start + 8] as one vector, from a C-ordered float32 table."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        found = _load(builder, _address(context, builder, table, *arguments[:2]), _EIGHT_FLOATS)
+        return builder.fmul(found, _everywhere(builder, arguments[2], 8))
+
+    return _float_vector(table, types.intp, types.float32), generate
+
+
+@intrinsic
+def add_vectors(context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments)
+
+    return _float_vector(_float_vector, _float_vector), generate
+
+
+@intrinsic
+def lane(context: Any, vector: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float32(_float_vector, types.intp), generate
 
 
 @intrinsic

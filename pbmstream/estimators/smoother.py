@@ -28,16 +28,18 @@ def smooth(
     learn_mean: bool,
     dose: np.ndarray,
     dose_variance: np.ndarray,
+    scratch: np.ndarray,
 ) -> tuple[float, float]:
     """Fill in the dose's posterior mean and variance. Return the beam's mean and its variance.
 
     A reading's variance is taken as noise/information. A constant 1 is filtered beside the
     readings: that gives the mean by generalised least squares, and the share of the mean's own
     uncertainty that each pixel inherits, without which a steady beam's interval would collapse.
+    `scratch` is two more arrays of the same length.
     """
     values, information, steps = readings
     count = len(values)
-    unit, back_gain = np.empty(count), np.empty(count)
+    unit, back_gain = scratch[0], scratch[1]
     x = w = precision = shift = 0.0
     spread, step, a, trust = variance, 1.0, correlation, 1 / noise
     for t in range(count):
@@ -47,9 +49,9 @@ def smooth(
         predicted = a * a * spread + (variance * (1 - a * a) + _TINY)
         back_gain[t] = a * spread / predicted
         weight = information[t] * trust
-        weight /= 1 + predicted * weight
-        gain = predicted * weight
-        spread = predicted - predicted * gain
+        spread = predicted / (1 + predicted * weight)
+        gain = spread * weight
+        weight -= gain * weight
         surprise, unit_surprise = values[t] - mean - a * x, 1 - a * w
         x, w = a * x + gain * surprise, a * w + gain * unit_surprise
         precision += weight * unit_surprise * unit_surprise

@@ -7,20 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.jit import inline, kernel
-from pbmstream.estimators.neyman import log_probability, particle_cumulants
+from pbmstream.estimators.neyman import log_probability, particle_moments
+from pbmstream.estimators.simd import add_vectors, lane, scaled_vector
 
-# Nodes in u = log μ − η. A Taylor series of the cumulants reaches one node's spacing within 1e-6.
-LOWEST_U, HIGHEST_U, NODES_PER_U = -48.0, 6.0, 16
+# Nodes in u = log μ − η. r has no pole within π of the real axis, so TERMS of its Taylor series
+# reach half a unit from a node within about 1e-6.
+LOWEST_U, HIGHEST_U, NODES_PER_U, TERMS = -48.0, 3.25, 4, 7
 UNTABLED_COUNT = 127  # this count and larger ones take the exact sums
+_MOST_PARTICLES = 150  # that matter anywhere in the table
 # Rows in log μ of the uniqueness table, and of the sensitivity table.
-LOWEST_LOG_MU, SLACK_ROWS_PER_LOG, _SENSITIVITY_ROWS_PER_LOG = -20.0, 4, 8
-_HIGHEST_ROOT_ETA, _COLUMNS_PER_ROOT_ETA = 16, 32  # columns go by √η
-_SLACK_MARGIN = 0.02  # covers a minimum that falls between two nodes
+LOWEST_LOG_MU, SLACK_ROWS_PER_LOG = -20.0, 4
+_HIGHEST_LOG_MU, _SENSITIVITY_ROWS_PER_LOG = 6.0, 8
+_HIGHEST_ROOT_ETA, _COLUMNS_PER_ROOT_ETA = 16.0, 32  # columns go by √η
 
 
 class Tables(NamedTuple):
-    cumulants: np.ndarray  # [node, y, 4]: r, v and the next two derivatives of F
-    log_sums: np.ndarray  # [node, y]: F
+    exact_series: np.ndarray  # [node, y, 8]: the TERMS coefficients of r's series, and then F
+    series: np.ndarray  # the same in float32
     slack: np.ndarray  # [row, y]: the least r − η·v over all η, at μ up to the row's
     sensitivity: np.ndarray  # [row, column, 4]: see `sensitivity`; NaN until first needed
 
@@ -28,77 +31,89 @@ class Tables(NamedTuple):
 @functools.cache
 def tables() -> Tables:
     nodes = LOWEST_U + np.arange((HIGHEST_U - LOWEST_U) * NODES_PER_U + 1) / NODES_PER_U
-    cumulants = np.full((len(nodes), UNTABLED_COUNT + 1, 4), np.nan)
-    log_sums = np.full(cumulants.shape[:2], np.nan)
-    _fill_cumulants(nodes, cumulants, log_sums)
+    series = np.full((len(nodes), UNTABLED_COUNT + 1, TERMS + 1), np.nan)
+    for node, u in enumerate(nodes):
+        series[node, :-1] = _series(u)
 
-    span = HIGHEST_U - LOWEST_LOG_MU
-    mean, variance = cumulants[..., 0].copy(), cumulants[..., 1].copy()
-    slack = np.empty((int(span * SLACK_ROWS_PER_LOG) + 1, UNTABLED_COUNT + 1))
-    for row in range(len(slack)):
-        eta = LOWEST_LOG_MU + row / SLACK_ROWS_PER_LOG - nodes
-        reach = np.count_nonzero(eta >= 0)
-        slack[row] = (mean[:reach] - eta[:reach, None] * variance[:reach]).min(axis=0)
+    log_mus = np.arange(LOWEST_LOG_MU, HIGHEST_U + 0.01, 1 / SLACK_ROWS_PER_LOG)
+    mean, variance = series[..., 0].copy(), series[..., 1].copy()
+    slack = np.empty((len(log_mus), UNTABLED_COUNT + 1), np.float32)
+    for row, log_mu in enumerate(log_mus):
+        eta = (log_mu - nodes)[nodes <= log_mu, None]
+        eta = 1.01 * eta + 0.03  # covers a minimum that falls between two nodes
+        slack[row] = (mean[: len(eta)] - eta * variance[: len(eta)]).min(axis=0)
 
-    rows = int(span * _SENSITIVITY_ROWS_PER_LOG) + 2
-    columns = _HIGHEST_ROOT_ETA * _COLUMNS_PER_ROOT_ETA + 2
-    return Tables(cumulants, log_sums, slack - _SLACK_MARGIN, np.full((rows, columns, 4), np.nan))
+    rows = int((_HIGHEST_LOG_MU - LOWEST_LOG_MU) * _SENSITIVITY_ROWS_PER_LOG) + 2
+    columns = int(_HIGHEST_ROOT_ETA * _COLUMNS_PER_ROOT_ETA) + 2
+    short = np.where(np.abs(series) < 1e-30, 0, series).astype(np.float32)  # denormals are slow
+    return Tables(series, short, slack, np.full((rows, columns, 4), np.nan, np.float32))
 
 
-@kernel
-def _fill_cumulants(nodes: np.ndarray, cumulants: np.ndarray, log_sums: np.ndarray) -> None:
-    for node in range(len(nodes)):
-        for y in range(UNTABLED_COUNT):
-            derivatives = particle_cumulants(float(y), nodes[node])
-            log_sums[node, y] = derivatives[0]
-            for order in range(4):
-                cumulants[node, y, order] = derivatives[order + 1]
+def _series(u: float) -> np.ndarray:
+    """One node of `exact_series`. The derivatives of r are the cumulants of m."""
+    y = np.arange(1, UNTABLED_COUNT)[:, None]
+    m = np.arange(1.0, _MOST_PARTICLES if u > -8 else _MOST_PARTICLES // 5)
+    logs = m * u - np.log(m).cumsum() + y * np.log(m)
+    largest = logs.max(axis=1, keepdims=True)
+    weights = np.exp(np.maximum(logs - largest, -200))
+    total = weights.sum(axis=1)
+    mean = (weights * m).sum(axis=1) / total
+    moments, offsets = [], m - mean[:, None]
+    for _ in range(TERMS + 1):
+        moments.append(weights.sum(axis=1) / total)
+        weights *= offsets
+    cumulants = {1: mean}
+    for n in range(2, TERMS + 1):
+        lower = (math.comb(n - 1, k - 1) * cumulants[k] * moments[n - k] for k in range(2, n - 1))
+        cumulants[n] = moments[n] - sum(lower)
+    derivatives = np.column_stack([*cumulants.values(), largest[:, 0] + np.log(total)])
+    with_zero = np.vstack([np.full(TERMS + 1, math.exp(u)), derivatives])
+    return with_zero / [*map(math.factorial, range(TERMS)), 1]
 
 
 @inline
 def sensitivity(table: np.ndarray, eta: float, log_mu: float) -> tuple[float, float, float, float]:
-    """What one sub-acquisition tells at (η, μ), interpolated.
+    """What one sub-acquisition tells at (η, μ), interpolated; NaN until `fill_sensitivity`.
 
     With the scores s_η = y/η − r and s_μ = r − μ, I = E[s_η²], β = E[s_η·s_μ]/I and
     z = s_μ − β·s_η, it returns the efficiency e = E[z²]/μ, the bias
     b = −E[z·(s_η² + v − y/η²)]/(2I) of a pixel's dose score at its TRML, I·η/μ, and β.
     """
-    across = min(math.sqrt(eta), _HIGHEST_ROOT_ETA) * _COLUMNS_PER_ROOT_ETA
-    down = (min(max(log_mu, LOWEST_LOG_MU), HIGHEST_U) - LOWEST_LOG_MU) * _SENSITIVITY_ROWS_PER_LOG
-    row, column = max(int(down), 0), max(int(across), 0)  # in range even for NaN
-    down, across = down - row, across - column
-    efficiency = _between(table, row, column, down, across, 0)
-    if math.isnan(efficiency):
-        _fill_sensitivity(table, row, column)
-        efficiency = _between(table, row, column, down, across, 0)
+    row, column, down, across = _cell(eta, log_mu)
+    top = (row * table.shape[1] + column) * 4
+    # Each vector holds the four values at two neighbouring columns.
+    pair = add_vectors(
+        scaled_vector(table, top, 1 - down), scaled_vector(table, top + 4 * table.shape[1], down)
+    )
     return (
-        efficiency,
-        _between(table, row, column, down, across, 1),
-        _between(table, row, column, down, across, 2),
-        _between(table, row, column, down, across, 3),
+        lane(pair, 0) + across * (lane(pair, 4) - lane(pair, 0)),
+        lane(pair, 1) + across * (lane(pair, 5) - lane(pair, 1)),
+        lane(pair, 2) + across * (lane(pair, 6) - lane(pair, 2)),
+        lane(pair, 3) + across * (lane(pair, 7) - lane(pair, 3)),
     )
 
 
 @inline
-def _between(table: np.ndarray, row: int, column: int, down: float, across: float, k: int) -> float:
-    top, left = np.uint64(row), np.uint64(column)
-    bottom, right = np.uint64(row + 1), np.uint64(column + 1)
-    upper = table[top, left, k] + across * (table[top, right, k] - table[top, left, k])
-    lower = table[bottom, left, k] + across * (table[bottom, right, k] - table[bottom, left, k])
-    return upper + down * (lower - upper)
+def _cell(eta: float, log_mu: float) -> tuple[int, int, float, float]:
+    """Written so that NaN, too, falls inside the table."""
+    root = math.sqrt(eta)
+    across = (root if root < _HIGHEST_ROOT_ETA else _HIGHEST_ROOT_ETA) * _COLUMNS_PER_ROOT_ETA
+    log_mu = log_mu if log_mu < _HIGHEST_LOG_MU else _HIGHEST_LOG_MU
+    down = (log_mu - LOWEST_LOG_MU if log_mu > LOWEST_LOG_MU else 0.0) * _SENSITIVITY_ROWS_PER_LOG
+    return int(down), int(across), down - int(down), across - int(across)
 
 
 @kernel
-def _fill_sensitivity(table: np.ndarray, top: int, left: int) -> None:
-    """Compute the four nodes of a cell. Threads that race here write the same numbers."""
+def fill_sensitivity(table: np.ndarray, eta: float, log_mu: float) -> None:
+    """Compute the four nodes around (η, μ). Threads that race here write the same numbers."""
+    top, left, _, _ = _cell(eta, log_mu)
     for row in range(top, top + 2):
         for column in range(left, left + 2):
-            if math.isnan(table[row, column, 0]):
-                eta = (max(column, 0.25) / _COLUMNS_PER_ROOT_ETA) ** 2  # the law is flat at η = 0
+            known = table[row, column]
+            if math.isnan(known[0] + known[1] + known[2] + known[3]):
+                root = (column or 0.25) / _COLUMNS_PER_ROOT_ETA  # the law is flat at η = 0
                 mu = math.exp(LOWEST_LOG_MU + row / _SENSITIVITY_ROWS_PER_LOG)
-                node = _exact_sensitivity(eta, mu)
-                for k in range(3, -1, -1):  # the first marks the node as filled, so it goes last
-                    table[row, column, k] = node[k]
+                known[0], known[1], known[2], known[3] = _exact_sensitivity(root * root, mu)
 
 
 @inline
@@ -109,7 +124,7 @@ def _exact_sensitivity(eta: float, mu: float) -> tuple[float, float, float, floa
     ee = em = mm = e_curve = m_curve = 0.0
     for count in range(0, highest, stride):
         y = float(count)
-        log_sum, mean, variance, _, _ = particle_cumulants(y, math.log(mu) - eta)
+        log_sum, mean, variance = particle_moments(y, math.log(mu) - eta)
         weight = stride * math.exp(log_probability(y, eta, mu, log_sum))
         eta_score, mu_score = y / eta - mean, mean - mu
         curve = eta_score * eta_score + variance - y / (eta * eta)

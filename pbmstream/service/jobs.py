@@ -22,8 +22,8 @@ from pbmstream.stream.frame import Frame
 from pbmstream.stream.integrator import integrate
 from pbmstream.stream.limits import Limits
 from pbmstream.stream.messages import as_stream_name, check_scan
-from pbmstream.stream.offline import gather, run_live
-from pbmstream.stream.refinement import Refined, fingerprint, refine
+from pbmstream.stream.offline import gather, refine_offline
+from pbmstream.stream.refinement import Refined, fingerprint
 from pbmstream.stream.result import Result
 from pbmstream.stream.settings import Settings
 from pbmstream.stream.summary import describe_beam, summarise
@@ -148,8 +148,7 @@ def run_job(job: Job, order: Order) -> list[Outcome]:
 def _run_group(job: Job, group: list[Frame], order: Order) -> Iterator[Outcome]:
     @functools.cache
     def refined(index: int) -> Refined:
-        run_live(group[index], order.settings)
-        return refine(group[index], order.settings)
+        return refine_offline(group[index], order.settings)
 
     def integrated() -> Result:
         return integrate([refined(index) for index in range(len(group))], order.integrate)

@@ -5,8 +5,7 @@ import numpy as np
 from pbmstream.service.config import Config
 from pbmstream.storage.packing import Packer
 from pbmstream.stream.integrator import integrate
-from pbmstream.stream.offline import gather, run_live
-from pbmstream.stream.refinement import refine
+from pbmstream.stream.offline import gather, refine_offline
 from pbmstream.stream.scan import Scan
 from pbmstream.stream.settings import Settings
 
@@ -21,9 +20,7 @@ def warm_up(config: Config) -> None:
             np.zeros_like(counts, np.uint8),
             counts.astype("u1"),
         ):
-            frame = gather("", 0, scan, [(0, block)])
-            run_live(frame, Settings(method))
-            refined = refine(frame, Settings(method))
+            refined = refine_offline(gather("", 0, scan, [(0, block)]), Settings(method))
         if config.integrate > 1:
             integrate([refined], 1)
     if config.record:

@@ -1,6 +1,7 @@
 """The pipeline with no sockets."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.checks import as_counts
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.live import LiveTrack
-from pbmstream.stream.refinement import refine
+from pbmstream.stream.refinement import Refined, refine
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan
 from pbmstream.stream.settings import Settings
@@ -40,9 +41,7 @@ def reconstruct(
             f"({scan.rows}, {scan.cols}, {scan.subacquisitions})"
         )
     settings.require(scan)
-    frame = gather("", 0, scan, [(0, array)])
-    run_live(frame, settings)
-    return refine(frame, settings).result
+    return refine_offline(gather("", 0, scan, [(0, array)]), settings).result
 
 
 def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.ndarray]]) -> Frame:
@@ -53,8 +52,13 @@ def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.
     return frame
 
 
-def run_live(frame: Frame, settings: Settings) -> None:
-    """Give a frame the live estimates of a filter that starts with it."""
-    track = LiveTrack(settings)
-    for block in sorted(frame.blocks, key=lambda block: block.row):
-        track.step(block)
+def refine_offline(frame: Frame, settings: Settings) -> Refined:
+    """Refine a frame while, on a second core, a live filter that starts with it runs over it."""
+
+    def run_live() -> None:
+        track = LiveTrack(settings)
+        for block in sorted(frame.blocks, key=lambda block: block.row):
+            track.step(block)
+
+    with ThreadPoolExecutor(1, "live") as pool:
+        return refine(frame, settings, pool.submit(run_live).result)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from pbmstream._version import __version__
 from pbmstream.estimators import methods
 from pbmstream.estimators.beam import pixel_steps
 from pbmstream.estimators.histograms import Histograms, concatenate
-from pbmstream.estimators.method import Estimate
 from pbmstream.stream.frame import Frame
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan, reorder_rows
@@ -27,7 +27,10 @@ class Refined(NamedTuple):
     measured: bool
 
 
-def refine(frame: Frame, settings: Settings) -> Refined:
+def refine(
+    frame: Frame, settings: Settings, await_live: Callable[[], object] = lambda: None
+) -> Refined:
+    """`await_live` returns once the frame's blocks hold their live estimates."""
     scan = settings.apply(frame.scan)
     blocks = sorted(frame.blocks, key=lambda block: block.row)
     rows = np.array(sorted(frame.digests))
@@ -35,6 +38,7 @@ def refine(frame: Frame, settings: Settings) -> Refined:
     method = settings.method_for(scan)
     steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
     estimate = methods.refine(method, histograms, steps, scan.cols, settings.hints(scan))
+    await_live()
     live = np.concatenate(
         [
             np.full((2, block.histograms.pixels), np.nan) if block.live is None else block.live
@@ -45,7 +49,10 @@ def refine(frame: Frame, settings: Settings) -> Refined:
     valid = np.zeros((scan.rows, scan.cols), bool)
     valid[rows] = True
     result = Result(
-        **{name: lay_out(scan, rows, values) for name, values in _layers(estimate).items()},
+        eta=lay_out(scan, rows, estimate.eta),
+        eta_std=lay_out(scan, rows, estimate.eta_std),
+        dose=lay_out(scan, rows, estimate.dose),
+        dose_std=lay_out(scan, rows, estimate.dose_std),
         eta_live=lay_out(scan, rows, live[0]),
         dose_live=lay_out(scan, rows, live[1]),
         total=lay_out(scan, rows, histograms.totals),
@@ -58,10 +65,6 @@ def refine(frame: Frame, settings: Settings) -> Refined:
         frame=frame.number,
     )
     return Refined(result, rows, histograms, estimate.measured)
-
-
-def _layers(estimate: Estimate) -> dict[str, np.ndarray]:
-    return {name: getattr(estimate, name) for name in ("eta", "eta_std", "dose", "dose_std")}
 
 
 def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from pbmstream.estimators.evidence import weigh_range
 from pbmstream.estimators.histograms import reduce_counts
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.smoother import Readings, smooth
-from pbmstream.estimators.tables import sensitivity, tables
+from pbmstream.estimators.tables import fill_sensitivity, sensitivity, tables
 
 
 def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:
@@ -18,7 +18,17 @@ def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:
     variance = np.empty(len(dose))
     readings = Readings(dose, information, np.ones(len(dose), np.float32))
     beam_variance = (beam.variation * beam.mean) ** 2
-    smooth(readings, beam.mean, beam_variance, beam.correlation, 1.0, False, dose.copy(), variance)
+    smooth(
+        readings,
+        beam.mean,
+        beam_variance,
+        beam.correlation,
+        1.0,
+        False,
+        dose.copy(),
+        variance,
+        np.empty((2, len(dose))),
+    )
     return float(variance.mean())
 
 
@@ -26,6 +36,7 @@ def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:
 def _information(table: np.ndarray, eta: np.ndarray, dose: np.ndarray, n: int) -> np.ndarray:
     information = np.empty(len(eta))
     for pixel in range(len(eta)):
+        fill_sensitivity(table, eta[pixel], np.log(dose[pixel] / n))
         efficiency = sensitivity(table, eta[pixel], np.log(dose[pixel] / n))[0]
         information[pixel] = efficiency / dose[pixel]
     return information

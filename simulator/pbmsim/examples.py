@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pbmsim.beams import Beam
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import scaled
 from pbmstream.errors import InputError
 
 _DOSE_PER_SUBACQUISITION = 0.1
@@ -27,9 +31,17 @@ class Example:
     def subacquisitions(self) -> int:
         return subacquisitions_for(self.beam.dose)
 
+    @property
+    def low_start(self) -> float:
+        """A dose two standard deviations under the mean."""
+        return self.beam.dose * (1 - 2 * self.beam.variation)
+
+    def microscope(self, picture: np.ndarray, seed: int) -> Microscope:
+        return Microscope(scaled(picture, self.yields), self.beam, self.subacquisitions, seed)
+
 
 def _beam(dose: float, variation: float, correlation: float) -> Beam:
-    return Beam("ar1", dose, variation, correlation)
+    return Beam("ar1", float(dose), variation, correlation)
 
 
 EXAMPLES = {

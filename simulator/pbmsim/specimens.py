@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 from scipy import ndimage
 
 from pbmstream.errors import InputError
@@ -74,6 +74,12 @@ def _read_grey(path: Path) -> np.ndarray:
             if picture.mode.startswith(("I", "F")):
                 return np.asarray(picture, float)
             return np.asarray(picture.convert("RGB"), float) @ _LUMA
-    except Image.UnidentifiedImageError:  # Pillow lacks some TIFF types, such as 64-bit floats
+    except UnidentifiedImageError:  # Pillow lacks some TIFF types, such as 64-bit floats
         array = tifffile.imread(path, key=0).astype(float)
         return array if array.ndim == 2 else array[..., :3] @ _LUMA
+
+
+def centre(picture: np.ndarray, side: int) -> np.ndarray:
+    """The middle of a picture, at most `side` pixels each way."""
+    top, left = (max(size - side, 0) // 2 for size in picture.shape)
+    return picture[top : top + side, left : left + side]

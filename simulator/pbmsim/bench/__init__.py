@@ -1,0 +1,18 @@
+"""Speed and memory, each beside its floor in the same run."""
+
+from collections.abc import Iterator
+
+from pbmsim.bench import kernels, pipeline
+from pbmsim.bench.workload import Measurement, Workload
+
+
+def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
+    yield from kernels.estimators_beside_sum(workload)
+    yield from pipeline.throughput(workload)
+    yield from pipeline.latency(workload)
+    yield kernels.open_frame_memory(workload.counts, "memory for an open frame")
+    if not quick:
+        yield from kernels.scaling(workload)
+        yield kernels.grid_search_baseline(workload)
+        yield kernels.pulse_finding()
+        yield from pipeline.start_up()

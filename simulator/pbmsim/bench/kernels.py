@@ -1,0 +1,126 @@
+"""Benchmarks that need no socket."""
+
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+
+from pbmsim.beams import Beam
+from pbmsim.bench.workload import Measurement, Workload, median_seconds
+from pbmsim.digitiser import Digitiser
+from pbmsim.examples import EXAMPLES
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import procedural
+from pbmstream import estimators, reconstruct
+from pbmstream.instruments.pulses import BLOCK
+from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
+from pbmstream.stream.frame import Block, Frame
+from pbmstream.stream.live import LiveTrack
+from pbmstream.stream.scan import Scan
+from pbmstream.stream.settings import Settings
+
+_SUM = "counts.sum"
+_LARGE_SIDE = 2048
+_LARGEST_BYTES = 2 << 30
+_GRID, _GRID_PIXELS, _GRID_PARTICLES = np.linspace(0.01, 10, 1000), 64, 20
+
+
+def _ns_a_pixel(seconds: float, counts: np.ndarray) -> float:
+    return 1e9 * seconds / (counts.shape[0] * counts.shape[1])
+
+
+def _beside_sum(
+    name: str, counts: np.ndarray, seconds: float, floor: float, target: float
+) -> Measurement:
+    return Measurement(
+        name, _ns_a_pixel(seconds, counts), "ns/px", _SUM, _ns_a_pixel(floor, counts), target
+    )
+
+
+def estimators_beside_sum(workload: Workload) -> Iterator[Measurement]:
+    counts = workload.counts
+    floor, trml, whole = median_seconds(
+        lambda: counts.sum(-1, dtype=np.uint32),
+        lambda: estimators.trml(counts, workload.dose),
+        lambda: reconstruct(counts),
+        repeats=15,
+    )
+    yield _beside_sum("estimators.trml", counts, trml, floor, 3)
+    yield _beside_sum("reconstruct", counts, whole, floor, 8)
+
+
+def scaling(workload: Workload) -> Iterator[Measurement]:
+    deep = EXAMPLES[5].microscope(procedural(512, 512, 0), 0).frame().counts
+    floor, whole = median_seconds(
+        lambda: deep.sum(-1, dtype=np.uint32), lambda: reconstruct(deep), repeats=5
+    )
+    yield _beside_sum("reconstruct at n = 2000", deep, whole, floor, 3)
+    yield open_frame_memory(deep, "memory for an open frame at n = 2000")
+
+    counts = workload.counts
+    if _LARGE_SIDE**2 * counts[0, 0].nbytes <= _LARGEST_BYTES:
+        large = np.resize(counts, (_LARGE_SIDE, _LARGE_SIDE, counts.shape[2]))
+        usual, slow = median_seconds(
+            lambda: reconstruct(counts), lambda: reconstruct(large), repeats=5
+        )
+        name, small = f"reconstruct at {_LARGE_SIDE}²", _ns_a_pixel(usual, counts)
+        yield Measurement(name, _ns_a_pixel(slow, large), "ns/px", "the usual size", small, 1.3)
+
+
+def open_frame_memory(counts: np.ndarray, name: str) -> Measurement:
+    """What stays allocated once each row has been reduced, estimated live and added to a frame."""
+    scan = Scan(*counts.shape)
+    frame, track = Frame("", 0, scan), LiveTrack(Settings())
+    track.step(Block.reduce("", 0, 0, scan, counts[:1]))
+    tracemalloc.start()
+    for row in range(scan.rows):
+        block = Block.reduce("", 1, row, scan, counts[row : row + 1])
+        track.step(block)
+        frame.add(block)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return Measurement(name, held / scan.pixels, "bytes/px", target=128)
+
+
+def grid_search_trml(counts: np.ndarray, dose: float) -> np.ndarray:
+    """The paper's TRML as one would first write it: the likelihood on a grid, pixel by pixel."""
+    mu, m = dose / counts.shape[-1], np.arange(_GRID_PARTICLES)
+    weights = (mu * np.exp(-_GRID[:, None])) ** m / np.cumprod(np.maximum(m, 1.0))
+    eta = np.empty(counts.shape[:-1])
+    for pixel in np.ndindex(eta.shape):
+        y = counts[pixel].astype(float)
+        likelihood = np.log(weights @ m[:, None] ** y).sum(axis=1) + y.sum() * np.log(_GRID)
+        eta[pixel] = _GRID[np.argmax(likelihood)]
+    return eta
+
+
+def grid_search_baseline(workload: Workload) -> Measurement:
+    counts, few = workload.counts, workload.counts[:1, :_GRID_PIXELS]
+    plain, ours = median_seconds(
+        lambda: grid_search_trml(few, workload.dose), lambda: estimators.trml(counts, workload.dose)
+    )
+    name = "grid-search TRML in NumPy"
+    return Measurement(
+        name, _ns_a_pixel(plain, few), "ns/px", "estimators.trml", _ns_a_pixel(ours, counts)
+    )
+
+
+def pulse_finding() -> Measurement:
+    digitiser, rows, cols = Digitiser(), 64, 512
+    microscope = Microscope(np.full((rows, cols), 3.0), Beam(dose=1.3), 1, 0, flyback_pixels=20.3)
+    trace = np.concatenate([samples for samples, _ in digitiser.lines(microscope, 1, 0)], axis=1)
+    setup = survey_waveform(
+        *trace,
+        sample_rate=digitiser.sample_rate,
+        rows=rows,
+        cols=cols,
+        electron_volts=digitiser.electron_volts,
+    )
+
+    def convert() -> None:
+        converter = WaveformConverter(setup)
+        for start in range(0, trace.shape[1], 4 * BLOCK):
+            converter.feed(*trace[:, start : start + 4 * BLOCK])
+
+    rate = trace.shape[1] / median_seconds(convert)[0] / 1e6
+    return Measurement("waveform to counts, on one core", rate, "MS/s", target=100, at_least=True)

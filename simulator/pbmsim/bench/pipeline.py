@@ -1,0 +1,168 @@
+"""Benchmarks of a real `serve` process on loopback, with this process as the detector."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import zmq
+
+from pbmsim.bench.workload import Measurement, Workload, median_seconds
+from pbmstream.errors import PbmstreamError
+from pbmstream.service.pacing import Pacer
+from pbmstream.service.subscriber import Subscriber
+from pbmstream.stream.messages import Bytes, Rows, encode
+
+SERVE_RATE, RECORD_RATE = "serve", "serve --record"
+_PYTHON = [sys.executable, "-P", "-m"]
+_ANY_PORT = "tcp://127.0.0.1:*"
+_PATIENCE_S, _REPEATS, _LATENCY_FRAMES, _QUEUED = 120, 3, 8, 1000
+
+
+class _Served(NamedTuple):
+    listen: str
+    publish: str
+    out: Path
+
+
+@contextmanager
+def _process(*arguments: str) -> Iterator["subprocess.Popen[str]"]:
+    command = [*_PYTHON, *arguments]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def _line(process: "subprocess.Popen[str]") -> str:
+    if not (line := process.stdout.readline() if process.stdout else ""):
+        raise PbmstreamError(f"the benchmark's process stopped early: {process.args!r}")
+    return line.strip()
+
+
+@contextmanager
+def _serve(*flags: str) -> Iterator[_Served]:
+    with tempfile.TemporaryDirectory(prefix="pbmstream-bench-", ignore_cleanup_errors=True) as out:
+        arguments = ("--listen", _ANY_PORT, "--publish", _ANY_PORT, "--out", out, *flags)
+        with _process("pbmstream", "serve", *arguments) as process:
+            fields = dict(word.split("=") for word in _line(process).split()[1:])
+            yield _Served(fields["listen"], fields["publish"], Path(out))
+
+
+@contextmanager
+def _push(address: str) -> Iterator[zmq.Socket]:
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.linger, socket.sndhwm, socket.sndtimeo = 0, _QUEUED, 1000 * _PATIENCE_S
+        socket.connect(address)
+        yield socket
+
+
+def _messages(workload: Workload, frames: int) -> list[list[Bytes]]:
+    scan, counts = workload.scan, workload.counts
+    return [
+        encode(Rows("bench", frame, row, scan, counts[row : row + 1]))
+        for frame in range(frames)
+        for row in range(scan.rows)
+    ]
+
+
+def _bare_seconds(messages: list[list[Bytes]]) -> float:
+    with _process("pbmsim.bench.sink", str(len(messages))) as sink, _push(_line(sink)) as socket:
+        started = time.perf_counter()
+        for parts in messages:
+            socket.send_multipart(parts)
+        _line(sink)
+        return time.perf_counter() - started
+
+
+def _serve_seconds(messages: list[list[Bytes]], frames: int, *flags: str) -> tuple[float, int]:
+    """Until the last result is written; and the bytes recorded."""
+    with (
+        _serve(*flags) as served,
+        Subscriber(served.publish, "frame") as subscriber,
+        _push(served.listen) as socket,
+    ):
+        subscriber.wait_ready(_PATIENCE_S)
+        started = time.perf_counter()
+        for parts in messages:
+            socket.send_multipart(parts)
+        for _ in range(frames):
+            report = subscriber.receive(_PATIENCE_S).data
+            if report["missing_rows"] or not report["path"]:
+                raise PbmstreamError(f"the benchmark lost rows or a result: is {served.out} full?")
+        seconds = time.perf_counter() - started
+        return seconds, sum(path.stat().st_size for path in served.out.glob("*/*.pbm"))
+
+
+def throughput(workload: Workload) -> Iterator[Measurement]:
+    frames = workload.frames
+    messages, runs = _messages(workload, frames), []
+    for _ in range(_REPEATS):
+        recording, recorded = _serve_seconds(messages, frames, "--record")
+        runs.append((_bare_seconds(messages), _serve_seconds(messages, frames)[0], recording))
+    bare, plain, with_record = (
+        frames * workload.scan.pixels / np.median(runs, axis=0) / 1e6
+    ).tolist()
+    yield Measurement(SERVE_RATE, plain, "Mpx/s", "bare PUSH/PULL", bare, 0.25, at_least=True)
+    yield Measurement(RECORD_RATE, with_record, "Mpx/s", "serve", plain, 0.6, at_least=True)
+    packing = frames * workload.counts.nbytes / recorded
+    yield Measurement(
+        "counts over their recording's size", packing, "times", target=5, at_least=True
+    )
+
+
+def latency(workload: Workload) -> Iterator[Measurement]:
+    scan, frames = workload.scan, min(workload.frames, _LATENCY_FRAMES)
+    messages = _messages(workload, frames)
+    sent, heard, written = np.empty(len(messages)), np.full(len(messages), np.nan), np.empty(frames)
+
+    def send(socket: zmq.Socket) -> None:
+        pacer = Pacer()
+        for index, parts in enumerate(messages):
+            pacer.wait(scan.cols / workload.pixel_rate)
+            sent[index] = time.perf_counter()
+            socket.send_multipart(parts)
+
+    with (
+        _serve() as served,
+        Subscriber(served.publish, ("beam", "frame")) as subscriber,
+        _push(served.listen) as socket,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        subscriber.wait_ready(_PATIENCE_S)
+        sending, done = pool.submit(send, socket), 0
+        while done < frames:
+            message, now = subscriber.receive(_PATIENCE_S), time.perf_counter()
+            if message.topic == "beam":
+                heard[message.data["frame"] * scan.rows + message.data["row"]] = now
+            else:
+                written[message.data["frame"]], done = now, done + 1
+        sending.result()
+    median, worst = (1e3 * np.nanquantile(heard - sent, (0.5, 0.99))).tolist()
+    pace = f"at {workload.pixel_rate / 1e6:g} Mpx/s"
+    yield Measurement(f"row to beam {pace}, median", median, "ms", target=2)
+    yield Measurement(f"row to beam {pace}, 99th percentile", worst, "ms", target=20)
+    closing = float((written - sent[scan.rows - 1 :: scan.rows]).max())
+    yield Measurement("last row to result file, slowest", closing, "s", target=0.3)
+
+
+def start_up() -> Iterator[Measurement]:
+    def start() -> None:
+        with _serve():
+            pass
+
+    def show_help() -> None:
+        subprocess.run([*_PYTHON, "pbmstream", "--help"], stdout=subprocess.DEVNULL, check=True)
+
+    ready, helped = median_seconds(start, show_help, repeats=3)
+    yield Measurement("start to ready", ready, "s", target=3)
+    yield Measurement("--help", helped, "s", target=0.4)

@@ -1,0 +1,53 @@
+"""The adaptive method away from the paper's examples: low dose, real bands, and other beams."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from pbmsim.beams import Beam
+from pbmsim.comparison import coverage, mse
+from pbmsim.examples import EXAMPLES
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import scaled
+from pbmsim.study.plan import Plan, Scores, Table
+from pbmsim.study.scoring import NOMINAL_ERROR
+from pbmstream import estimators, reconstruct
+
+_EXAMPLE = EXAMPLES[1]
+_BAND_ROWS = 8
+_CASES = {
+    "dose 1.3": (Beam(dose=1.3), False),
+    "dose 1.3, steady": (Beam("steady", 1.3), False),
+    "steady": (Beam("steady"), False),
+    "banded specimen": (_EXAMPLE.beam, True),
+    "banded specimen, steady": (Beam("steady"), True),
+    "20% step": (Beam("step"), False),
+    "20% decay": (Beam("decay"), False),
+    "5% mains hum": (Beam("hum", variation=0.05), False),
+    "±20% flicker": (Beam("flicker"), False),
+}
+
+
+def _trial(beam: Beam, banded: bool, picture: np.ndarray, seed: int) -> Scores:
+    if banded:
+        picture = scaled(picture, (0, 1)) + np.arange(len(picture))[:, None] // _BAND_ROWS % 2
+    eta = scaled(picture, _EXAMPLE.yields)
+    counts, _, dose = Microscope(eta, beam, _EXAMPLE.subacquisitions, seed).frame()
+    result = reconstruct(counts, beam.dose * (1 + NOMINAL_ERROR * (-1) ** seed))
+    return {
+        "dose bias %": 100 * float(result.dose.mean() / dose.mean() - 1),
+        "dose RMS error %": 100 * mse(result.dose, dose) ** 0.5 / beam.dose,
+        "dose coverage %": coverage(result.dose, result.dose_std, dose),
+        "image MSE over the oracle's %": 100
+        * (mse(result.eta, eta) / mse(estimators.trml(counts, dose), eta) - 1),
+    }
+
+
+def run(plan: Plan) -> Iterator[Table]:
+    scores = {
+        name: plan.average(partial(_trial, *case), salt)
+        for salt, (name, case) in enumerate(_CASES.items(), start=20)
+    }
+    rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
+    yield Table("Other beams and specimens, adaptive method", ["case", *scores["steady"]], rows)
