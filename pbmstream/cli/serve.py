@@ -1,3 +1,4 @@
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -59,6 +60,7 @@ def run(
     from pbmstream.service.server import Server
 
     settings = load_config(config, flags)
+    sys.setswitchinterval(0.0005)  # or a row waits 5 ms for each turn that it needs at the GIL
     with ExitStack() as stack:
         stack.enter_context(logging_to_stderr(settings.log_json))
         server = stack.enter_context(Server(settings))

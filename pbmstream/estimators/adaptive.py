@@ -16,9 +16,43 @@ from pbmstream.estimators.smoother import Readings, smooth
 from pbmstream.estimators.tables import tables
 
 MOST_ROUNDS = 15
+_COARSENING = 4
 _FIRST_FIT_SAMPLES, _FIT_SAMPLES = 8192, 32768
-_SETTLED = 0.02  # a round's relative RMS change. What is left after it is of second order.
+_SETTLED = 0.03  # a round's relative RMS change. What is left after it is of second order.
 _FASTEST_FALL = 0.25  # in one round, which keeps the dose positive
+
+
+class _Rounds:
+    """The alternation on one set of pools."""
+
+    def __init__(
+        self, histograms: Histograms, edges: np.ndarray, steps: np.ndarray, hints: BeamHints
+    ) -> None:
+        count = len(edges) - 1
+        self.pooled, self._edges, self._hints = count < histograms.pixels, edges, hints
+        self.pools, steps = (
+            pool_frame(histograms, edges, steps) if self.pooled else (histograms, steps)
+        )
+        # One allocation, large enough for huge pages: page faults would cost a fifth of the time.
+        space = np.zeros((8, count))
+        self.dose, self.eta, self.variance, self._smoothed = space[:4]
+        self._readings, self._scratch = Readings(space[4], space[5], steps), space[6:]
+        self.mean_variance = self.change = 0.0
+
+    def run(self, mean: float, fit: Fit | None) -> tuple[float, Fit]:
+        """One round from the present dose. Return the beam's mean and the fit."""
+        readings, hints = self._readings, self._hints
+        weigh_range(
+            self.pools, tables(), self._edges, self.dose, self.eta, *readings[:2], 0, len(self.dose)
+        )
+        fit = fit_beam(readings, mean, hints, _FIT_SAMPLES if fit else _FIRST_FIT_SAMPLES, fit)
+        learn_mean = not (hints.pin and hints.dose)
+        fitted_mean, self.mean_variance = smooth(
+            readings, mean, fit.variance * fit.noise, fit.correlation, fit.noise, learn_mean,
+            self._smoothed, self.variance, self._scratch,
+        )  # fmt: skip
+        self.change = _move(self.dose, self._smoothed)
+        return max(fitted_mean, _FASTEST_FALL * mean), fit
 
 
 def refine(
@@ -31,43 +65,34 @@ def refine(
 ) -> Estimate:
     """Estimate yield and dose from a frame's histograms and the dwells between its pixels."""
     edges = pool_edges(histograms.bursts, cols)
-    count = len(edges) - 1
-    pooled = count < histograms.pixels
-    pools, pool_steps = pool_frame(histograms, edges, steps) if pooled else (histograms, steps)
-    pinned_mean = hints.dose if hints.pin else None
-    mean, mean_variance = pinned_mean or start_dose, 0.0
-    # One allocation, large enough for huge pages: page faults would cost a fifth of the time.
-    space = np.zeros((8, count))
-    working, eta, smoothed, variance = space[:4]
-    working[:] = mean
-    readings = Readings(space[4], space[5], pool_steps)
-    fit: Fit | None = None
+    count, mean = len(edges) - 1, hints.dose if hints.pin and hints.dose else start_dose
+    # The first round only finds a working dose, for which coarser pools do at a third of the cost.
+    rough = _Rounds(histograms, np.append(edges[:-1:_COARSENING], edges[-1]), steps, hints)
+    rough.dose[:] = mean
+    mean, fit = rough.run(mean, None)
+    rounds = _Rounds(histograms, edges, steps, hints)
+    rounds.dose[:] = np.repeat(rough.dose, _COARSENING)[:count]
     converged = False
-    for done in range(most_rounds):
-        weigh_range(pools, tables(), edges, working, eta, *readings[:2], 0, count)
-        fit = fit_beam(readings, mean, hints, _FIT_SAMPLES if fit else _FIRST_FIT_SAMPLES, fit)
-        fitted_mean, mean_variance = smooth(
-            readings, mean, fit.variance * fit.noise, fit.correlation, fit.noise,
-            pinned_mean is None, smoothed, variance, space[6:],
-        )  # fmt: skip
-        mean = max(fitted_mean, _FASTEST_FALL * mean)
-        if converged := _move(working, smoothed) < _SETTLED and done > 0:
+    for _ in range(most_rounds - 1):
+        mean, fit = rounds.run(mean, fit)
+        if converged := rounds.change < _SETTLED:
             break
-    assert fit is not None
 
-    beam = BeamModel(mean, math.sqrt(fit.variance * fit.noise) / mean, fit.correlation)
+    variation = math.sqrt(fit.variance * fit.noise) / mean
     if hints.pin and hints.variation is not None:
-        beam = BeamModel(mean, hints.variation, fit.correlation)
-    bias = residual_bias(pools.bursts.sum() / np.count_nonzero(pools.bursts), count / len(steps))
-    variance += np.square(np.multiply(working, bias, out=smoothed), out=smoothed)
-    if pooled:
-        working, variance, eta = _unpool(
-            edges, working, variance, eta, fit.variance, beam.correlation_pixels
+        variation = hints.variation
+    beam = BeamModel(mean, variation, fit.correlation)
+    dose, eta, variance, bursts = rounds.dose, rounds.eta, rounds.variance, rounds.pools.bursts
+    bias = residual_bias(bursts.sum() / np.count_nonzero(bursts), count / len(steps))
+    variance += np.square(bias * dose)
+    if rounds.pooled:
+        dose, variance, eta = _unpool(
+            edges, dose, variance, eta, fit.variance, beam.correlation_pixels
         )
-    eta = solve_trml(histograms, working, eta)
-    eta_std = eta_errors(histograms, eta, working, variance)
+    eta = solve_trml(histograms, dose, eta)
+    eta_std = eta_errors(histograms, eta, dose, variance)
     dose_std = np.sqrt(variance, out=variance)
-    return Estimate(eta, eta_std, working, dose_std, beam, math.sqrt(mean_variance), converged)
+    return Estimate(eta, eta_std, dose, dose_std, beam, math.sqrt(rounds.mean_variance), converged)
 
 
 @kernel

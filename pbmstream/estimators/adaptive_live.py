@@ -49,26 +49,18 @@ class AdaptiveLive:
 
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         output = np.empty((3, histograms.pixels))
-        done = 0
+        flags, done = np.empty((2, histograms.pixels // self._cols), np.int64), 0
         while done < histograms.pixels:
             done = _filter_rows(
                 histograms, tables(), self._state, self._watch, self._history, self._cols,
                 float(gap if done == 0 else self._row_step), self._row_step,
-                self._start_variation, self._next_fit, done, output,
+                self._start_variation, self._next_fit, done, output, flags,
             )  # fmt: skip
             # Learning falls between rows, at fixed counts, so message sizes don't matter.
             if (readings := int(self._state[0]["readings"])) >= self._next_fit:
                 self._learn(readings)
                 self._next_fit = readings + min(3 * readings, _FIT_INTERVAL)
-        return LiveRows(*output)
-
-    @property
-    def measured(self) -> bool:
-        return bool(self._watch[0]["measured"])
-
-    @property
-    def silent_pixels(self) -> int:
-        return int(self._watch[0]["silent"])
+        return LiveRows(output[0], output[1], output[2], flags[0], flags[1])
 
     def _learn(self, count: int) -> None:
         if count <= _HISTORY:
@@ -101,6 +93,7 @@ def _filter_rows(
     stop_at: int,
     start: int,
     output: np.ndarray,
+    flags: np.ndarray,
 ) -> int:
     """Fill (η, dose, dose_std) from pixel `start`, until the rows end or it is time to learn."""
     state, watch = states[0], watches[0]
@@ -111,7 +104,7 @@ def _filter_rows(
         silent = watch["silent"]
         state["lag"] += gap - 1
         gap = row_step
-        if not watch_row(histograms, watches, first, last):
+        if not watch_row(histograms, watches, first, last, flags):
             hold_nominal(histograms, state["nominal"], first, last, output)
             state["lag"] += cols
             continue
@@ -149,7 +142,8 @@ def _filter_rows(
             ):
                 eta[pixel] = pool_eta[index] if size == 1 else 0.0
                 dose[pixel], dose_std[pixel] = reading[index], spread
-        solve_range(histograms, tables, dose, eta, log_mu, first, last)
+        if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
+            solve_range(histograms, tables, dose, eta, log_mu, first, last)
         if state["readings"] >= stop_at:
             return last
     return len(eta)

@@ -77,22 +77,29 @@ def _chunk_moments(histograms: Histograms) -> np.ndarray:
 
 
 @kernel
-def watch_row(histograms: Histograms, watches: np.ndarray, first: int, last: int) -> bool:
-    """Add a live row to the running moments in watches[0]. Return whether they show bursts."""
-    watch, totals = watches[0], histograms.totals
+def watch_row(
+    histograms: Histograms, watches: np.ndarray, first: int, last: int, flags: np.ndarray
+) -> bool:
+    """Add a live row to the running moments in watches[0]. Return whether they show bursts.
+
+    That, and the pixels since the last count, also go into the row's column of `flags`.
+    """
+    watch, totals, cols = watches[0], histograms.totals, last - first
     total, excess, between, null_variance = moments(histograms, first, last)
     if total == 0:
-        watch["silent"] += last - first
-        return bool(watch["measured"])
-    silent = 0
-    while totals[last - 1 - silent] == 0:
-        silent += 1
-    kept = math.exp(-min(total / _WATCH_MEMORY, 0.5))
-    watch["total"] = kept * watch["total"] + total
-    watch["excess"] = kept * watch["excess"] + excess
-    watch["between"] = kept * watch["between"] + between
-    watch["null_variance"] = kept * kept * watch["null_variance"] + null_variance
-    watch["bursts_a_pixel"] = histograms.bursts[first:last].sum() / (last - first)
-    watch["measured"] = has_bursts(watch["total"], watch["excess"], watch["null_variance"])
-    watch["silent"] = silent
+        watch["silent"] += cols
+    else:
+        bursts = 0
+        for pixel in range(np.uint64(first), np.uint64(last)):
+            bursts += histograms.bursts[pixel]
+        kept = math.exp(-min(total / _WATCH_MEMORY, 0.5))
+        watch["total"] = kept * watch["total"] + total
+        watch["excess"] = kept * watch["excess"] + excess
+        watch["between"] = kept * watch["between"] + between
+        watch["null_variance"] = kept * kept * watch["null_variance"] + null_variance
+        watch["bursts_a_pixel"], watch["silent"] = bursts / cols, 0
+        watch["measured"] = has_bursts(watch["total"], watch["excess"], watch["null_variance"])
+        while totals[last - 1 - watch["silent"]] == 0:
+            watch["silent"] += 1
+    flags[0, first // cols], flags[1, first // cols] = watch["measured"], watch["silent"]
     return bool(watch["measured"])

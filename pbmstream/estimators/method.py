@@ -13,11 +13,14 @@ UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that count
 
 
 class LiveRows(NamedTuple):
-    """One value a pixel, in acquisition order. The dose is NaN while nothing is known of it."""
+    """In acquisition order. The dose is NaN while nothing is known of it."""
 
-    eta: np.ndarray
+    eta: np.ndarray  # these three have one value a pixel
     dose: np.ndarray
     dose_std: np.ndarray
+    # And these two, one a row:
+    measured: np.ndarray  # false while counts say nothing of the dose, and the nominal is shown
+    silent_pixels: np.ndarray  # since the last count, at the row's end
 
 
 class LiveFilter(Protocol):
@@ -25,14 +28,6 @@ class LiveFilter(Protocol):
 
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         """Take consecutive rows, the first of which starts `gap` dwells after the last pixel."""
-
-    @property
-    def measured(self) -> bool:
-        """False while the counts say nothing of the dose, so that the nominal one is shown."""
-
-    @property
-    def silent_pixels(self) -> int:
-        """Pixels since the last count."""
 
 
 @dataclass

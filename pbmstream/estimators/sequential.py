@@ -123,10 +123,11 @@ class SequentialLive:
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         beam, cols = self._beam, self._cols
         output = np.empty((3, histograms.pixels))
+        flags = np.empty((2, histograms.pixels // cols), np.int64)
         steps = pixel_steps(np.zeros(1), cols, 0.0)
         for first in range(0, histograms.pixels, cols):
             steps[0] = gap if first == 0 else self._row_step
-            if not watch_row(histograms, self._watch, first, first + cols):
+            if not watch_row(histograms, self._watch, first, first + cols, flags):
                 hold_nominal(histograms, beam.mean, first, first + cols, output)
                 continue
             row = histograms.part(first, first + cols)
@@ -141,12 +142,4 @@ class SequentialLive:
             )
             self._dose = float(dose[-1])
             output[:, first : first + cols] = eta, dose, np.full(cols, math.sqrt(variance))
-        return LiveRows(*output)
-
-    @property
-    def measured(self) -> bool:
-        return bool(self._watch[0]["measured"])
-
-    @property
-    def silent_pixels(self) -> int:
-        return int(self._watch[0]["silent"])
+        return LiveRows(output[0], output[1], output[2], flags[0], flags[1])

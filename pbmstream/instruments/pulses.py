@@ -6,7 +6,7 @@ import numpy as np
 
 from pbmstream.estimators.jit import kernel
 
-BLOCK = 1 << 16  # samples that share a baseline
+BLOCK = 1 << 17  # samples that share a baseline
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.25  # of one electron's height: where a pulse begins and ends
 _VALLEY = 0.4  # likewise: the dip that parts two pulses

@@ -31,14 +31,13 @@ class WaveformSetup:
     lines: LineTiming
 
 
-def _as_channels(detector: ArrayLike, scan_signal: ArrayLike) -> np.ndarray:
-    voltage, signal = np.asarray(detector), np.asarray(scan_signal)
+def _as_channels(detector: ArrayLike, scan_signal: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    voltage, signal = (np.asarray(each, np.float32) for each in (detector, scan_signal))
     if voltage.ndim != 1 or voltage.shape != signal.shape:
         raise InputError("the detector and scan channels must be 1-D arrays of one length")
-    channels = np.array([voltage, signal], np.float32)
-    if not np.isfinite(channels).all():
+    if not (np.isfinite(voltage).all() and np.isfinite(signal).all()):
         raise InputError("the waveform contains NaN or infinity, as from a digitiser out of range")
-    return channels
+    return voltage, signal
 
 
 def survey_waveform(
@@ -107,7 +106,7 @@ class WaveformConverter:
         self._setup, self._binner = setup, LineBinner(setup.scan)
         self._pulses = PulseFinder(setup.electron_volts, setup.polarity, setup.pulse_width)
         self._lines = LineFinder(setup.lines)
-        self._waiting = np.empty((2, 0), np.float32)
+        self._block, self._filled = np.empty((2, BLOCK), np.float32), 0
         self._position = 0
         self._half_pixel = setup.lines.duration / setup.scan.cols / 2
 
@@ -118,14 +117,20 @@ class WaveformConverter:
 
     def feed(self, detector: ArrayLike, scan_signal: ArrayLike) -> list[RowBlock]:
         """Take the next samples of both channels, and return the rows that they complete."""
-        samples = np.concatenate([self._waiting, _as_channels(detector, scan_signal)], axis=1)
-        whole = samples.shape[1] // BLOCK * BLOCK  # fixed blocks: so the cuts change nothing
-        self._waiting = samples[:, whole:].copy()
-        return [b for at in range(0, whole, BLOCK) for b in self._take(samples[:, at : at + BLOCK])]
+        voltage, signal = _as_channels(detector, scan_signal)
+        blocks, at = [], 0
+        while at < len(voltage):  # in fixed blocks, so that the cuts change nothing
+            taken = min(BLOCK - self._filled, len(voltage) - at)
+            for buffer, channel in zip(self._block, (voltage, signal), strict=True):
+                buffer[self._filled : self._filled + taken] = channel[at : at + taken]
+            at, self._filled = at + taken, (self._filled + taken) % BLOCK
+            if not self._filled:
+                blocks += self._take(self._block)
+        return blocks
 
     def finish(self) -> list[RowBlock]:
         """The last rows. A line that the trace cuts off is left missing."""
-        return self._take(self._waiting, last=True)
+        return self._take(self._block[:, : self._filled], last=True)
 
     def _take(self, samples: np.ndarray, last: bool = False) -> list[RowBlock]:
         setup, binner = self._setup, self._binner

@@ -1,5 +1,7 @@
 """The processor's receiving socket."""
 
+from contextlib import suppress
+
 import zmq
 
 from pbmstream.service.keys import Gate
@@ -8,6 +10,8 @@ from pbmstream.stream.limits import MIB, Limits
 from pbmstream.stream.messages import Bytes
 
 _QUEUED_MESSAGES = 16  # a peer. ZeroMQ can't count bytes, so the rest waits with the sender.
+_BATCH_MESSAGES, _BATCH_BYTES = 64, 3 * MIB
+_NOBLOCK = int(zmq.NOBLOCK)
 
 
 class Inlet:
@@ -23,14 +27,17 @@ class Inlet:
         self.monitor = self.socket.get_monitor_socket(HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED)
         self.address = attach(self.socket, address, bind)
 
-    def receive(self) -> list[Bytes] | None:
-        """The parts of a waiting message, not copied."""
-        try:
-            part = self.socket.recv(zmq.NOBLOCK, copy=False)
-        except zmq.Again:
-            return None
-        parts: list[Bytes] = [part.buffer]
-        while part.more:
-            part = self.socket.recv(copy=False)
-            parts.append(part.buffer)
-        return parts
+    def receive(self) -> list[list[Bytes]]:
+        """Some of the waiting messages, each as its parts, not copied."""
+        batch: list[list[Bytes]] = []
+        size, receive = 0, self.socket.recv
+        with suppress(zmq.Again):
+            while size < _BATCH_BYTES and len(batch) < _BATCH_MESSAGES:
+                part = receive(_NOBLOCK, False)
+                parts: list[Bytes] = [part.buffer]
+                while part.more:
+                    part = receive(0, False)
+                    parts.append(part.buffer)
+                batch.append(parts)
+                size += len(parts[-1])
+        return batch

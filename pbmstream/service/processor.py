@@ -5,6 +5,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from pbmstream.errors import ProtocolError
 from pbmstream.estimators.model_check import MISFITS
 from pbmstream.service.config import Config
@@ -17,7 +19,7 @@ from pbmstream.stream.assembler import Added, Assembler, Closed, Ended, Event, S
 from pbmstream.stream.beam_guard import BeamGuard
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.live import LiveTrack
-from pbmstream.stream.messages import Bytes, End, decode
+from pbmstream.stream.messages import Bytes, End, Message, Rows, decode
 
 log = logging.getLogger(__name__)
 
@@ -44,41 +46,75 @@ class Processor:
         self._throttle = Throttle(log)
         self.received = self.refused = self.ends = self.pixels = 0
 
-    def take(self, parts: Sequence[Bytes], listening_s: float) -> None:
-        """`listening_s` is the idle timeout's clock, which stops while the detector is held back."""
+    def take(self, batch: Sequence[Sequence[Bytes]], listening_s: float) -> None:
+        """`listening_s` is the idle timeout's clock, which stops while the detector is held back.
+
+        Consecutive rows that waited together are estimated together, which spares Python's
+        overhead just when the detector is ahead. No result depends on it.
+        """
         now = time.time()
+        run: list[Rows] = []
+        for message in [each for parts in batch if (each := self._admit(parts, now))]:
+            if run and not (isinstance(message, Rows) and self._joins(message, run)):
+                self._add(run, listening_s, now)
+                run = []
+            if isinstance(message, End):
+                self.ends += 1
+                self.handle(self.assembler.end(message.stream), now)
+            else:
+                run.append(message)
+        if run:
+            self._add(run, listening_s, now)
+
+    def _admit(self, parts: Sequence[Bytes], now: float) -> Message | None:
         self.received += 1
         try:
             message = decode(parts, self._config.limits)
-            if self._recorder:
-                self._recorder.append(message, parts, now)
-            if isinstance(message, End):
-                events = self.assembler.end(message.stream)
-                self.ends += 1
-            else:
-                events = self.assembler.add(Block.reduce(*message), listening_s)
-                if not events:
-                    self._throttle.warn(
-                        "ignored repeated or stale rows of %r: frame %d, row %d", *message[:3]
-                    )
         except Exception as error:  # one message never stops the rest
-            self.refused += 1
-            reason = str(error) if isinstance(error, ProtocolError) else repr(error)
-            self.refusal(f"refused a message: {reason}", now)
+            self._refuse(1, error, now)
+            return None
+        if self._recorder:
+            self._recorder.append(message, parts, now)
+        return message
+
+    def _joins(self, rows: Rows, run: list[Rows]) -> bool:
+        last, is_next = run[-1], self.assembler.is_simply_next
+        follows = rows.stream == last.stream and rows.row == last.row + len(last.counts)
+        return follows and is_next(rows) and (len(run) > 1 or is_next(last))
+
+    def _add(self, run: list[Rows], listening_s: float, now: float) -> None:
+        stream, frame, row, scan, counts = run[0]
+        try:
+            if len(run) > 1:
+                counts = np.concatenate([message.counts for message in run])
+            block = Block.reduce(stream, frame, row, scan, counts)
+            events = self.assembler.add(block, listening_s, len(run))
+        except Exception as error:
+            self._refuse(len(run), error, now)
             return
-        self.handle(events, now)
+        if not events:
+            self._throttle.warn(
+                "ignored repeated or stale rows of %r: frame %d, row %d", stream, frame, row
+            )
+        self.handle(events, now, [message.row + len(message.counts) - 1 for message in run])
+
+    def _refuse(self, messages: int, error: Exception, now: float) -> None:
+        self.refused += messages
+        reason = str(error) if isinstance(error, ProtocolError) else repr(error)
+        self.refusal(f"refused a message: {reason}", now)
 
     def refusal(self, text: str, now: float) -> None:
         self._throttle.warn("%s", text)
         self._board.trip(alarms.REFUSED, None, text, now)
         self._board.calm(alarms.REFUSED, None, now, alarms.LINGER_S)
 
-    def handle(self, events: list[Event], now: float) -> None:
+    def handle(self, events: list[Event], now: float, last_rows: Sequence[int] = ()) -> None:
+        """`last_rows` has one entry for each message behind these events: each gets a `beam`."""
         added = [event.block for event in events if isinstance(event, Added)]
         for event in events:
             match event:
                 case Added(block):
-                    self._estimate(block, block is added[-1], now)
+                    self._estimate(block, last_rows if block is added[-1] else (), now)
                 case Closed(frame):
                     self._refine(frame, now)
                 case Started(stream):
@@ -93,11 +129,11 @@ class Processor:
                     self._refinery.end_acquisition(stream)
                     del self.streams[stream]
 
-    def _estimate(self, block: Block, last_of_message: bool, now: float) -> None:
+    def _estimate(self, block: Block, last_rows: Sequence[int], now: float) -> None:
         live, publisher = self.streams[block.stream], self._publisher
         self.pixels += block.histograms.pixels
         try:
-            rows, advanced = live.track.step(block)
+            rows, readings = live.track.step(block)
         except Exception as error:  # the rows are safe in their frame, and will be refined
             self._throttle.warn("the live filter failed, and starts again: %r", error)
             self._board.trip(
@@ -105,13 +141,17 @@ class Processor:
             )
             live.track = LiveTrack(self._settings)
             return
-        reading = live.track.reading
-        if advanced:
-            live.guard.check(self._settings.apply(block.scan), rows, reading, now)
-        if last_of_message:
-            publisher.publish(reports.beam_report(block, reading, live.guard.reference, now))
+        if readings:
+            live.guard.check(self._settings.apply(block.scan), rows, readings, now)
+        for row in last_rows if "beam" in publisher.wanted else ():
+            reading = (
+                readings[min(row - block.row, len(readings) - 1)]
+                if readings
+                else live.track.reading
+            )
+            publisher.publish(reports.beam_report(block, row, reading, live.guard.reference, now))
         if "rows" in publisher.wanted:
-            for report in reports.rows_reports(block, rows, reading.measured, now):
+            for report in reports.rows_reports(block, rows, now):
                 publisher.publish(report)
 
     def _refine(self, frame: Frame, now: float) -> None:

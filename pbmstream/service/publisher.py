@@ -8,6 +8,7 @@ from pbmstream.stream.publications import TOPICS, Publication
 
 _QUEUED_MESSAGES = 1000  # a subscriber, of about 32 KiB at most
 _LONGEST_SUBSCRIPTION = 4096
+_MORE = int(zmq.SNDMORE)
 LAST_WORDS_MS = 500
 
 
@@ -43,4 +44,7 @@ class Publisher:
         return greet
 
     def publish(self, publication: Publication) -> None:
-        self.socket.send_multipart(publication.encode())
+        *parts, last = publication.encode()
+        for part in parts:  # send_multipart's own checks would take longer than the sending
+            self.socket.send(part, _MORE)
+        self.socket.send(last)

@@ -3,6 +3,7 @@
 import logging
 import os
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 _SMALLEST_CHARGE = 4 * MIB  # a tiny frame still takes milliseconds
 _MOST_WORKERS = 4  # by default
 _RETRY_S = 1.0
+_NICENESS = 5
 
 
 class Failure(NamedTuple):
@@ -57,7 +59,7 @@ class Refinery:
         self._config, self._notify, self._wanted = config, notify, wanted
         self._settings, self._out = config.settings(), Path(config.out)
         workers = config.workers or min(max((os.cpu_count() or 1) - 1, 1), _MOST_WORKERS)
-        self._pool = ThreadPoolExecutor(workers, "refine")
+        self._pool = ThreadPoolExecutor(workers, "refine", _yield_to_the_receiver)
         self._jobs: queue.SimpleQueue[_Job | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}
         self.writer = ResultWriter(self._out, faults)
@@ -154,3 +156,8 @@ class Refinery:
 
 def _charge(frame: Frame) -> int:
     return max(frame.nbytes + frame.charge, _SMALLEST_CHARGE)
+
+
+def _yield_to_the_receiver() -> None:
+    if sys.platform == "linux":  # elsewhere this would lower the whole process
+        os.nice(_NICENESS)

@@ -27,8 +27,8 @@ from pbmstream.service.write_faults import WriteFaults
 from pbmstream.stream import alarms
 from pbmstream.stream.publications import Publication
 
-_STATUS_S, _CHORES_S, _BATCH_S = 1.0, 0.05, 0.01
-_PAUSE_MS = 5
+_STATUS_S, _CHORES_S = 1.0, 0.05
+_PAUSE_MS, _GATHER_S = 5, 0.002
 _DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
 
 
@@ -102,6 +102,8 @@ class Server:
                 self._desk.board.trip(alarms.BACKLOG, None, self._backlog_text(), time.time())
                 self._paused_s += time.monotonic() - started
             else:
+                if self._refinery.backlog_frames > 1:  # the cores are full: let a batch gather
+                    time.sleep(_GATHER_S)
                 ready = dict(listening.poll(int(1000 * _CHORES_S)))
             if self._publisher.socket in ready and self._publisher.read_subscriptions():
                 self._publish_status()
@@ -136,13 +138,8 @@ class Server:
         return f"{cause} can't keep up, so the detector is being held back"
 
     def _receive(self) -> None:
-        """Take the waiting messages as one batch, which spares a poll for each."""
-        until = time.monotonic() + _BATCH_S
-        while (parts := self._inlet.receive()) is not None:
-            self._processor.take(parts, (now := time.monotonic()) - self._paused_s)
-            self._desk.announce(time.time())
-            if now > until or self._done or self._full:
-                break
+        self._processor.take(self._inlet.receive(), time.monotonic() - self._paused_s)
+        self._desk.announce(time.time())
 
     def _notify(self, notices: list[Notice]) -> None:
         self._notices += notices

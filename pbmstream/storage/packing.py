@@ -1,4 +1,7 @@
-"""Payloads packed for a recording: most bytes are zero, and zstd is slow to find that out."""
+"""Payloads packed for a recording: most bytes are zero, and zstd is slow to find that out.
+
+A payload becomes pairs of bytes, in one zstd frame: a number of zeros to skip, and a byte to store.
+"""
 
 import numpy as np
 import zstandard
@@ -7,77 +10,73 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.simd import LANES, count_bits, equal_mask, lowest_bit
 
-# What is left has no repeats worth a search, only skewed bytes: so the smallest match tables.
-_PARAMETERS = zstandard.ZstdCompressionParameters.from_level(1, hash_log=6, min_match=7)
+_LONGEST_SKIP = 255
+_UNROLLED = 8
 
 
 def largest_packed(payload_bytes: int) -> int:
     """The most that a payload of this size can pack to, with ample room for zstd's own framing."""
-    return payload_bytes + payload_bytes // 4 + 1024
+    return 3 * payload_bytes + 1024
 
 
 class Packer:
     """For one thread."""
 
     def __init__(self) -> None:
-        self._compressor = zstandard.ZstdCompressor(compression_params=_PARAMETERS)
+        self._compressor = zstandard.ZstdCompressor(level=1)
 
     def pack(self, payload: bytes | memoryview) -> bytes:
-        """A zstd frame of: one bit a byte, set where it is not zero; then those bytes."""
         data = np.frombuffer(payload, np.uint8)
         data.flags.writeable = False
-        return self._compressor.compress(_squeeze(data).data)
+        pairs = np.empty(2 * (len(data) + _UNROLLED), np.uint8)
+        return self._compressor.compress(pairs[: _squeeze(data, pairs)].data)
 
 
 @kernel
-def _squeeze(data: np.ndarray) -> np.ndarray:
-    words, mask_bytes = len(data) // LANES, (len(data) + 7) // 8
-    packed = np.empty(mask_bytes + len(data) + LANES, np.uint8)
-    masks = packed[: words * 8].view(np.uint64)
-    used = mask_bytes
-    for word in range(words):
-        start = word * LANES
-        masks[word] = mask = ~equal_mask(data, start, 0)
-        at, used = used, used + count_bits(mask)
+def _squeeze(data: np.ndarray, pairs: np.ndarray) -> int:
+    whole, one, two = len(data) // LANES * LANES, np.uint64(1), np.uint64(2)
+    used = after = 0  # `after` is the position that follows the last stored byte
+    for start in range(0, whole, LANES):
+        mask = ~equal_mask(data, start, 0)
+        if start + LANES - after > _LONGEST_SKIP:
+            mask |= one  # a stored zero breaks up a long run
+        at, previous = np.uint64(used), after
+        used += 2 * count_bits(mask)
         while mask:
-            # Eight at a time, needed or not: a loop that ends with the mask is mispredicted.
-            for _ in range(8):
-                packed[np.uint64(at)] = data[np.uint64(start + (lowest_bit(mask) & (LANES - 1)))]
-                mask &= mask - np.uint64(1)
-                at += 1
-    for index in range(words * 8, mask_bytes):
-        packed[index] = 0
-    for index in range(words * LANES, len(data)):
-        if data[index]:
-            packed[index // 8] |= 1 << (index % 8)
-            packed[used] = data[index]
-            used += 1
-    return packed[:used]
+            for _ in range(_UNROLLED):  # needed or not: a loop to the mask's end is mispredicted
+                position = start + (lowest_bit(mask) & (LANES - 1))
+                pairs[at], pairs[at + one] = position - previous, data[np.uint64(position)]
+                previous = position + 1
+                after = previous if mask else after
+                mask &= mask - one
+                at += two
+    for position in range(whole, len(data)):
+        if data[position] or position - after == _LONGEST_SKIP:
+            pairs[used], pairs[used + 1] = position - after, data[position]
+            used, after = used + 2, position + 1
+    return used
 
 
 def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:
     """The payload again. Nothing larger than `payload_bytes` allows is ever inflated."""
-    mask_bytes = (payload_bytes + 7) // 8
     try:
-        if not mask_bytes <= zstandard.frame_content_size(packed) <= mask_bytes + payload_bytes:
-            raise InputError("its packed counts would inflate to another size than it states")
-        squeezed = np.frombuffer(zstandard.ZstdDecompressor().decompress(packed), np.uint8)
+        if not 0 <= zstandard.frame_content_size(packed) <= 2 * payload_bytes:
+            raise InputError("its packed counts would inflate to more than it states")
+        pairs = np.frombuffer(zstandard.ZstdDecompressor().decompress(packed), np.uint8)
     except zstandard.ZstdError as error:
         raise InputError(f"its packed counts can't be inflated ({error})") from None
-    mask = np.zeros(-(-mask_bytes // 8) * 8, np.uint8)
-    mask[:mask_bytes] = squeezed[:mask_bytes]
-    payload = np.zeros(len(mask) * 8, np.uint8)
-    if np.bitwise_count(mask.view(np.uint64)).sum() != len(squeezed) - mask_bytes:
-        raise InputError("its mask and its counts differ in number")
-    _spread(mask.view(np.uint64), squeezed[mask_bytes:], payload)
-    return payload[:payload_bytes].data
+    payload = np.zeros(payload_bytes, np.uint8)
+    if len(pairs) % 2 or not _spread(pairs, payload):
+        raise InputError("its packed counts don't fit the size that it states")
+    return payload.data
 
 
 @kernel
-def _spread(masks: np.ndarray, values: np.ndarray, payload: np.ndarray) -> None:
-    used = np.uint64(0)
-    for word, mask in enumerate(masks):
-        while mask:
-            payload[np.uint64(word * LANES + lowest_bit(mask))] = values[used]
-            mask &= mask - np.uint64(1)
-            used += np.uint64(1)
+def _spread(pairs: np.ndarray, payload: np.ndarray) -> bool:
+    position = -1
+    for at in range(0, len(pairs), 2):
+        position += 1 + pairs[np.uint64(at)]
+        if position >= len(payload):
+            return False
+        payload[np.uint64(position)] = pairs[np.uint64(at + 1)]
+    return True

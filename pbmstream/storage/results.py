@@ -5,6 +5,7 @@ import json
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -28,32 +29,57 @@ def write_result(
     result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0
 ) -> Path:
     """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went."""
-    # Built in memory: HDF5 can't close a file cleanly once the disk has filled under it.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
-        for name in (*LAYERS, "valid"):
-            file[name] = getattr(result, name)
-        beam = result.beam
-        file.attrs.update(
-            format="pbmstream result",
-            format_version=FORMAT_VERSION,
-            software_version=__version__,
-            stream=json.dumps(result.stream, ensure_ascii=False),
-            frame=result.frame,
-            frames=result.frames,
-            method=result.method,
-            scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
-            beam_mean=beam.mean,
-            beam_variation=beam.variation,
-            beam_correlation=beam.correlation,
-            warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
-            fingerprint=fingerprint,
-        )
-        file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
-        _add_nexus_view(file, result.scan)
-    with new_file(wanted, first_suffix) as target:
-        target.temporary.write_bytes(image.getbuffer())
+    with new_file(wanted, first_suffix) as target, _PatientFile(target.temporary, "w+") as raw:
+        with h5py.File(raw, "w") as file:
+            _fill(file, result, fingerprint)
+        if raw.error:
+            raise raw.error
     return target.path
+
+
+class _PatientFile(io.FileIO):
+    """Keeps a failed write to itself: HDF5 can't close a file cleanly once it has seen one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
+def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
+    for name in (*LAYERS, "valid"):
+        file[name] = getattr(result, name)
+    file.attrs.update(
+        format="pbmstream result",
+        format_version=FORMAT_VERSION,
+        software_version=__version__,
+        stream=json.dumps(result.stream, ensure_ascii=False),
+        frame=result.frame,
+        frames=result.frames,
+        method=result.method,
+        scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
+        beam_mean=result.beam.mean,
+        beam_variation=result.beam.variation,
+        beam_correlation=result.beam.correlation,
+        warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
+        fingerprint=fingerprint,
+    )
+    file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
+    _add_nexus_view(file, result.scan)
 
 
 def _add_nexus_view(file: h5py.File, scan: Scan) -> None:

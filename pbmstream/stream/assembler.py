@@ -18,6 +18,7 @@ from typing import NamedTuple
 from pbmstream.errors import ProtocolError
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.limits import Limits
+from pbmstream.stream.messages import Rows
 
 _RESTART_ROWS = 16  # with other counts, one after another
 _REMEMBERED_ROWS = 1 << 15  # of a stream's earlier frames
@@ -100,7 +101,7 @@ class Assembler:
     def nbytes(self) -> int:
         return sum(stream.nbytes for stream in self._streams.values())
 
-    def add(self, block: Block, now: float) -> list[Event]:
+    def add(self, block: Block, now: float, messages: int = 1) -> list[Event]:
         """Raises ProtocolError, with no frame touched, if a limit leaves no room for the block."""
         stream = self._streams.get(block.stream) or _Stream(block.stream, now)
         seen = stream.seen.get(block.frame)
@@ -121,7 +122,21 @@ class Assembler:
             return self._stray(stream, block, conflicts)
         if stream.frame is None:  # it timed out, and its memory was needed
             stream.frame = Frame(stream.name, block.frame, block.scan)
+        self.tally.accepted += messages - 1
         return self._accept(stream, fresh)
+
+    def is_simply_next(self, rows: Rows) -> bool:
+        """Whether these are new rows of the open frame. Such messages may be added as one block."""
+        stream = self._streams.get(rows.stream)
+        return (
+            stream is not None
+            and stream.frame is not None
+            and rows.frame == stream.newest
+            and rows.scan is stream.frame.scan
+            and stream.seen[rows.frame]
+            .digests.keys()
+            .isdisjoint(range(rows.row, rows.row + len(rows.counts)))
+        )
 
     def end(self, name: str) -> list[Event]:
         stream = self._streams.pop(name, None)

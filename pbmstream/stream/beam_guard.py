@@ -18,7 +18,7 @@ class BeamGuard:
     def __init__(self, stream: str, tolerance: float, board: AlarmBoard) -> None:
         self._stream, self._tolerance, self._board = stream, tolerance, board
         self._first_mean: float | None = None
-        self._calm_pixels = 0
+        self._calm_pixels = 0.0
         self.reference: float | None = None  # the nominal dose, or else the first frame's mean
 
     def frame_closed(self, frame: Frame) -> None:
@@ -28,28 +28,30 @@ class BeamGuard:
             if known:
                 self._first_mean = sum(float(np.nansum(dose)) for dose in doses) / known
 
-    def check(self, scan: Scan, rows: LiveRows, reading: Reading, now: float) -> None:
+    def check(self, scan: Scan, rows: LiveRows, readings: list[Reading], now: float) -> None:
         board, stream = self._board, self._stream
         self.reference = reference = scan.nominal_dose or self._first_mean
-        if reading.signal:
-            board.calm(NO_SIGNAL, stream, now)
-        else:
+        if not all(reading.signal for reading in readings):
             board.trip(NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now)
-        if reference is None or not reading.measured:
+        if readings[-1].signal:
+            board.calm(NO_SIGNAL, stream, now)
+        if reference is None or not readings[-1].measured:
             return
-        allowed = self._tolerance * reference
-        doses = rows.dose[::-_SAMPLE_PIXELS][::-1].tolist()
-        errors = rows.dose_std[::-_SAMPLE_PIXELS][::-1].tolist()
-        outside = None
+        allowed, pixels = self._tolerance * reference, len(rows.dose)
+        looks = slice((pixels - 1) % _SAMPLE_PIXELS, None, _SAMPLE_PIXELS)
+        doses, errors = rows.dose[looks].tolist(), rows.dose_std[looks].tolist()
+        outside, restless, each = None, False, pixels / len(doses)
         for dose, error in zip(doses, errors, strict=True):
             deviation = abs(dose - reference)
+            if deviation < _CLEAR_SHARE * allowed:
+                self._calm_pixels += each
+                continue
+            self._calm_pixels, restless = 0, True
             if deviation - _CERTAINTY * error > allowed:
                 outside = dose
-            calm = deviation < _CLEAR_SHARE * allowed
-            self._calm_pixels = self._calm_pixels + _SAMPLE_PIXELS if calm else 0
         if outside is not None:
             board.trip(BEAM_CURRENT, stream, self._describe(scan, outside, reference), now)
-        elif self._calm_pixels < len(doses) * _SAMPLE_PIXELS:
+        elif restless:
             board.hold(BEAM_CURRENT, stream)
         if self._calm_pixels >= _CLEAR_PIXELS:
             board.calm(BEAM_CURRENT, stream, now, hold_s=0)

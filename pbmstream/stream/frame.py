@@ -10,7 +10,7 @@ from pbmstream.stream.scan import Scan, same_settings
 
 _BLOCK_OVERHEAD_BYTES = 1200  # the Python objects around its arrays
 _ROW_OVERHEAD_BYTES = 160  # a digest in three collections
-_RESULT_BYTES_A_PIXEL = 64  # its arrays, and the file built from them
+_RESULT_BYTES_A_PIXEL = 64  # its arrays, and the copies made to lay them out and report them
 
 
 @dataclass(slots=True)

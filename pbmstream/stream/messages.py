@@ -57,7 +57,11 @@ def as_stream_name(name: object) -> str:
 
 
 def as_index(name: str, value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value < 2**63:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (int, np.integer))
+        or not 0 <= value < 2**63
+    ):
         raise InputError(f"{name} must be a whole number from 0 up, not {value!r:.40}")
     return int(value)
 

@@ -22,12 +22,14 @@ def _outline(scan: Scan) -> dict[str, Any]:
     return fields
 
 
-def beam_report(block: Block, reading: Reading, reference: float | None, now: float) -> Publication:
+def beam_report(
+    block: Block, row: int, reading: Reading, reference: float | None, now: float
+) -> Publication:
     scale = block.scan.picoamps_per_dose or math.nan
     data = {
         "stream": block.stream,
         "frame": block.frame,
-        "row": block.rows.stop - 1,
+        "row": row,
         "dose": number(reading.dose),
         "dose_std": number(reading.dose_std),
         "current_pa": number(reading.dose * scale),
@@ -40,12 +42,19 @@ def beam_report(block: Block, reading: Reading, reference: float | None, now: fl
     return Publication("beam", data)
 
 
-def rows_reports(block: Block, rows: LiveRows, measured: bool, now: float) -> Iterator[Publication]:
+def rows_reports(block: Block, rows: LiveRows, now: float) -> Iterator[Publication]:
     scan = block.scan
-    layers = rows._asdict() | {"total": block.histograms.totals}
+    layers = {
+        "eta": rows.eta,
+        "dose": rows.dose,
+        "dose_std": rows.dose_std,
+        "total": block.histograms.totals,
+    }
     images = {k: reorder_rows(scan, v.reshape(-1, scan.cols), block.row) for k, v in layers.items()}
     data = {"stream": block.stream, "frame": block.frame, "scan": _outline(scan)}
-    return in_pieces("rows", data | {"measured": measured, "time": now}, block.row, images)
+    return in_pieces(
+        "rows", data | {"measured": bool(rows.measured.all()), "time": now}, block.row, images
+    )
 
 
 def frame_report(result: Result, path: str | None) -> Publication:

@@ -14,5 +14,5 @@ def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
     if not quick:
         yield from kernels.scaling(workload)
         yield kernels.grid_search_baseline(workload)
-        yield kernels.pulse_finding()
+        yield from kernels.pulse_finding()
         yield from pipeline.start_up()

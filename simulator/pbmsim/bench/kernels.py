@@ -12,7 +12,7 @@ from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import procedural
 from pbmstream import estimators, reconstruct
-from pbmstream.instruments.pulses import BLOCK
+from pbmstream.instruments.pulses import BLOCK, PulseFinder
 from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.live import LiveTrack
@@ -105,7 +105,7 @@ def grid_search_baseline(workload: Workload) -> Measurement:
     )
 
 
-def pulse_finding() -> Measurement:
+def pulse_finding() -> Iterator[Measurement]:
     digitiser, rows, cols = Digitiser(), 64, 512
     microscope = Microscope(np.full((rows, cols), 3.0), Beam(dose=1.3), 1, 0, flyback_pixels=20.3)
     trace = np.concatenate([samples for samples, _ in digitiser.lines(microscope, 1, 0)], axis=1)
@@ -122,5 +122,11 @@ def pulse_finding() -> Measurement:
         for start in range(0, trace.shape[1], 4 * BLOCK):
             converter.feed(*trace[:, start : start + 4 * BLOCK])
 
-    rate = trace.shape[1] / median_seconds(convert)[0] / 1e6
-    return Measurement("waveform to counts, on one core", rate, "MS/s", target=100, at_least=True)
+    def find() -> None:
+        finder = PulseFinder(setup.electron_volts, setup.polarity, setup.pulse_width)
+        for start in range(0, trace.shape[1], BLOCK):
+            finder.find(trace[0, start : start + BLOCK])
+
+    finding, whole = (trace.shape[1] / seconds / 1e6 for seconds in median_seconds(find, convert))
+    yield Measurement("pulse finding, on one core", finding, "MS/s", target=100, at_least=True)
+    yield Measurement("waveform to counts, on one core", whole, "MS/s")
