@@ -4,9 +4,18 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
+import msgpack
+import numpy as np
 import pytest
+
+from pbmsim.beams import Beam
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import procedural, scaled
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("PBMSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -46,3 +55,42 @@ def wait_until(condition, what):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.01)
     return value
+
+
+def simulate(shape=(32, 64), beam=None, n=200, seed=0, yields=(1, 5), **scan_fields):
+    """A microscope over a procedural specimen, with the paper's medium beam unless told otherwise."""
+    eta = scaled(procedural(*shape, seed), yields)
+    return Microscope(eta, beam or Beam(), n, seed, **scan_fields)
+
+
+def assert_same_final(result, expected):
+    for name in ("eta", "eta_std", "dose", "dose_std", "valid"):
+        np.testing.assert_array_equal(getattr(result, name), getattr(expected, name), err_msg=name)
+
+
+def kinds(result):
+    return [warning.partition(":")[0] for warning in result.warnings]
+
+
+def header(counts, stream="run", frame=0, row=0, scan=None, **changes):
+    """Protocol 1, written out here so that the tests don't lean on the product's encoder."""
+    scan = dict(zip(("rows", "cols", "subacquisitions"), counts.shape, strict=True)) | (scan or {})
+    fields = {"version": 1, "type": "rows", "stream": stream, "frame": frame, "row": row}
+    return msgpack.packb(fields | {"dtype": counts.dtype.name, "scan": scan} | changes)
+
+
+def rows_message(counts, row, size=1, **fields):
+    return [header(counts, row=row, **fields), counts[row : row + size].tobytes()]
+
+
+def end_message(stream="run"):
+    return [msgpack.packb({"version": 1, "type": "end", "stream": stream})]
+
+
+def fetch(url, method="GET", **headers):
+    """(status, text) from a server of the test's own."""
+    parts = urlsplit(url)
+    with closing(HTTPConnection(parts.netloc, timeout=PATIENCE_S)) as connection:
+        connection.request(method, url.partition(parts.netloc)[2], headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()

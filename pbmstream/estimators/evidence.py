@@ -9,6 +9,7 @@ from pbmstream.estimators.jit import helper, kernel
 from pbmstream.estimators.likelihood import solve_range
 from pbmstream.estimators.tables import Tables, fill_sensitivity, sensitivity
 
+_CHANCE_PARTICLES = 10
 # b removes the bias to first order. On simulated counts at yields from 0.05 to 5, what is left is
 # at most this over the square of the bursts in a pool.
 _SECOND_ORDER_BIAS = 0.7
@@ -42,7 +43,7 @@ def weigh_range(
     done = first
     while done < last:
         done = _read(
-            pools.totals, tables.sensitivity, edges, working, eta, reading, information, done, last
+            pools, tables.sensitivity, edges, working, eta, reading, information, done, last
         )
         if done < last:
             fill_sensitivity(tables.sensitivity, eta[done], log_mu[done])
@@ -50,7 +51,7 @@ def weigh_range(
 
 @helper
 def _read(
-    totals: np.ndarray,
+    pools: Histograms,
     table: np.ndarray,
     edges: np.ndarray,
     working: np.ndarray,
@@ -61,15 +62,20 @@ def _read(
     last: int,
 ) -> int:
     """`information` comes in as log μ. Stop at the first pool whose table cell is not filled."""
+    _, _, _, totals, bursts, zeros = pools
     for index in range(np.uint64(first), np.uint64(last)):
-        if totals[index] == 0:
+        size = edges[index + np.uint64(1)] - edges[index]
+        particles = totals[index] / eta[index] if totals[index] else 0.0
+        # TRML explains one glitch of the detector by hundreds of particles, for which no beam
+        # would have left so many sub-acquisitions empty.
+        most = 2 * bursts[index] + size * working[index] + _CHANCE_PARTICLES
+        if totals[index] == 0 or (particles > most and zeros[index] > bursts[index]):
             reading[index], information[index] = working[index], 0.0
             continue
         efficiency, bias, _, _ = sensitivity(table, eta[index], information[index])
         if math.isnan(efficiency + bias):
             return np.int64(index)
-        size = edges[index + np.uint64(1)] - edges[index]
-        surplus = totals[index] / eta[index] - size * working[index] - bias
+        surplus = particles - size * working[index] - bias
         reading[index] = working[index] + surplus / (efficiency * size)
         information[index] = efficiency * size / working[index]
     return last

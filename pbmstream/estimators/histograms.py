@@ -58,10 +58,15 @@ class Histograms(NamedTuple):
         )
 
 
+def flattened(counts: np.ndarray) -> np.ndarray:
+    flat = counts.reshape(-1)
+    flat.flags.writeable = False  # as a socket's buffer is, so that one compiled kernel serves both
+    return flat
+
+
 def reduce_counts(counts: np.ndarray) -> Histograms:
     """Reduce C-ordered unsigned counts (..., n) to one histogram a pixel."""
-    flat, n = counts.reshape(-1), counts.shape[-1]
-    flat.flags.writeable = False  # as a socket's buffer is, so that one compiled kernel serves both
+    flat, n = flattened(counts), counts.shape[-1]
     pixels = len(flat) // n
     offsets, totals = np.zeros(pixels + 1, np.int64), np.empty(pixels, np.int64)
     bursts, zeros = np.empty(pixels, np.int32), np.empty(pixels, np.int32)

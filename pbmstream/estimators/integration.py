@@ -14,6 +14,8 @@ from pbmstream.estimators.likelihood import eta_errors, solve_trml
 from pbmstream.estimators.pools import POOL_BURSTS
 from pbmstream.estimators.tables import tables
 
+_MOST_STEPS, _SETTLED = 4, 0.005  # a relative step, which leaves an error of about its square
+
 
 class Exposure(NamedTuple):
     """One frame's share: each array has one value for each of its `pixels`."""
@@ -30,10 +32,10 @@ def joint_trml(
     """η and its error, then the summed dose and its error.
 
     The merged histograms at the summed dose give the maximum but for a term of second order in the
-    frames' differences of dose. One Newton step on the exact score, ΣY/η − Σ M_f, removes that.
+    frames' differences of dose. Newton steps on the exact score, ΣY/η − Σ M_f, remove that.
     """
     merged = _merge(exposures, pixels)
-    dose, variance, particles, spread = np.zeros((4, pixels))
+    dose, variance = np.zeros((2, pixels))
     for exposure in exposures:
         dose[exposure.pixels] += exposure.dose
         variance[exposure.pixels] += exposure.dose_std**2
@@ -43,13 +45,18 @@ def joint_trml(
     variance += shared**2 * (1 - 1 / len(exposures))
 
     eta = solve_trml(merged, dose)
-    for places, histograms, doses, _ in exposures:
-        _add_particles(histograms, tables().exact_series, places, doses, eta, particles, spread)
-    slope = particles - eta * spread
-    regular = (merged.totals > 0) & (slope > 0.1 * particles)  # a flat maximum is left as it is
-    eta[regular] += ((merged.totals - eta * particles)[regular] / slope[regular]).clip(
-        -eta[regular] / 2, eta[regular] / 2
-    )
+    for _step in range(_MOST_STEPS):
+        particles, spread = np.zeros((2, pixels))
+        for places, histograms, doses, _ in exposures:
+            _add_particles(histograms, tables().exact_series, places, doses, eta, particles, spread)
+        slope = particles - eta * spread
+        regular = (merged.totals > 0) & (slope > 0.1 * particles)  # a flat maximum is left as it is
+        shares = ((merged.totals - eta * particles)[regular] / (slope * eta)[regular]).clip(
+            -0.5, 0.5
+        )
+        eta[regular] *= 1 + shares
+        if not (np.abs(shares) > _SETTLED).any():
+            break
     return eta, eta_errors(merged, eta, dose, variance), dose, np.sqrt(variance)
 
 

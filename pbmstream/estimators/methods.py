@@ -9,8 +9,15 @@ from pbmstream.estimators import adaptive, model_check, sequential
 from pbmstream.estimators.adaptive_live import AdaptiveLive
 from pbmstream.estimators.beam import BeamHints, BeamModel
 from pbmstream.estimators.bursts import moment_dose
+from pbmstream.estimators.dwell_profile import is_lopsided
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.method import UNMEASURED_SPREAD, Estimate, LiveFilter, hold_nominal
+from pbmstream.estimators.method import (
+    UNMEASURED_SPREAD,
+    Estimate,
+    LiveFilter,
+    LiveRows,
+    hold_nominal,
+)
 from pbmstream.estimators.silence import widen_in_silence
 
 METHODS = ("adaptive", "sequential")
@@ -39,13 +46,29 @@ def live_filter(method: str, cols: int, flyback: float, hints: BeamHints) -> Liv
     return AdaptiveLive(cols, flyback, hints)
 
 
+def unmeasured_rows(histograms: Histograms, cols: int, hints: BeamHints) -> LiveRows:
+    """Live rows for counts that are known to say nothing of the dose."""
+    estimate, flags = (
+        _keep_nominal(histograms, hints),
+        np.zeros(histograms.pixels // cols, np.int64),
+    )
+    return LiveRows(estimate.eta, estimate.dose, estimate.dose_std, flags, flags)
+
+
 def refine(
-    method: str, histograms: Histograms, steps: np.ndarray, cols: int, hints: BeamHints
+    method: str,
+    histograms: Histograms,
+    profile: np.ndarray,
+    steps: np.ndarray,
+    cols: int,
+    hints: BeamHints,
 ) -> Estimate:
     """A frame's final estimate, with a warning for each way in which the counts don't fit."""
-    start_dose = moment_dose(histograms)
+    lopsided = is_lopsided(profile, histograms.subacquisitions)
+    start_dose = None if lopsided else moment_dose(histograms)
     if start_dose is None:
         estimate = _keep_nominal(histograms, hints)
+        estimate.warnings.append(model_check.no_bursts_warning(histograms, lopsided, hints.dose))
     else:
         if method == "sequential":
             beam = _stated_beam(hints)
@@ -54,6 +77,7 @@ def refine(
             estimate = adaptive.refine(histograms, steps, cols, hints, start_dose)
         silent = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
         estimate.warnings += model_check.check_silence(silent, histograms.pixels)
+        estimate.warnings += model_check.check_dwell(profile, histograms.subacquisitions)
         estimate.warnings += model_check.check_estimate(histograms, estimate, hints)
     estimate.warnings += model_check.check_counts(histograms)
     return estimate
@@ -67,7 +91,4 @@ def _keep_nominal(histograms: Histograms, hints: BeamHints) -> Estimate:
     eta, dose, dose_std = output
     at = np.maximum(eta, 1 / nominal)
     eta_std = np.sqrt(at * (1 + at) / nominal + (UNMEASURED_SPREAD * at) ** 2)
-    warning = model_check.no_bursts_warning(histograms, hints.dose)
-    return Estimate(
-        eta, eta_std, dose, dose_std, _stated_beam(hints), measured=False, warnings=[warning]
-    )
+    return Estimate(eta, eta_std, dose, dose_std, _stated_beam(hints), measured=False)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.beam import BeamHints, BeamModel
+from pbmstream.estimators.dwell_profile import unevenness
 from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.method import Estimate
@@ -12,8 +13,8 @@ from pbmstream.estimators.method import Estimate
 # Each warning starts with its kind, which scripts and the alarms may match.
 NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
 POOR_FIT, DOSE_MISMATCH, NO_CONVERGENCE = "poor fit", "dose mismatch", "no convergence"
-HOT_COUNTS, DENSE_COUNTS = "hot counts", "dense counts"
-MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS, DENSE_COUNTS)
+HOT_COUNTS, DENSE_COUNTS, UNEVEN_DWELL = "hot counts", "dense counts", "uneven dwell"
+MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS, DENSE_COUNTS, UNEVEN_DWELL)
 
 _LARGEST_TALLIED = 0xFFFF
 _MISSING_TAIL = 15  # counts expected one step above the largest seen; chance gives none in 3e-7
@@ -21,10 +22,10 @@ _HOT_RATIO, _HOT_GAP = 4, 30  # how far a count must lie beyond all the others
 _FEWEST_WITH_ZEROS = 0.02  # of the pixels
 _DOSE_TOLERANCE = 0.2
 _NOTABLE_SILENT_SHARE, _NOTABLE_SILENT_PIXELS = 0.01, 1024  # a deep dip of a live beam gives less
-_SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.3, 4096
+_SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.15, 4096
 
 
-def no_bursts_warning(histograms: Histograms, nominal: float | None) -> str:
+def no_bursts_warning(histograms: Histograms, lopsided: bool, nominal: float | None) -> str:
     outcome = (
         f"The nominal dose of {nominal:g} is kept, unconfirmed, and eta is counts over it."
         if nominal
@@ -34,6 +35,11 @@ def no_bursts_warning(histograms: Histograms, nominal: float | None) -> str:
         return f"{NO_SIGNAL}: every count is zero: vacuum, a blanked beam or no detector. {outcome}"
     if histograms.subacquisitions == 1:
         seen = "with one sub-acquisition a pixel, the counts"
+    elif lopsided:
+        seen = (
+            "nearly all counts fall in one part of the dwell, as when photon counts were saved "
+            "by pixel and not by time, and so"
+        )
     else:
         seen = (
             "the counts show no more than Poisson scatter, as from photon counts or a counter "
@@ -51,6 +57,15 @@ def check_silence(silent: int, pixels: int) -> list[str]:
     ]
 
 
+def check_dwell(profile: np.ndarray, n: int) -> list[str]:
+    if not (spread := unevenness(profile, n)):
+        return []
+    return [
+        f"{UNEVEN_DWELL}: the count rate varies by {spread:.0%} through a pixel's dwell. The axis "
+        "order may be wrong, or the detector is gated for part of each dwell."
+    ]
+
+
 def check_counts(histograms: Histograms) -> list[str]:
     """Look at the upper end of the counts, which should thin out gradually."""
     largest = min(int(histograms.values.max(initial=0)), _LARGEST_TALLIED)
@@ -58,7 +73,8 @@ def check_counts(histograms: Histograms) -> list[str]:
     seen = np.flatnonzero(tally)
     if len(seen) == 0 or (top := int(seen[-1])) < 2:
         return []
-    if np.count_nonzero(histograms.zeros) < _FEWEST_WITH_ZEROS * histograms.pixels:
+    dense = np.count_nonzero(histograms.zeros) < _FEWEST_WITH_ZEROS * histograms.pixels
+    if dense and histograms.subacquisitions > 1:
         return [
             f"{DENSE_COUNTS}: hardly any sub-acquisition is empty. These may be grey levels or have "
             "an offset; if they are counts, they say little of the dose: use more sub-acquisitions."
@@ -89,7 +105,7 @@ def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints)
     stride = max(1, histograms.pixels // _SINGLES_SAMPLE) | 1  # odd, to visit every column
     seen, expected, bursts = _singles(histograms, estimate.eta, estimate.dose, stride)
     # Where bursts are large, few single electrons are expected, and their number says little.
-    allowed = _SINGLES_TOLERANCE * expected + 6 * math.sqrt(expected + 1) + 0.02 * bursts
+    allowed = _SINGLES_TOLERANCE * expected + 6 * math.sqrt(expected + 1) + 0.005 * bursts
     if abs(seen - expected) > allowed and bursts * stride > 2 * histograms.pixels:
         warnings.append(
             f"{POOR_FIT}: {seen / bursts:.0%} of the non-zero counts are 1 where the model expects "

@@ -10,7 +10,7 @@ BLOCK = 1 << 17  # samples that share a baseline
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.25  # of one electron's height: where a pulse begins and ends
 _VALLEY = 0.4  # likewise: the dip that parts two pulses
-_MERGED_WIDTH = 1.12  # times a lone pulse's area over height
+_MERGED_WIDTH = 1.05  # times a lone pulse's area over height
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 
 _STATE = np.dtype([(k, float) for k in ("peak", "time", "area", "valley", "valley_area", "shared")])

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pbmstream.estimators.histograms import Histograms, reduce_counts, row_digests
+from pbmstream.estimators.dwell_profile import dwell_profiles
+from pbmstream.estimators.histograms import Histograms, flattened, reduce_counts, row_digests
 from pbmstream.stream.scan import Scan, same_settings
 
 _BLOCK_OVERHEAD_BYTES = 1200  # the Python objects around its arrays
-_ROW_OVERHEAD_BYTES = 160  # a digest in three collections
+_ROW_OVERHEAD_BYTES = 200  # its profile, and its digest in three collections
 _RESULT_BYTES_A_PIXEL = 64  # its arrays, and the copies made to lay them out and report them
 
 
@@ -23,6 +24,7 @@ class Block:
     scan: Scan
     histograms: Histograms
     digests: list[int]
+    profiles: np.ndarray  # of the dwell, one a row
     origin: int = 0  # the caller's own mark, such as the message's place in a recording
     live: np.ndarray | None = None  # float32 (2, pixels): the live η and dose
 
@@ -32,7 +34,8 @@ class Block:
     ) -> "Block":
         histograms = reduce_counts(counts)
         digests = row_digests(histograms, scan.cols).tolist()
-        return cls(stream, frame, row, scan, histograms, digests, origin)
+        profiles = dwell_profiles(flattened(counts), scan.cols, scan.subacquisitions)
+        return cls(stream, frame, row, scan, histograms, digests, profiles, origin)
 
     @property
     def rows(self) -> range:
@@ -46,9 +49,9 @@ class Block:
     def part(self, rows: range) -> "Block":
         first, last, cols = rows.start - self.row, rows.stop - self.row, self.scan.cols
         histograms = self.histograms.part(first * cols, last * cols)
-        digests = self.digests[first:last]
-        return Block(
-            self.stream, self.frame, rows.start, self.scan, histograms, digests, self.origin
+        digests, profiles = self.digests[first:last], self.profiles[first:last]
+        return replace(
+            self, row=rows.start, histograms=histograms, digests=digests, profiles=profiles
         )
 
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators import methods
+from pbmstream.estimators.dwell_profile import PARTS, is_lopsided
 from pbmstream.estimators.method import LiveFilter, LiveRows
 from pbmstream.stream.frame import Block
 from pbmstream.stream.scan import Scan, same_settings
 from pbmstream.stream.settings import Settings
 
 SILENT_PIXELS = 256  # without a count, for "no signal"
+_PROFILE_KEPT = 0.999  # from one message to the next, so that a mended detector is noticed
 _FOR_EVER = 1e9  # dwells: a gap after which the beam is unknown, however much longer it is
 
 
@@ -29,6 +31,7 @@ class LiveTrack:
         self._scan: Scan | None = None
         self._filter: LiveFilter | None = None
         self._next = (0, 0)  # the frame and row that would follow without a gap
+        self._profile = np.zeros(PARTS)
         self.reading = Reading(np.nan, np.nan, False, True)  # at the latest row
 
     def step(self, block: Block) -> tuple[LiveRows, list[Reading] | None]:
@@ -47,6 +50,11 @@ class LiveTrack:
         else:
             gap = 1 + scan.flyback_pixels + skipped * (scan.cols + scan.flyback_pixels)
             rows = self._filter.step(block.histograms, min(gap, _FOR_EVER))
+            self._profile = _PROFILE_KEPT * self._profile + block.profiles.sum(axis=0)
+            if is_lopsided(self._profile, scan.subacquisitions):
+                rows = methods.unmeasured_rows(
+                    block.histograms, scan.cols, self._settings.hints(scan)
+                )
             ends = slice(scan.cols - 1, None, scan.cols)
             columns = (rows.dose[ends], rows.dose_std[ends], rows.measured, rows.silent_pixels)
             readings = [

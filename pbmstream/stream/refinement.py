@@ -37,7 +37,8 @@ def refine(
     histograms = concatenate([block.histograms for block in blocks])
     method = settings.method_for(scan)
     steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
-    estimate = methods.refine(method, histograms, steps, scan.cols, settings.hints(scan))
+    profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
+    estimate = methods.refine(method, histograms, profile, steps, scan.cols, settings.hints(scan))
     await_live()
     live = np.concatenate(
         [

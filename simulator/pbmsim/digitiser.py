@@ -26,6 +26,16 @@ class Digitiser:
     polarity: int = 1
     sync: bool = False  # a pulse as each line starts, in place of the ramp
 
+    @property
+    def pulse_sigma(self) -> float:
+        """In samples."""
+        return self.pulse_width_s * self.sample_rate / _FWHM_SIGMAS
+
+    @property
+    def electron_area(self) -> float:
+        """In volts times samples."""
+        return self.electron_volts * self.pulse_sigma * math.sqrt(2 * math.pi)
+
     def lines(
         self, microscope: Microscope, frames: int, seed: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -33,7 +43,6 @@ class Digitiser:
         scan, rng = microscope.scan, np.random.default_rng([seed, 2])
         dwell = (scan.dwell_s or USUAL_DWELL_S) * self.sample_rate
         line, pause = scan.cols * dwell, scan.flyback_pixels * dwell  # the beam is off in the pause
-        sigma = self.pulse_width_s * self.sample_rate / _FWHM_SIGMAS
         number = 0
         for _ in range(frames):
             for yields, dose in microscope.exposures():
@@ -49,7 +58,7 @@ class Digitiser:
                 )
                 times = start + (pixels + rng.random(len(pixels))) * dwell
                 heights = self.polarity * self.electron_volts * np.maximum(sizes, 0)
-                _add_pulses(samples[0], times, heights, sigma)
+                _add_pulses(samples[0], times, heights, self.pulse_sigma)
                 samples[0] += self.offset_volts
                 phase = (np.arange(last - first) - start) / line
                 samples[1] += self._scan_signal(phase, pause / line, scan.serpentine, number)

@@ -32,9 +32,7 @@ def _description(result: Result, layer: str) -> str:
 def write_imagej(result: Result, path: Path, layer: str) -> None:
     metadata, resolution = {"axes": "YX", "Info": _description(result, layer)}, None
     if size := result.scan.pixel_size_m:
-        # ImageJ keeps six decimals of pixels a unit, so the unit must be near the pixel's size.
-        metadata["unit"], metres = ("nm", 1e-9) if size < 1e-8 else ("um", 1e-6)
-        resolution = (metres / size, metres / size)
+        metadata["unit"], resolution = "micron", (1e-6 / size, 1e-6 / size)
     tifffile.imwrite(
         path, getattr(result, layer), imagej=True, resolution=resolution, metadata=metadata
     )

@@ -7,6 +7,7 @@ import numpy as np
 from pbmstream.errors import InputError
 
 _FLAT_WITHIN = 4.5  # standard deviations of chance
+_SLACK = 1.02
 
 
 def as_axes(axes: str, dimensions: int) -> str:
@@ -19,14 +20,23 @@ def as_axes(axes: str, dimensions: int) -> str:
 
 
 def _is_flat(sample: np.ndarray, axis: int) -> bool:
-    """Whether the mean along `axis` varies no more than the counts' own noise makes it."""
-    length = sample.shape[axis]
-    lines = np.moveaxis(sample, axis, 0).reshape(length, -1)
-    if length == 1 or (noise := np.square(np.diff(lines, axis=0)).mean(dtype=float) / 2) == 0:
+    """Whether the mean along `axis` varies no more than the counts' own noise makes it.
+
+    That must hold overall, and along each line of the other axes: a specimen's columns may well
+    have equal means.
+    """
+    values = np.moveaxis(sample, axis, 0)
+    if len(values) == 1 or (noise := np.square(np.diff(values, axis=0)).mean(dtype=float) / 2) == 0:
         return True
-    ratio = lines.mean(axis=1, dtype=float).var(ddof=1) * lines.shape[1] / noise
-    spread = 2 / (9 * (length - 1))  # Wilson and Hilferty's cube root of χ²
-    return bool(ratio < (1 - spread + _FLAT_WITHIN * math.sqrt(spread)) ** 3)
+    others = range(1, values.ndim)
+    for kept in (None, *others):
+        means = values.mean(axis=tuple(k for k in others if k != kept), dtype=float)
+        ratio = means.var(axis=0, ddof=1).mean() * (values.size / means.size) / noise
+        # Wilson and Hilferty's cube root of χ². Lines of unequal brightness count for fewer.
+        spread = 2 / (9 * (len(values) - 1) * max(1, means[0].size / 4))
+        if ratio > _SLACK * (1 - spread + _FLAT_WITHIN * math.sqrt(spread)) ** 3:
+            return False
+    return True
 
 
 def infer_axes(sample: np.ndarray, shape: tuple[int, ...]) -> str:

@@ -1,0 +1,127 @@
+import os
+import shutil
+import signal
+
+import numpy as np
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from pbmsim.beams import Beam
+from pbmstream import reconstruct
+from rigs import ready_line, running
+from support import PATIENCE_S, assert_same_final, simulate, wait_until
+
+HOSTILE = "<img src=x onerror=document.title='owned'>"
+SCAN = {"dose": 20, "dwell_s": 2e-6, "pixel_size_m": 2e-9}
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+]
+FILLED_ROWS = """() => {
+    const source = Bokeh.documents.map((d) => d.get_model_by_name("corrected-image")).find(Boolean);
+    const image = source?.data.image[0];
+    return image ? image.filter(Number.isFinite).length / image.shape[1] : 0;
+}"""
+expect.set_options(timeout=1000 * PATIENCE_S)
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        assert not os.environ.get("CI"), "CI must install Chromium"
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        page = browser.new_page(viewport={"width": 1366, "height": 768})
+        page.errors, page.urls = [], []
+        page.on("console", lambda entry: entry.type == "error" and page.errors.append(entry.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.urls.append(request.url))
+        yield page
+        browser.close()
+
+
+def wait_for_rows(page, count):
+    wait_until(lambda: page.evaluate(FILLED_ROWS) == count, f"{count} rows on the page")
+
+
+def show_reading(rig, page, counts, rows, **fields):
+    """Send rows, and wait until the page shows the last one's current."""
+    rig.send(counts, rows, stream=HOSTILE, scan=SCAN, **fields)
+    current = rig.expect("beam", row=rows[-1], **fields)["current_pa"]
+    expect(page.locator("#reading")).to_have_text(f"{current:.2f}")
+    return current
+
+
+def test_an_operator_sees_rows_the_reading_and_an_alarm(serve_process, page):
+    rig = serve_process("--monitor", "--http", "127.0.0.1:0", "--idle-timeout", 1000)
+    page.goto(url := rig.addresses["monitor"])
+    expect(page.locator("#state")).to_have_text("waiting for the detector")
+
+    microscope = simulate((64, 128), Beam("step", variation=0.3, event_pixel=64 * 128))
+    first, second = (microscope.frame().counts for _ in range(2))
+    before = show_reading(rig, page, first, range(20), frame=0)
+    wait_for_rows(page, 20)
+    show_reading(rig, page, first, range(20, 64), frame=0)
+    wait_for_rows(page, 64)
+    expect(page.locator("#frame-name")).to_have_text("Last frame: 0")
+    expect(page.locator("#alarms")).to_have_text("None")
+    refined = rig.result().eta
+    shown = FILLED_ROWS.replace(
+        "image.filter(Number.isFinite).length / image.shape[1]", "Array.from(image)"
+    )
+    wait_until(lambda: np.array_equal(page.evaluate(shown), refined.ravel()), "the refined image")
+
+    after = show_reading(rig, page, second, range(30), frame=1)
+    assert after / before == pytest.approx(1.3, abs=0.08)
+    expect(page.locator("#alarms b")).to_have_text(f"Beam current: {HOSTILE}")
+    expect(page.locator("#stream option").last).to_have_text(HOSTILE)
+    assert page.locator("img").count() == 0
+    assert "owned" not in page.title()
+    assert page.errors == []
+    assert all(each.startswith((url, "data:", "blob:")) for each in page.urls)
+
+
+def test_the_page_says_when_the_processor_is_gone_and_recovers(serve, page, stack, counts):
+    rig = serve()
+    monitor = stack.enter_context(
+        running("monitor", "--from", rig.publish, "--http", "127.0.0.1:0")
+    )
+    page.goto(ready_line(monitor)[0])
+    expect(page.locator("#state")).to_have_text("waiting for the detector")
+    rig.stop()
+    expect(page.locator("#state")).to_have_text("processor not reachable")
+    expect(page.locator("#alarms")).to_have_text("Unknown")
+
+    again = serve(publish=rig.publish)
+    expect(page.locator("#state")).to_have_text("waiting for the detector")
+    again.send(counts, stream="first")
+    wait_for_rows(page, 32)
+    again.send(counts, range(9), stream="second")
+    page.select_option("#stream", label="second")
+    wait_for_rows(page, 9)
+    assert page.errors == []
+    monitor.kill()
+    expect(page.locator("#state")).to_have_text("monitor not reachable")
+    expect(page.locator("#reading")).to_have_text("–")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs SIGSTOP")
+def test_a_frozen_monitor_changes_no_result_and_leaves_with_the_processor(serve_process, counts):
+    rig = serve_process("--monitor", "--http", "127.0.0.1:0")
+    (monitor,) = psutil.Process(rig.process.pid).children()
+    monitor.send_signal(signal.SIGSTOP)
+    try:
+        for number in range(40):
+            rig.send(counts, frame=number)
+        assert_same_final(rig.result(frame=39), reconstruct(counts))
+    finally:
+        monitor.send_signal(signal.SIGCONT)
+    rig.process.kill()
+    wait_until(
+        lambda: not monitor.is_running() or monitor.status() == psutil.STATUS_ZOMBIE, "its exit"
+    )
