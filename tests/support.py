@@ -1,6 +1,7 @@
 """Helpers that tests share."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -58,7 +59,7 @@ def wait_until(condition, what):
 
 
 def simulate(shape=(32, 64), beam=None, n=200, seed=0, yields=(1, 5), **scan_fields):
-    """A microscope over a procedural specimen, with the paper's medium beam unless told otherwise."""
+    """A microscope over a procedural specimen, by default with the paper's medium beam."""
     eta = scaled(procedural(*shape, seed), yields)
     return Microscope(eta, beam or Beam(), n, seed, **scan_fields)
 
@@ -94,3 +95,11 @@ def fetch(url, method="GET", **headers):
         connection.request(method, url.partition(parts.netloc)[2], headers=headers)
         response = connection.getresponse()
         return response.status, response.read().decode()
+
+
+def tool(name):
+    """A program that CI installs. Elsewhere the test skips without it."""
+    if not (path := shutil.which(name)):
+        assert not os.environ.get("CI"), f"CI must install {name}"
+        pytest.skip(f"{name} is not installed")
+    return path

@@ -41,7 +41,8 @@ def run(
     frames = round((_QUICK_PIXELS_A_RUN if quick else _PIXELS_A_RUN) / eta.size)
     counts = Microscope(eta, beam, subacquisitions, 0).frame().counts
     workload = Workload(counts, dose, pixel_rate, min(max(frames, _FEWEST_FRAMES), _MOST_FRAMES))
-    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    system = f"{platform.system()} {platform.machine()}"
+    machine = f"{system}, {os.cpu_count()} cores, Python {platform.python_version()}"
     if not as_json:
         print(f"{rows}×{cols} pixels, n = {subacquisitions}, dose {dose:g}; {machine}", flush=True)
     measurements = {}

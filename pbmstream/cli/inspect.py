@@ -63,11 +63,8 @@ def _print_text(path: Path, facts: Facts) -> None:
             )
         elif kind == "frame":
             if heading != (heading := (fact["stream"], fact["acquisition"], fact["scan"])):
-                print(
-                    printable(
-                        f"  stream {heading[0]!r}, scan {json.dumps(heading[2], ensure_ascii=False)}"
-                    )
-                )
+                scan = json.dumps(fact["scan"], ensure_ascii=False)
+                print(printable(f"  stream {fact['stream']!r}, scan {scan}"))
             gaps = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in fact["gaps"])
             print(f"    frame {fact['frame']}: {f'missing rows {gaps}' if gaps else 'whole'}")
         else:
@@ -78,6 +75,5 @@ def _print_text(path: Path, facts: Facts) -> None:
             )
             if fact["messages"] and 0 <= fact["first_time"] < 1e11:
                 start = datetime.fromtimestamp(fact["first_time"]).astimezone()
-                print(
-                    f"  from {start:%Y-%m-%d %H:%M:%S %z}, for {fact['last_time'] - fact['first_time']:.1f} s"
-                )
+                seconds = fact["last_time"] - fact["first_time"]
+                print(f"  from {start:%Y-%m-%d %H:%M:%S %z}, for {seconds:.1f} s")

@@ -1,4 +1,4 @@
-import sys
+import os
 import threading
 from typing import Annotated
 
@@ -31,7 +31,7 @@ def run(
     on_stop_signal(stopping.set)
 
     def follow_parent() -> None:
-        sys.stdin.buffer.raw.read(1)  # type: ignore[attr-defined]
+        os.read(0, 1)  # returns when the parent, which holds the other end, has gone
         stopping.set()
 
     if with_parent:

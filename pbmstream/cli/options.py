@@ -96,7 +96,8 @@ def import_options(flags: dict[str, Any], **more_fields: float | None) -> "Impor
     from pbmstream.storage.importers import ImportOptions
     from pbmstream.stream.scan import Scan
 
-    fields = scan_fields(flags) | {k: v for k, v in more_fields.items() if v is not None}
+    fields: dict[str, Any] = scan_fields(flags)
+    fields |= {k: v for k, v in more_fields.items() if v is not None}
     Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one a file
     return ImportOptions(
         variable=flags["variable"],

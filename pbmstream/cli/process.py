@@ -96,7 +96,8 @@ def run(
     if tally["written"] or tally["skipped"] or len(failures) > 1:
         damage = f"; {tally['damage']} damaged stretch(es) passed over" if tally["damage"] else ""
         print(
-            f"{tally['written']} written, {tally['skipped']} skipped, {len(failures)} failed{damage}",
+            f"{tally['written']} written, {tally['skipped']} skipped,",
+            f"{len(failures)} failed{damage}",
             flush=True,
         )
     for failure in failures:

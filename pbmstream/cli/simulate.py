@@ -115,7 +115,8 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
 
     preset, fields = examples.example(flags["example"]), options.scan_fields(flags)
     stated = Scan(1, 1, 1, flags["dose"], **fields).nominal_dose
-    given = {k: flags[k] for k in ("correlation", "variation", "event_pixel")} | {"dose": stated}
+    given = {name: flags[name] for name in ("correlation", "variation", "event_pixel")}
+    given["dose"] = stated
     beam = replace(
         preset.beam, kind=flags["beam"], **{k: v for k, v in given.items() if v is not None}
     )

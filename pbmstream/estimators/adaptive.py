@@ -8,7 +8,7 @@ from pbmstream.estimators.beam import BeamHints, BeamModel
 from pbmstream.estimators.beam_fit import Fit, fit_beam
 from pbmstream.estimators.evidence import residual_bias, weigh_range
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.likelihood import eta_errors, solve_trml
 from pbmstream.estimators.method import Estimate
 from pbmstream.estimators.pools import pool_edges, pool_frame
@@ -122,7 +122,7 @@ def _unpool(
     for index in range(len(dose)):
         lag = (edges[index + 1] - edges[index] - 1) / 3  # the mean distance between its pixels
         within = beam_variance * lag / (lag + correlation_pixels) if lag else 0.0
-        for pixel in range(np.uint64(edges[index]), np.uint64(edges[index + 1])):
+        for pixel in range(unsigned(edges[index]), unsigned(edges[index + 1])):
             doses[pixel], variances[pixel] = dose[index], variance[index] + within
             starts[pixel] = 0.0 if lag else eta[index]
     return doses, variances, starts

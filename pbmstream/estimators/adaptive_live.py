@@ -9,7 +9,7 @@ from pbmstream.estimators.beam_fit import fit_beam
 from pbmstream.estimators.bursts import WATCH, rough_dose, watch_row
 from pbmstream.estimators.evidence import residual_bias, weigh_range
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import helper, kernel
+from pbmstream.estimators.jit import helper, kernel, unsigned
 from pbmstream.estimators.likelihood import solve_range
 from pbmstream.estimators.method import LiveRows, hold_nominal
 from pbmstream.estimators.pools import pool, pool_edges
@@ -137,9 +137,7 @@ def _filter_rows(
             silent = silent + size if pools.totals[index] == 0 else 0
             variance = information[index] + (bias * reading[index]) ** 2
             spread = math.sqrt(variance + silence_variance(reading[index], silent))
-            for pixel in range(
-                np.uint64(first + edges[index]), np.uint64(first + edges[index + 1])
-            ):
+            for pixel in range(unsigned(first + edges[index]), unsigned(first + edges[index + 1])):
                 eta[pixel] = pool_eta[index] if size == 1 else 0.0
                 dose[pixel], dose_std[pixel] = reading[index], spread
         if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
@@ -159,23 +157,23 @@ def _update(
     low: int,
     high: int,
 ) -> None:
-    """Kalman steps over pools low:high, replacing each reading by the dose, and J by its variance."""
+    """Kalman steps over pools low:high. The dose replaces each reading, and its variance J."""
     state = states[0]
     past_reading, past_information, past_steps = history
     level, ripple, rise, fall = state["level"], state["ripple"], state["rise"], state["fall"]
     level_var, cross_var, ripple_var = state["level_var"], state["cross_var"], state["ripple_var"]
     variance, correlation, lag = state["variance"], state["correlation"], state["lag"]
     wander = 0.0 if state["pinned"] else (_LEVEL_WANDER * level) ** 2
-    known_step, a, slot = 1.0, correlation, np.uint64(state["readings"])
-    for index in range(np.uint64(low), np.uint64(high)):
-        half = (edges[index + np.uint64(1)] - edges[index] - 1) / 2
+    known_step, a, slot = 1.0, correlation, unsigned(state["readings"])
+    for index in range(unsigned(low), unsigned(high)):
+        half = (edges[index + unsigned(1)] - edges[index] - 1) / 2
         step, lag = lag + 1 + half, half
         if step != known_step:
             known_step, a = step, decay(correlation, step)
-        slot %= np.uint64(_HISTORY)
+        slot %= unsigned(_HISTORY)
         past_reading[slot], past_information[slot] = reading[index], information[index]
         past_steps[slot] = step
-        slot += np.uint64(1)
+        slot += unsigned(1)
 
         ripple *= a
         level_var, cross_var = level_var + wander * step, cross_var * a

@@ -1,7 +1,7 @@
 """Learn the beam's spread and correlation by maximising the filter's marginal likelihood.
 
 The search is in (log σ², log τ), where τ = −1/log a; the mean is integrated out. The work is
-bounded: a slow beam is fitted on merged readings, and a fast one on stretches spread over the whole.
+bounded: a slow beam is fitted on merged readings, and a fast one on evenly spread stretches.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.beam import BeamHints, BeamModel, decay
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.smoother import Readings
 
 _STRETCHES = 32
@@ -155,10 +155,10 @@ def _thin(
     for index in range(size):
         start = (index // length * (groups // stretches) + index % length) * merge
         gap = weight = total = 0.0
-        for t in range(np.uint64(at), np.uint64(start + 1)):
+        for t in range(unsigned(at), unsigned(start + 1)):
             gap += steps[t]
         at = start + 1
-        for t in range(np.uint64(start), np.uint64(start + merge)):
+        for t in range(unsigned(start), unsigned(start + merge)):
             weight += information[t]
             total += information[t] * (values[t] - mean)
         merged[index] = total / weight if weight > 0 else 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import helper, kernel
+from pbmstream.estimators.jit import helper, kernel, unsigned
 
 _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson counts
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
@@ -28,9 +28,9 @@ def moments(histograms: Histograms, first: int, last: int) -> tuple[float, float
     values, repeats, offsets, totals, bursts, zeros = histograms
     n = bursts[first] + zeros[first]
     squares = total = total_squares = 0.0
-    for entry in range(np.uint64(offsets[first]), np.uint64(offsets[last])):
+    for entry in range(unsigned(offsets[first]), unsigned(offsets[last])):
         squares += float(values[entry]) * values[entry] * repeats[entry]
-    for pixel in range(np.uint64(first), np.uint64(last)):
+    for pixel in range(unsigned(first), unsigned(last)):
         total += totals[pixel]
         total_squares += float(totals[pixel]) * totals[pixel]
     if n == 1:
@@ -90,7 +90,7 @@ def watch_row(
         watch["silent"] += cols
     else:
         bursts = 0
-        for pixel in range(np.uint64(first), np.uint64(last)):
+        for pixel in range(unsigned(first), unsigned(last)):
             bursts += histograms.bursts[pixel]
         kept = math.exp(-min(total / _WATCH_MEMORY, 0.5))
         watch["total"] = kept * watch["total"] + total

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 
 PARTS = 8
 _EVERY = 32  # pixels of a row
@@ -18,7 +18,7 @@ def dwell_profiles(counts: np.ndarray, cols: int, n: int) -> np.ndarray:
         for part in range(parts):
             first, last, bursts = part * n // parts, (part + 1) * n // parts, 0
             for start in range(row * cols * n, (row + 1) * cols * n, _EVERY * n):
-                for at in range(np.uint64(start + first), np.uint64(start + last)):
+                for at in range(unsigned(start + first), unsigned(start + last)):
                     bursts += counts[at] != 0
             profiles[row, part] = bursts
     return profiles

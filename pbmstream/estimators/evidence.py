@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import helper, kernel
+from pbmstream.estimators.jit import helper, kernel, signed, unsigned
 from pbmstream.estimators.likelihood import solve_range
 from pbmstream.estimators.tables import Tables, fill_sensitivity, sensitivity
 
@@ -37,8 +37,8 @@ def weigh_range(
     1/J. A pool with no count gives J = 0: it may be vacuum. `eta` is updated in place.
     """
     dose, log_mu = reading, information  # scratch until each pool's own result replaces it
-    for index in range(np.uint64(first), np.uint64(last)):
-        dose[index] = working[index] * (edges[index + np.uint64(1)] - edges[index])
+    for index in range(unsigned(first), unsigned(last)):
+        dose[index] = working[index] * (edges[index + unsigned(1)] - edges[index])
     solve_range(pools, tables, dose, eta, log_mu, first, last)
     done = first
     while done < last:
@@ -63,8 +63,8 @@ def _read(
 ) -> int:
     """`information` comes in as log μ. Stop at the first pool whose table cell is not filled."""
     _, _, _, totals, bursts, zeros = pools
-    for index in range(np.uint64(first), np.uint64(last)):
-        size = edges[index + np.uint64(1)] - edges[index]
+    for index in range(unsigned(first), unsigned(last)):
+        size = edges[index + unsigned(1)] - edges[index]
         particles = totals[index] / eta[index] if totals[index] else 0.0
         # TRML explains one glitch of the detector by hundreds of particles, for which no beam
         # would have left so many sub-acquisitions empty.
@@ -74,7 +74,7 @@ def _read(
             continue
         efficiency, bias, _, _ = sensitivity(table, eta[index], information[index])
         if math.isnan(efficiency + bias):
-            return np.int64(index)
+            return signed(index)
         surplus = particles - size * working[index] - bias
         reading[index] = working[index] + surplus / (efficiency * size)
         information[index] = efficiency * size / working[index]
@@ -83,7 +83,7 @@ def _read(
 
 @kernel
 def residual_bias(bursts_a_pool: float, pools_a_pixel: float) -> float:
-    """The relative error that no amount of averaging removes, to be added to the dose's interval."""
+    """The relative error that no averaging removes, to be added to the dose's interval."""
     return _SECOND_ORDER_BIAS / max(bursts_a_pool, 1.0) ** 2 + _MIXED_YIELD_BIAS * (
         1 - pools_a_pixel
     )

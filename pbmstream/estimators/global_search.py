@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import helper, inline
+from pbmstream.estimators.jit import helper, inline, unsigned
 from pbmstream.estimators.neyman import particle_moments
 from pbmstream.estimators.tables import HIGHEST_U, LOWEST_U, NODES_PER_U, TERMS, UNTABLED_COUNT
 
@@ -26,10 +26,10 @@ def pixel_sums(
     """A pixel's sums of F, r and v: the last two are M, its expected particles, and V."""
     values, repeats, offsets, _, _, zeros = histograms
     tabled = LOWEST_U <= u <= HIGHEST_U
-    node = np.uint64((u - LOWEST_U) * NODES_PER_U + 0.5 if tabled else 0.0)
+    node = unsigned((u - LOWEST_U) * NODES_PER_U + 0.5 if tabled else 0.0)
     d = u - (LOWEST_U + node / NODES_PER_U)
     log_sum = mean = variance = zeros[pixel] * math.exp(u)
-    for entry in range(np.uint64(offsets[pixel]), np.uint64(offsets[pixel + 1])):
+    for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + 1])):
         y = values[entry]
         if tabled and y < UNTABLED_COUNT:
             f = r = v = 0.0

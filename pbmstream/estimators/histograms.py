@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.jit import helper, inline, kernel
+from pbmstream.estimators.jit import helper, inline, kernel, signed, unsigned
 from pbmstream.estimators.simd import COUNT_LANES, SWEPT_VALUES, count_values, prefetch
 
 _SWEPT_BELOW = 64  # for counts beyond this, sorting is quicker than more sweeps
@@ -112,15 +112,15 @@ def _fill(
         start = pixel * n
         for ahead in range(start, start + n, _CACHE_LINE):
             prefetch(counts, ahead + _PREFETCH_AHEAD)
-        left, total, lowest, empty = n, 0, np.int64(0), 0  # no literal: it would compile twice
+        left, total, lowest, empty = n, 0, signed(0), 0
         # The last vector reaches into the next pixel, so the buffer's end takes the slow way.
         if start + n + COUNT_LANES <= len(counts) and n <= _MOST_REPEATS:
             while left and lowest < _SWEPT_BELOW:
                 even, odd = _sweep(counts, start, n, lowest)
                 for k in range(SWEPT_VALUES):  # with no branch, as none could be predicted
-                    found = np.int64((odd if k % 2 else even) >> np.uint64(k // 2 * 16)) & 0xFFFF
+                    found = signed((odd if k % 2 else even) >> unsigned(k // 2 * 16)) & 0xFFFF
                     value = lowest + k
-                    values[np.uint64(used)], repeats[np.uint64(used)] = value, found
+                    values[unsigned(used)], repeats[unsigned(used)] = value, found
                     used += (found > 0) & (value > 0)
                     empty += found * (value == 0)
                     total += found * value
@@ -130,8 +130,8 @@ def _fill(
             used, rest, rest_empty = _sort_rest(counts, start, n, lowest, values, repeats, used)
             total += rest
             empty += rest_empty
-        at = np.uint64(pixel)
-        offsets[at + np.uint64(1)], totals[at], zeros[at], bursts[at] = (
+        at = unsigned(pixel)
+        offsets[at + unsigned(1)], totals[at], zeros[at], bursts[at] = (
             used,
             total,
             empty,
@@ -141,15 +141,15 @@ def _fill(
 
 
 @inline
-def _sweep(counts: np.ndarray, start: int, n: int, lowest: int) -> tuple[np.uint64, np.uint64]:
-    """How often each of eight values occurs in a pixel, in 16-bit fields: the even, then the odd."""
-    even = odd = np.uint64(0)
-    alternate_bytes = np.uint64(0x00FF00FF00FF00FF)
+def _sweep(counts: np.ndarray, start: int, n: int, lowest: int) -> tuple[int, int]:
+    """How often eight values occur in a pixel, in 16-bit fields: the even, then the odd."""
+    even = odd = unsigned(0)
+    alternate_bytes = unsigned(0x00FF00FF00FF00FF)
     at = start
     while at < start + n:
         found = count_values(counts, at, min(_STRETCH, start + n - at), lowest)
         even += found & alternate_bytes
-        odd += (found >> np.uint64(8)) & alternate_bytes
+        odd += (found >> unsigned(8)) & alternate_bytes
         at += _STRETCH
     return even, odd
 
@@ -167,7 +167,7 @@ def _sort_rest(
     """Insert a pixel's counts from `smallest` up, in order. Return (used, their sum, zeros)."""
     first, total, empty = used, 0, 0
     for at in range(start, start + n):
-        value = np.int64(counts[at])
+        value = signed(counts[at])
         if value < smallest:
             continue
         if value == 0:
@@ -191,14 +191,14 @@ def _sort_rest(
 def row_digests(histograms: Histograms, cols: int) -> np.ndarray:
     """A 64-bit hash of each row's histograms, to tell a repeated row from a new one."""
     values, repeats, offsets, totals, _, _ = histograms
-    multiplier = np.uint64(0x9E3779B97F4A7C15)  # any odd number with well-mixed bits
+    multiplier = unsigned(0x9E3779B97F4A7C15)  # any odd number with well-mixed bits
     digests = np.empty(len(totals) // cols, np.uint64)
     for row in range(len(digests)):
-        digest = np.uint64(0)
+        digest = unsigned(0)
         for pixel in range(row * cols, (row + 1) * cols):
-            digest = (digest + np.uint64(totals[np.uint64(pixel)])) * multiplier
-        for entry in range(np.uint64(offsets[row * cols]), np.uint64(offsets[(row + 1) * cols])):
-            word = np.uint64(values[entry]) << np.uint64(16) | np.uint64(repeats[entry])
+            digest = (digest + unsigned(totals[unsigned(pixel)])) * multiplier
+        for entry in range(unsigned(offsets[row * cols]), unsigned(offsets[(row + 1) * cols])):
+            word = unsigned(values[entry]) << unsigned(16) | unsigned(repeats[entry])
             digest = (digest + word) * multiplier
         digests[row] = digest
     return digests

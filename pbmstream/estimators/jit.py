@@ -9,9 +9,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+# With an unsigned index numba leaves out its test for a negative one, which stops vectorising.
+unsigned = cast(Callable[[Any], int], np.uint64)
+# Mixing the two kinds gives a float; and a literal argument would be compiled for separately.
+signed = cast(Callable[[Any], int], np.int64)
 
 
 def kernel(function: Function) -> Function:

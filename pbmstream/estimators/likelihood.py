@@ -9,7 +9,7 @@ import numpy as np
 
 from pbmstream.estimators.global_search import highest_maximum
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import inline, kernel
+from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.simd import add_vectors, lane, scaled_vector
 from pbmstream.estimators.tables import (
     HIGHEST_U,
@@ -18,9 +18,9 @@ from pbmstream.estimators.tables import (
     NODES_PER_U,
     SLACK_ROWS_PER_LOG,
     TERMS,
-    fill_sensitivity,
     UNTABLED_COUNT,
     Tables,
+    fill_sensitivity,
     sensitivity,
     tables,
 )
@@ -59,9 +59,9 @@ def solve_range(
     waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
     for start in range(first, last, _BATCH):
-        count, doubts = np.int64(0), 0
+        count, doubts = signed(0), 0
         _fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
-        for pixel in range(np.uint64(start), np.uint64(min(start + _BATCH, last))):
+        for pixel in range(unsigned(start), unsigned(min(start + _BATCH, last))):
             guess, eta[pixel] = eta[pixel], 0.0
             if totals[pixel] == 0:
                 continue
@@ -90,9 +90,9 @@ def solve_range(
                 batch,
             )
             _follow_series(batch, count)
-            remaining = np.int64(0)
-            for slot in range(np.uint64(count)):
-                pixel, state = np.uint64(waiting[slot]), batch[_STATE, slot]
+            remaining = signed(0)
+            for slot in range(unsigned(count)):
+                pixel, state = unsigned(waiting[slot]), batch[_STATE, slot]
                 eta[pixel] = batch[_ETA, slot]
                 if state == 1:
                     continue
@@ -118,9 +118,9 @@ def _fill_log_mu(
 ) -> None:
     """In a loop of their own, the logarithms overlap in the processor."""
     bursts, zeros = histograms.bursts, histograms.zeros
-    for pixel in range(np.uint64(first), np.uint64(last)):
+    for pixel in range(unsigned(first), unsigned(last)):
         log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
-    for pixel in range(np.uint64(first), np.uint64(last)):
+    for pixel in range(unsigned(first), unsigned(last)):
         log_mu[pixel] = math.log(log_mu[pixel])
 
 
@@ -133,14 +133,14 @@ def _sum_series(
     eta: np.ndarray,
     log_mu: np.ndarray,
     waiting: np.ndarray,
-    count: np.int64,
+    count: int,
     places: np.ndarray,
     batch: np.ndarray,
 ) -> None:
-    """Give each slot the series of M at the node nearest its η, and a state of 0, or −1 in doubt."""
+    """Give each slot M's series at the node nearest its η, and a state of 0, or −1 in doubt."""
     values, repeats, offsets, totals, _, zeros = histograms
-    for slot in range(np.uint64(count)):
-        pixel = np.uint64(waiting[slot])
+    for slot in range(unsigned(count)):
+        pixel = unsigned(waiting[slot])
         node = int((log_mu[pixel] - eta[pixel] - LOWEST_U) * NODES_PER_U + 0.5)
         row = int((log_mu[pixel] - LOWEST_LOG_MU) * SLACK_ROWS_PER_LOG) + 1
         places[0, slot], places[1, slot] = (
@@ -150,25 +150,25 @@ def _sum_series(
         batch[_CENTRE, slot] = log_mu[pixel] - (LOWEST_U + node / NODES_PER_U)
         batch[_TOTAL, slot], batch[_ETA, slot] = totals[pixel], eta[pixel]
     # Apart from the loop above, so that little is redone after each mispredicted end of a pixel.
-    for slot in range(np.uint64(count)):
-        pixel, at, row = np.uint64(waiting[slot]), places[0, slot], places[1, slot]
+    for slot in range(unsigned(count)):
+        pixel, at, row = unsigned(waiting[slot]), places[0, slot], places[1, slot]
         terms = scaled_vector(series, 8 * at, zeros[pixel])
         # A lower bound on the slope of η·M. If it is positive, Y = η·M has only one root.
         rise = np.float32(-_STEEPEST_ZERO_TERM * dose[pixel])
-        for entry in range(np.uint64(offsets[pixel]), np.uint64(offsets[pixel + np.uint64(1)])):
-            y, h = min(np.int64(values[entry]), UNTABLED_COUNT), np.float32(repeats[entry])
+        for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + unsigned(1)])):
+            y, h = min(signed(values[entry]), UNTABLED_COUNT), np.float32(repeats[entry])
             terms = add_vectors(terms, scaled_vector(series, 8 * (at + y), h))
-            rise += h * slack[np.uint64(row), np.uint64(y)]
+            rise += h * slack[unsigned(row), unsigned(y)]
         for term in range(TERMS):
             batch[term, slot] = lane(terms, term)
         batch[_STATE, slot] = 0 if rise > 0 else -1
 
 
 @inline
-def _follow_series(batch: np.ndarray, count: np.int64) -> None:
+def _follow_series(batch: np.ndarray, count: int) -> None:
     """Newton steps on Y = η·M, adding 1 to a state that settles. With no branch, it vectorises."""
     single = np.float32
-    for slot in range(np.uint64(count)):
+    for slot in range(unsigned(count)):
         centre, total, eta = batch[_CENTRE, slot], batch[_TOTAL, slot], batch[_ETA, slot]
         lowest, highest = centre - single(_TRUSTED_REACH), centre + single(_TRUSTED_REACH)
         lowest = lowest if lowest > eta * single(0.1) else eta * single(0.1)
@@ -217,7 +217,7 @@ def _eta_errors(
     variances: np.ndarray,
 ) -> tuple[int, float]:
     """Stop at the first pixel whose table cell is not filled, and say which η it needs."""
-    for pixel in range(np.uint64(first), np.uint64(len(eta))):
+    for pixel in range(unsigned(first), unsigned(len(eta))):
         per_dose = 1 / dose[pixel]
         if totals[pixel]:
             per_particle = eta[pixel] / totals[pixel]
@@ -226,7 +226,7 @@ def _eta_errors(
             per_particle, at = per_dose, _EMPTY_PIXEL_ELECTRONS * per_dose
         _, _, information, beta = sensitivity(table, at, variances[pixel])
         if math.isnan(information + beta):
-            return np.int64(pixel), at
+            return signed(pixel), at
         from_dose = beta * per_dose * beta * per_dose * dose_variance[pixel]
         variances[pixel] = at * per_particle / information + from_dose
     return len(eta), 0.0

@@ -1,4 +1,4 @@
-"""Checks that a frame's counts fit the model. Each says what was seen and what it probably means."""
+"""Checks that counts fit the model. Each says what was seen and what it probably means."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from pbmstream.estimators.beam import BeamHints, BeamModel
 from pbmstream.estimators.dwell_profile import unevenness
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.method import Estimate
 
 # Each warning starts with its kind, which scripts and the alarms may match.
@@ -76,8 +76,8 @@ def check_counts(histograms: Histograms) -> list[str]:
     dense = np.count_nonzero(histograms.zeros) < _FEWEST_WITH_ZEROS * histograms.pixels
     if dense and histograms.subacquisitions > 1:
         return [
-            f"{DENSE_COUNTS}: hardly any sub-acquisition is empty. These may be grey levels or have "
-            "an offset; if they are counts, they say little of the dose: use more sub-acquisitions."
+            f"{DENSE_COUNTS}: hardly any sub-acquisition is empty. These may be grey levels, or "
+            "have an offset. If they are counts, they say little of the dose: split the dwell more."
         ]
     pile, below = int(tally[top]), int(tally[top - 1])
     at_type_limit = top in (0xFF, 0xFFFF) and pile > max(2, 2 * below)
@@ -90,7 +90,7 @@ def check_counts(histograms: Histograms) -> list[str]:
     if len(gaps) and (hot := int(tally[seen[gaps[0] + 1] :].sum())) * 1000 < tally.sum():
         return [
             f"{HOT_COUNTS}: {hot} sub-acquisitions count {seen[gaps[0] + 1]} or more, and all "
-            f"others at most {seen[gaps[0]]}: probably detector glitches. Their pixels are too bright."
+            f"others at most {seen[gaps[0]]}: probably glitches. Their pixels are too bright."
         ]
     return []
 
@@ -121,8 +121,9 @@ def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints)
         )
         if abs(fitted - hints.dose) > allowed:
             warnings.append(
-                f"{DOSE_MISMATCH}: the counts give a mean dose of {fitted:.3g} and {hints.dose:.3g} "
-                "was stated. The beam current or dwell is not as stated, or the detector's gain is off."
+                f"{DOSE_MISMATCH}: the counts give a mean dose of {fitted:.3g} and "
+                f"{hints.dose:.3g} was stated. The beam current or the dwell is not as stated, or "
+                "the detector's gain is off."
             )
     return warnings
 
@@ -138,7 +139,7 @@ def _stated_wander(hints: BeamHints, pixels: int) -> float:
 @kernel
 def _tally(values: np.ndarray, repeats: np.ndarray, tally: np.ndarray) -> np.ndarray:
     for entry in range(len(values)):
-        tally[np.uint64(min(values[entry], len(tally) - 1))] += repeats[entry]
+        tally[unsigned(min(values[entry], len(tally) - 1))] += repeats[entry]
     return tally
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.histograms import Histograms
-from pbmstream.estimators.jit import helper, kernel
+from pbmstream.estimators.jit import helper, kernel, unsigned
 
 ENOUGH_BURSTS = 6.0  # a pixel that expects this many stands alone
 POOL_BURSTS = 12.0  # otherwise a pool is sized to expect this many
@@ -16,14 +16,14 @@ _LARGEST_POOL = 256
 
 @kernel
 def pool_edges(bursts: np.ndarray, cols: int) -> np.ndarray:
-    """The first pixel of each pool, then the end. A pool stays in its row if the row can fill it."""
+    """The first pixel of each pool, then the end. A pool stays in a row that can fill it."""
     pixels = len(bursts)
     stretches = (pixels + _STRETCH - 1) // _STRETCH
     singles, pairs = np.zeros(stretches + 1), np.zeros(stretches + 1)
     for stretch in range(stretches):
         single = pair = 0
         start = stretch * _STRETCH
-        for pixel in range(np.uint64(start), np.uint64(min(start + _STRETCH, pixels))):
+        for pixel in range(unsigned(start), unsigned(min(start + _STRETCH, pixels))):
             single += bursts[pixel]
             pair += bursts[pixel] * (bursts[pixel] - 1)
         singles[stretch + 1], pairs[stretch + 1] = singles[stretch] + single, pairs[stretch] + pair
@@ -64,7 +64,7 @@ def pool(histograms: Histograms, edges: np.ndarray, first: int) -> Histograms:
     pool_offsets[0] = offsets[first]
     for index in range(count):
         total = burst = zero = 0
-        start, end = np.uint64(first + edges[index]), np.uint64(first + edges[index + 1])
+        start, end = unsigned(first + edges[index]), unsigned(first + edges[index + 1])
         for pixel in range(start, end):
             total += totals[pixel]
             burst += bursts[pixel]
@@ -83,7 +83,7 @@ def pool_frame(
     now = previous = 0.0
     for index in range(len(pool_steps)):
         start = now + steps[edges[index]]
-        for pixel in range(np.uint64(edges[index]), np.uint64(edges[index + 1])):
+        for pixel in range(unsigned(edges[index]), unsigned(edges[index + 1])):
             now += steps[pixel]
         pool_steps[index] = (start + now) / 2 - previous
         previous = (start + now) / 2

@@ -54,6 +54,14 @@ def _fit(signal: np.ndarray, first: int, last: int, level: float) -> tuple[float
     return (first + last) / 2 + (level - values.mean()) / slope, slope
 
 
+def _top(turn: np.ndarray, ramp_steps: np.ndarray) -> float:
+    """A ramp's end. Where it rests there, the largest sample would be the noise's doing."""
+    band = 5 * ramp_steps.std()
+    near = turn[turn >= turn.max() - band]
+    rests = len(near) > 3 * band / abs(ramp_steps.mean()) + 4
+    return float(np.median(near) if rests else turn.max())
+
+
 def survey_lines(signal: np.ndarray) -> LineTiming:
     """Learn a scan signal's shape from a stretch that holds at least three lines."""
     low, high = float(signal.min()), float(signal.max())
@@ -75,9 +83,13 @@ def survey_lines(signal: np.ndarray) -> LineTiming:
     signal = _averaged(signal, size)
     firsts, lasts, _ = _traverses(signal, low, high)
     rising = signal[lasts] > signal[firsts]
+    ramps = [signal[a : b + 1] for a, b in zip(firsts, lasts, strict=True)]
     turns = [signal[a : b + 1] for a, b in zip(lasts[:-1], firsts[1:], strict=True)]
-    high = float(np.median([turn.max() for turn, up in zip(turns, rising, strict=False) if up]))
-    low = float(np.median([turn.min() for turn, up in zip(turns, rising, strict=False) if not up]))
+    steps = np.diff(max(ramps, key=len))
+    high = np.median([_top(t, steps) for t, up in zip(turns, rising, strict=False) if up]).item()
+    low = -np.median(
+        [_top(-t, steps) for t, up in zip(turns, rising, strict=False) if not up]
+    ).item()
     up, down = (float(np.median((lasts - firsts)[kind])) for kind in (rising, ~rising))
     direction = 0 if min(up, down) > _SLOW * max(up, down) else 1 if up > down else -1
     lines = np.flatnonzero(rising == (direction >= 0))

@@ -23,7 +23,7 @@ class Pulses(NamedTuple):
     shared: np.ndarray  # 1 where a neighbour overlaps
 
     def sizes(self, width: float) -> np.ndarray:
-        """Heights in volts. Pulses that merge add in area and not in height, so those go by area."""
+        """Heights in volts. Merged pulses add in area and not in height, so they go by area."""
         by_area = self.areas / width
         merged = (self.shared > 0) | (by_area > _MERGED_WIDTH * self.heights)
         return np.where(merged, by_area, self.heights)

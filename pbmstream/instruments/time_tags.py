@@ -66,9 +66,9 @@ class TimeTagConverter:
         for index in np.flatnonzero(marker):
             self._mark(int(ticks[index]), int(marker[index]))
         self._now = int(ticks[-1])
-        if self._start is not None and self._line_ticks and not self._stop_mask:
-            if self._start + self._line_ticks <= self._now:
-                self._close(self._start + self._line_ticks)
+        fixed_ticks = 0 if self._stop_mask else self._line_ticks
+        if self._start is not None and fixed_ticks and self._start + fixed_ticks <= self._now:
+            self._close(self._start + fixed_ticks)
         return self._binner.release(self._now, self._now if self._start is None else self._start)
 
     def finish(self) -> list[RowBlock]:

@@ -9,6 +9,7 @@ import numpy as np
 _LEVELS = ((0.02, 60), (1.0, 3600), (60.0, 86400))  # seconds a bin, and seconds kept
 _MOST_POINTS = 500
 _GAP = 5  # times the usual spacing: the scan had stopped, so the line breaks
+_SHORTEST_GAP_S = 0.5
 
 
 @dataclass(slots=True)
@@ -64,7 +65,7 @@ class History:
             "lowest": np.minimum.reduceat(table[:, 4], starts),
             "highest": np.maximum.reduceat(table[:, 5], starts),
         }
-        steps = np.diff(time)
-        breaks = np.flatnonzero(steps > _GAP * np.median(steps)) + 1 if len(steps) else []
+        steps = np.diff(time, prepend=time[0])
+        breaks = np.flatnonzero(steps > max(_GAP * float(np.median(steps)), _SHORTEST_GAP_S))
         runs = np.split(np.arange(len(time)), breaks)
         return [{name: column[run].tolist() for name, column in columns.items()} for run in runs]

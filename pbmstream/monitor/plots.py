@@ -89,7 +89,8 @@ def _images() -> Any:
     for unit, dimensional in (("m", models.MetricLength()), ("px", models.Metric(base_unit="px"))):
         bar = models.ScaleBar(
             range=x_range, unit=unit, dimensional=dimensional, location="bottom_left",
-            bar_length=0.25, visible=False, name=f"scale-{unit}",
+            bar_length=0.12, padding=4, margin=8, label_standoff=2,
+            visible=False, name=f"scale-{unit}",
         )  # fmt: skip
         plots[1].add_layout(bar)
     return row(plots, sizing_mode="stretch_both")
@@ -121,6 +122,7 @@ def _spectrum() -> Any:
         source=_source("spectrum-line", "frequency", "amplitude"),
         color=_ACCENT,
     )
+    plot.axis.formatter = models.BasicTickFormatter(use_scientific=False)
     plot.xaxis.name = "spectrum-frequency"
     return plot
 
@@ -128,4 +130,4 @@ def _spectrum() -> Any:
 def plot_items() -> list[Any]:
     """One item for each element of the page that holds plots."""
     layouts = {"images": _images(), "beam": _beam(), "spectrum": _spectrum()}
-    return [json_item(layout, target, theme=_THEME) for target, layout in layouts.items()]  # type: ignore[arg-type]
+    return [json_item(layout, target, theme=_THEME) for target, layout in layouts.items()]

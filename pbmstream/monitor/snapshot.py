@@ -34,6 +34,7 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
         "frame": view.frame,
         "history": view.history.runs(model.processor_time(now), window_s),
         "spectrum": _peaks(view.spectrum.frequency, view.spectrum.amplitude_percent),
+        "line": view.spectrum.line,
         "picture": None,
     }
     if view.picture and view.scan:

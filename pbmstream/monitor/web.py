@@ -38,7 +38,7 @@ def _is_address(host: str) -> bool:
 
 
 class _Guarded(web.RequestHandler):
-    """A foreign Host is another site's name pointed at this machine; a foreign Origin, its script."""
+    """A foreign Host is another site's name pointed here; a foreign Origin, its script."""
 
     def set_default_headers(self) -> None:
         self.set_header("Content-Security-Policy", _POLICY)

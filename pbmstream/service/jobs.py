@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """Frames of a recording, numbered frames of another file, or (with neither) all of that file."""
+    """Frames of a recording, numbered frames of another file, or else all of that file."""
 
     source: Path
     entries: tuple[FrameEntry, ...] = ()

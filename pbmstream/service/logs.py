@@ -36,7 +36,7 @@ class _JsonFormatter(logging.Formatter):
 
 
 class _BackgroundHandler(logging.Handler):
-    """A full pipe, or text selected in a Windows console, blocks a write for as long as it lasts."""
+    """A full pipe, or text selected in a Windows console, blocks a write while it lasts."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -88,11 +88,10 @@ class Recorder:
                 self._to_sync.add(item)
                 continue
             message, parts, arrival = item
-            place = (
-                (message.frame, message.row == 0) if isinstance(message, Rows) else (None, False)
-            )
+            frame, row = message[1:3] if isinstance(message, Rows) else (None, None)
             try:
-                entry = _Entry(message.stream, *place, encode_record(parts, arrival, self._packer))
+                record = encode_record(parts, arrival, self._packer)
+                entry = _Entry(message.stream, frame, row == 0, record)
             except Exception as error:  # such as no memory: the thread must outlive it
                 self.lost_messages += 1
                 self._faults.failed("recording", error)

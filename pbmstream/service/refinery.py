@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 _SMALLEST_CHARGE = 4 * MIB  # a tiny frame still takes milliseconds
 _MOST_WORKERS = 4  # by default
 _RETRY_S = 1.0
-_NICENESS = 5
+_NICENESS = 2  # more would starve refinement whenever another program is busy
 
 
 class Failure(NamedTuple):
@@ -47,7 +47,7 @@ Notice = Publication | Failure
 
 
 class Refinery:
-    """`notify` is called from the writing thread; `wanted` names the topics that have subscribers."""
+    """`notify` is called from the writing thread; `wanted` gives the subscribed topics."""
 
     def __init__(
         self,

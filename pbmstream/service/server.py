@@ -33,7 +33,7 @@ _DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on 
 
 
 class Server:
-    """Enter it to open the sockets, then `run` until `stop`, which any thread or signal may call."""
+    """Enter it to open the sockets, then `run` until `stop`, from any thread or a signal."""
 
     def __init__(self, config: Config) -> None:
         self.config = config

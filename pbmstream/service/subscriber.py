@@ -1,11 +1,11 @@
 """The client that reads what a processor publishes."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import Self
 
 import zmq
-import zmq.asyncio
 
 from pbmstream.errors import InputError
 from pbmstream.service.connection import Connection
@@ -59,11 +59,12 @@ class Subscriber:
         return message
 
     async def receive_async(self, timeout: float | None = None) -> Publication:
-        deadline = _deadline(timeout)
+        deadline, signal = _deadline(timeout), [(self._socket.fileno(), zmq.POLLIN)]
+        await asyncio.sleep(0)  # other tasks get a turn even while messages keep coming
         while (message := self._take()) is None:
-            poller = zmq.asyncio.Poller()
-            poller.register(self._socket, zmq.POLLIN)
-            await poller.poll(self._patience(deadline))
+            # Not zmq.asyncio, as Windows' default loop can't watch a socket. The thread touches
+            # only the descriptor, so cancelling loses no message.
+            await asyncio.to_thread(zmq.zmq_poll, signal, self._patience(deadline))
         return message
 
     def _take(self) -> Publication | None:

@@ -7,7 +7,7 @@ import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.simd import LANES, count_bits, equal_mask, lowest_bit
 
 _LONGEST_SKIP = 255
@@ -34,18 +34,18 @@ class Packer:
 
 @kernel
 def _squeeze(data: np.ndarray, pairs: np.ndarray) -> int:
-    whole, one, two = len(data) // LANES * LANES, np.uint64(1), np.uint64(2)
+    whole, one, two = len(data) // LANES * LANES, unsigned(1), unsigned(2)
     used = after = 0  # `after` is the position that follows the last stored byte
     for start in range(0, whole, LANES):
         mask = ~equal_mask(data, start, 0)
         if start + LANES - after > _LONGEST_SKIP:
             mask |= one  # a stored zero breaks up a long run
-        at, previous = np.uint64(used), after
+        at, previous = unsigned(used), after
         used += 2 * count_bits(mask)
         while mask:
             for _ in range(_UNROLLED):  # needed or not: a loop to the mask's end is mispredicted
                 position = start + (lowest_bit(mask) & (LANES - 1))
-                pairs[at], pairs[at + one] = position - previous, data[np.uint64(position)]
+                pairs[at], pairs[at + one] = position - previous, data[unsigned(position)]
                 previous = position + 1
                 after = previous if mask else after
                 mask &= mask - one
@@ -75,8 +75,8 @@ def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:
 def _spread(pairs: np.ndarray, payload: np.ndarray) -> bool:
     position = -1
     for at in range(0, len(pairs), 2):
-        position += 1 + pairs[np.uint64(at)]
+        position += 1 + pairs[unsigned(at)]
         if position >= len(payload):
             return False
-        payload[np.uint64(position)] = pairs[np.uint64(at + 1)]
+        payload[unsigned(position)] = pairs[unsigned(at + 1)]
     return True

@@ -23,7 +23,7 @@ def as_group_size(frames: int) -> int:
 
 
 class Integrator:
-    """Frames 0 to N − 1 make one image, N to 2N − 1 the next: by number, so that loss shifts none."""
+    """Frames 0 to N − 1 make one image, N to 2N − 1 the next: by number, so loss shifts none."""
 
     def __init__(self, frames: int) -> None:
         self._size = as_group_size(frames)

@@ -10,7 +10,7 @@ from pbmstream.stream.scan import Scan
 
 @dataclass(frozen=True)
 class Settings:
-    """`dose`, `correlation` and `variation` replace a scan's own. `pin` stops them being learned."""
+    """`dose`, `correlation` and `variation` replace a scan's own. With `pin` they are known."""
 
     method: str = "adaptive"
     dose: float | None = None
@@ -49,5 +49,5 @@ class Settings:
             raise InputError(f"{obstacle}; the adaptive method needs none of them")
 
     def method_for(self, scan: Scan) -> str:
-        """A live frame can't be asked for again, so it falls back on the method that needs nothing."""
+        """A live frame can't be asked for again, so it falls back on the adaptive method."""
         return "adaptive" if self.obstacle(scan) else self.method

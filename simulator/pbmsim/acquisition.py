@@ -48,7 +48,7 @@ class Acquisition:
         return np.concatenate(lines, axis=1)
 
     def save_truth(self, path: Path) -> Path:
-        """`eta` (rows, cols) and `dose` (frames, rows, cols), NaN in rows that were never scanned."""
+        """`eta` (rows, cols) and `dose` (frames, rows, cols), NaN in rows never scanned."""
         scan, doses = self.microscope.scan, self._doses or []
         unscanned = [np.full(scan.cols, np.nan)] * (-len(doses) % scan.rows)
         frames = np.reshape(doses + unscanned, (-1, scan.rows, scan.cols))

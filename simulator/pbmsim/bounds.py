@@ -12,7 +12,7 @@ from pbmstream.estimators.tables import fill_sensitivity, sensitivity, tables
 
 
 def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:
-    """The mean smoother variance, with the information at the true η and dose and the true model."""
+    """The mean smoother variance, with J at the true η and dose, and the true model."""
     dose = frame.dose.ravel()
     information = _information(tables().sensitivity, frame.eta.ravel(), dose, frame.counts.shape[2])
     variance = np.empty(len(dose))

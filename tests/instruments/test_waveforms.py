@@ -85,7 +85,7 @@ def test_a_drifting_baseline_is_followed():
     trace = record()
     expected = counts_of(convert(trace)[0])
     trace[0] += np.linspace(0, 0.08, trace.shape[1])
-    assert counts_of(convert(trace)[0]).sum() == pytest.approx(expected.sum(), rel=0.01)
+    assert counts_of(convert(trace)[0]).mean() == pytest.approx(expected.mean(), rel=0.01)
 
 
 @pytest.mark.parametrize("apart", range(0, 30, 2))

@@ -115,7 +115,7 @@ def test_mains_hum_shows_as_a_line():
     dose, step = dose_trace(reconstruct(microscope.frame().counts, scan=microscope.scan), 8192)
     spectrum = Spectrum()
     spectrum.add(dose, step * 1e-5)
-    assert spectrum.frequency[spectrum.amplitude_percent.argmax()] == pytest.approx(50, abs=1.5)
+    assert spectrum.line == pytest.approx(50, abs=1.5)
     assert 3 < spectrum.amplitude_percent.max() < 5.5
 
 

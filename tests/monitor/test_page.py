@@ -1,5 +1,4 @@
 import os
-import shutil
 import signal
 
 import numpy as np
@@ -10,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
 from rigs import ready_line, running
-from support import PATIENCE_S, assert_same_final, simulate, wait_until
+from support import PATIENCE_S, assert_same_final, simulate, tool, wait_until
 
 HOSTILE = "<img src=x onerror=document.title='owned'>"
 SCAN = {"dose": 20, "dwell_s": 2e-6, "pixel_size_m": 2e-9}
@@ -30,10 +29,7 @@ expect.set_options(timeout=1000 * PATIENCE_S)
 
 @pytest.fixture
 def page():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        assert not os.environ.get("CI"), "CI must install Chromium"
-        pytest.skip("Chromium is not installed")
+    chromium = tool("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
         page = browser.new_page(viewport={"width": 1366, "height": 768})

@@ -28,7 +28,6 @@ from support import (
     assert_same_final,
     header,
     kinds,
-    rows_message,
     run_cli,
     simulate,
     wait_until,

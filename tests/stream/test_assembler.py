@@ -147,7 +147,7 @@ def test_the_memory_budget_refuses_a_frame_and_spares_the_open_ones():
 
 
 def test_rows_are_not_lost_when_a_timed_out_frames_memory_was_needed():
-    assembler = Assembler(Limits(memory_bytes=9000))
+    assembler = Assembler(Limits(memory_bytes=10_000))
     feed(assembler, [block(0, 0, 2)])
     assert closed(assembler.close_idle(1.0)) == [(0, [0, 1])]
     feed(assembler, [block(0, 0, 2, stream="other")])

@@ -102,6 +102,7 @@ export function showPanels(state) {
     set("lost", status.missing_rows + frames, status.missing_rows + status.missing_frames > 0);
     set("recording", status.recording, status.recording === "failing");
   }
+  set("peak", view?.line ? `a line at ${digits(view.line, 3)} ${view.scan?.dwell_s ? "Hz" : "cycles a pixel"}` : "");
   showReading(state);
   showFrame(view?.frame);
   showAlarms(status, reachable);

@@ -16,7 +16,7 @@ _COLUMNS = ("time_s", "row", "col", "dose", "dose_std", "current_pa", "current_s
 def write_csv(result: Result, path: Path) -> None:
     """Missing rows are left out, and a cell is empty where its value is unknown."""
     scan = result.scan
-    rows, cols = np.indices(result.valid.shape)
+    rows, cols = np.meshgrid(np.arange(scan.rows), np.arange(scan.cols), indexing="ij")
     dose, dose_std = (reorder_rows(scan, image) for image in (result.dose, result.dose_std))
     picoamps = (scan.picoamps_per_dose or math.nan) / result.frames
     times = pixel_times(scan) * (scan.dwell_s or math.nan)

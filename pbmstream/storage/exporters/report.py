@@ -23,7 +23,7 @@ _TRACE_POINTS = 4000
 
 def write_report(result: Result, path: Path) -> None:
     figure = Figure(figsize=(13, 8.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
+    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
     title = f"{printable(result.stream)[:80]}, frame {result.frame}"
     integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
     figure.suptitle(title + integrated, parse_math=False)

@@ -54,7 +54,8 @@ def _find(arrays: dict[str, Stored], variable: str | None) -> str:
     else:
         advice = "A picture's grey levels are not time-resolved counts"
     raise InputError(
-        f"counts need 3 axes (rows, cols, n), or 4 for a series, and it has {listing(arrays)}. {advice}"
+        f"counts need 3 axes (rows, cols, n), or 4 for a series, and it has "
+        f"{listing(arrays)}. {advice}"
     )
 
 
@@ -89,8 +90,8 @@ class ArraySource:
             []
             if options.axes
             else [
-                f"took {name} {shape} as --axes {self._axes}: its mean is flat only along the axis of "
-                f"{sizes['n']} sub-acquisitions"
+                f"took {name} {shape} as --axes {self._axes}: its mean is flat only along "
+                f"the axis of {sizes['n']} sub-acquisitions"
             ]
         )
 

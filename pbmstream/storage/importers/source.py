@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from pbmstream.errors import InputError
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.stream.scan import Scan
 
@@ -23,7 +24,9 @@ class ImportOptions:
 
     def describe(self, scan: Scan) -> Scan:
         """The scan, with the fields that the user gave in place of its own."""
-        stale = {"dose": None} if "current_pa" in self.scan_fields else {}
+        stale: dict[str, Any] = {"dose": None} if "current_pa" in self.scan_fields else {}
+        if stale and not (scan.dwell_s or "dwell_s" in self.scan_fields):
+            raise InputError("a current gives a dose only with the dwell time: add --dwell")
         return replace(scan, **(stale | self.scan_fields)) if self.scan_fields else scan
 
 

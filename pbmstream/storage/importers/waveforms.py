@@ -70,10 +70,11 @@ class WaveformSource:
         self.notes = [
             f"channel {self._trace.detector_channel} is the detector: "
             f"{'positive' if setup.polarity > 0 else 'negative'} pulses "
-            f"{setup.pulse_width / options.sample_rate:.2g} s wide, {setup.electron_volts:.3g} V an "
-            f"electron ({'given' if options.electron_volts else 'fitted'}); "
-            f"{'serpentine' if scan.serpentine else 'raster'} lines, a dwell of {scan.dwell_s:.4g} s, "
-            f"{scan.subacquisitions} sub-acquisitions"
+            f"{setup.pulse_width / options.sample_rate:.2g} s wide, "
+            f"{setup.electron_volts:.3g} V an electron "
+            f"({'given' if options.electron_volts else 'fitted'}); "
+            f"{'serpentine' if scan.serpentine else 'raster'} lines, "
+            f"a dwell of {scan.dwell_s:.4g} s, {scan.subacquisitions} sub-acquisitions"
         ]
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:

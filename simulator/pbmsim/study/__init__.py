@@ -1,4 +1,4 @@
-"""The experiments of Watkins (arXiv 2106.04686), and some that it lacks, rerun on simulated counts."""
+"""The experiments of Watkins (arXiv 2106.04686), and some more, on simulated counts."""
 
 import json
 from collections.abc import Callable

@@ -97,7 +97,7 @@ def _wrong_correlation(plan: Plan) -> Table:
 
     scores = plan.average(trial, salt)
     plan.save(figure, "wrong-correlation.png")
-    rows = [
+    rows: list[list[str | float]] = [
         [str(a), paper, scores[f"sequential {a}"], scores[f"adaptive {a}"], scores["bound"]]
         for a, paper in PAPER_WRONG_CORRELATION.items()
     ]

@@ -74,7 +74,7 @@ def _against_dose_error(plan: Plan) -> Table:
             axes.set_yscale("log")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=9)
     plan.save(figure, "dose-error.png")
-    rows = [
+    rows: list[list[str | float]] = [
         [f"{_ERRORS[i]:+.1f}", float(closed_mse[i]), *(mse[k][i] for k in mse)]
         for i in (1, 3, 5, 7, 9)
     ]

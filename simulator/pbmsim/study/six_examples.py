@@ -46,7 +46,7 @@ def run(plan: Plan) -> Iterator[Table]:
 
     yield Table(
         "Dose MSE",
-        ["example", "Y/η: paper", "Y/η", "paper", "sequential", "adaptive", "bound", "adaptive / bound"],
+        ["example", "Y/η: paper", "Y/η", "paper", "sequential", "adaptive", "bound", "ratio"],
         [
             [k, e.paper_reference_mse, s["dose Y/η"], e.paper_dose_mse, s["dose sequential"],
              s["dose adaptive"], s["bound"], s["dose adaptive"] / s["bound"]]
@@ -88,7 +88,7 @@ def run(plan: Plan) -> Iterator[Table]:
     )
     yield Table(
         "Dose MSE when started 2σ low",
-        ["example", "paper", "sequential", "adaptive", "bound", "sequential, told that as the mean"],
+        ["example", "paper", "sequential", "adaptive", "bound", "sequential, mean 2σ low"],
         [
             [k, e.paper_low_start_dose_mse, s["dose sequential, low start"],
              s["dose adaptive, low start"], s["bound"], s["dose sequential, low mean"]]

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNEL_SOURCES := $(wildcard pbmstream/estimators/*.py)
+
+.PHONY: demo test lint wheel-check clean
+
+demo: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/pbmstream demo
+
+test: $(VENV)/.installed-dev $(VENV)/.kernels
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel-check: $(VENV)/.installed-dev
+	$(BIN)/python tools/check_package.py wheel
+
+clean:
+	rm -rf $(VENV) dist pbmstream-demo pbmstream-study
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+# numba checks only a kernel's own file, and would keep stale copies of the helpers that it calls.
+$(VENV)/.kernels: $(KERNEL_SOURCES) | $(BIN)/python
+	find pbmstream simulator -name '*.nb[ic]' -delete
+	touch $@
