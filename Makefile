@@ -9,7 +9,7 @@ demo: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/pbmstream demo
 
 test: $(VENV)/.installed-dev $(VENV)/.kernels
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,11 +1,12 @@
 """Helpers that tests share."""
 
+import io
 import os
 import shutil
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import chdir, closing, redirect_stderr, redirect_stdout
 from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -17,6 +18,7 @@ import pytest
 from pbmsim.beams import Beam
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import procedural, scaled
+from pbmstream.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("PBMSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -32,7 +34,17 @@ def outside_data(name):
     return DATA / name
 
 
-def run_cli(*arguments, **options):
+def run_cli(*arguments, cwd="."):
+    """Run a command in this process, which spares the two seconds that numba takes to load."""
+    out, err = io.StringIO(), io.StringIO()
+    with chdir(cwd), redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return subprocess.CompletedProcess(
+        arguments, stop.value.code or 0, out.getvalue(), err.getvalue()
+    )
+
+
+def run_process(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)],
         capture_output=True,

@@ -53,8 +53,8 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
     return app
 
 
-def main() -> None:
-    arguments = sys.argv[1:] or ["--help"]
+def main(arguments: list[str] | None = None) -> None:
+    arguments = arguments or sys.argv[1:] or ["--help"]
     for stream in (sys.stdout, sys.stderr):  # a Windows code page has no η
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -235,6 +235,6 @@ def _eta_errors(
 @kernel
 def fisher_variance(table: np.ndarray, eta: float, dose: float, n: int) -> float:
     """1/(n·I): TRML's variance at a known dose."""
-    eta, log_mu = max(eta, _EMPTY_PIXEL_ELECTRONS / dose), math.log(dose / n)
+    eta, log_mu = eta or _EMPTY_PIXEL_ELECTRONS / dose, math.log(dose / n)
     fill_sensitivity(table, eta, log_mu)
     return eta / (dose * sensitivity(table, eta, log_mu)[2])

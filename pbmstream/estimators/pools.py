@@ -8,7 +8,9 @@ from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import helper, kernel, unsigned
 
 ENOUGH_BURSTS = 6.0  # a pixel that expects this many stands alone
-POOL_BURSTS = 12.0  # otherwise a pool is sized to expect this many
+# Otherwise a pool is sized to expect this many. Fewer would overstate the dose; more would span
+# more of the specimen, and unequal yields in one pool understate it.
+POOL_BURSTS = 8.0
 _STRETCH = 32  # pixels that share one decision
 _REACH = 3  # stretches on each side that inform it, so a pixel's own counts hardly do
 _LARGEST_POOL = 256

@@ -9,10 +9,8 @@ from pbmstream.errors import InputError
 from pbmstream.instruments.pulses import BLOCK, PulseFinder, Pulses, baseline
 
 _FEWEST_PULSES, _FEWEST_TO_FIT = 20, 500
-_NOISE_MARGIN = (
-    12  # noise deviations in the stand-in for an electron, a quarter of which is the edge
-)
-_BINS, _MOST_ELECTRONS = 160, 40
+_NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
+_BINS, _MOST_ELECTRONS, _POLISHED = 160, 40, 4
 # Broader peaks run together, and a brighter specimen then looks just like a higher gain.
 WIDEST_RESOLVED_SPREAD = 0.35
 
@@ -39,15 +37,14 @@ def survey_pulses(voltage: np.ndarray) -> PulseShape:
     tallest = max(high, -low)
     quiet_side = centred[centred * polarity < 0]
     noise = 1.48 * float(np.median(np.abs(quiet_side))) if len(quiet_side) else 0.0
-    stand_in = max(_NOISE_MARGIN * noise, tallest / 20)
-    width = 1.0
+    smallest = max(_NOISE_MARGIN * noise, tallest / 60)
+    width = 4.0
     for _ in range(2):  # the second pass smooths as the first one's width asks
-        finder = PulseFinder(stand_in, polarity, width)
+        finder = PulseFinder(smallest, polarity, width)
         blocks = [finder.find(voltage[at : at + BLOCK]) for at in range(0, len(voltage), BLOCK)]
         pulses = Pulses(*map(np.concatenate, zip(*blocks, strict=True)))
-        smallest = stand_in / 3
-        lone = (pulses.shared == 0) & (pulses.heights > smallest)
-        if np.count_nonzero(lone & (pulses.heights > 0.6 * stand_in)) < _FEWEST_PULSES:
+        lone = pulses.shared == 0
+        if np.count_nonzero(pulses.heights[lone] > 2 * smallest) < _FEWEST_PULSES:
             raise InputError("the detector channel shows no pulses clear of its noise")
         heights, widths = pulses.heights[lone], (pulses.areas / pulses.heights)[lone]
         # Tall pulses lose least of their tails under the edge; the narrower of them are unmerged.
@@ -75,14 +72,16 @@ def fit_gain(shape: PulseShape) -> GainFit:
         return seen.sum() * (0.99 * shares / shares.sum() + 0.01 / _BINS)  # some pulses are odd
 
     bounds = np.log([(mean / 15, 1.5 * mean), (0.01, 1), (0.01, 0.3), (0.02, 20), (0.5, 500)])
-    fits = [
-        optimize.minimize(
-            lambda logs: -(seen * np.log(expected(logs))).sum() / seen.sum(),
-            np.log([mean / electrons, 0.2, 0.05, electrons - 0.9, 10]),
-            bounds=bounds,
-        )
-        for electrons in np.geomspace(1, 10, 24)
-    ]
+
+    def loss(logs: np.ndarray) -> float:
+        return float(-(seen * np.log(expected(logs))).sum() / seen.sum())
+
+    # The peaks give the loss a minimum near many gains, so the best few of a grid are polished.
+    starts = [np.log([mean / k, 0.2, 0.05, k - 0.9, 10]) for k in np.geomspace(1, 10, 120)]
+    losses = np.array([np.inf, *map(loss, starts), np.inf])
+    dips = np.flatnonzero((losses[1:-1] < losses[:-2]) & (losses[1:-1] <= losses[2:]))
+    chosen = dips[np.argsort(losses[dips + 1])[:_POLISHED]]
+    fits = [optimize.minimize(loss, starts[index], bounds=bounds) for index in chosen]
     best = min(fits, key=lambda fit: fit.fun).x
     volts, spread, noise = np.exp(best[:3])
     return GainFit(float(volts), float(np.hypot(spread, noise)), edges, seen, expected(best))

@@ -8,8 +8,7 @@ from pbmstream.estimators.jit import kernel
 
 BLOCK = 1 << 17  # samples that share a baseline
 _BASELINE_SAMPLES = 1024
-_EDGE = 0.25  # of one electron's height: where a pulse begins and ends
-_VALLEY = 0.4  # likewise: the dip that parts two pulses
+_EDGE = 0.5  # of the threshold: where a pulse begins and ends, so that noise on a flank adds none
 _MERGED_WIDTH = 1.05  # times a lone pulse's area over height
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 
@@ -40,10 +39,13 @@ def baseline(voltage: np.ndarray) -> float:
 
 
 class PulseFinder:
-    """Takes consecutive blocks of at most BLOCK samples."""
+    """Takes consecutive blocks of at most BLOCK samples.
 
-    def __init__(self, electron_volts: float, polarity: int, width: float) -> None:
-        self._electron_volts = electron_volts
+    A pulse must rise by `threshold` volts, from the baseline or from the valley before it.
+    """
+
+    def __init__(self, threshold: float, polarity: int, width: float) -> None:
+        self._threshold = threshold
         # A quadratic Savitzky–Golay window, which takes off noise and keeps a peak's height.
         half = max(1, round(_SMOOTHING * width))
         taps = 3 * half * half + 3 * half - 1 - 5 * np.arange(-half, half + 1) ** 2
@@ -64,14 +66,14 @@ class PulseFinder:
             [self._before, voltage.astype(np.float32, copy=False) - level, closing]
         )
         self._before = samples[-len(self._before) :]
-        found = _scan(samples, self._taps, self._position, self._electron_volts, self._state)
+        found = _scan(samples, self._taps, self._position, self._threshold, self._state)
         self._position += len(samples) - len(self._before)
         return Pulses(*found)
 
 
 @kernel
 def _scan(
-    samples: np.ndarray, taps: np.ndarray, position: int, electron_volts: float, states: np.ndarray
+    samples: np.ndarray, taps: np.ndarray, position: int, threshold: float, states: np.ndarray
 ) -> np.ndarray:
     smooth = np.zeros(len(samples) - len(taps) + 1, np.float32)
     for offset, tap in enumerate(taps):
@@ -79,7 +81,7 @@ def _scan(
         for i in range(len(smooth)):
             smooth[i] += tap * shifted[i]
 
-    state, edge, dip = states[0], _EDGE * electron_volts, _VALLEY * electron_volts
+    state, edge, dip = states[0], _EDGE * threshold, threshold
     peak, time, area = state["peak"], state["time"], state["area"]
     valley, valley_area, shared = state["valley"], state["valley_area"], state["shared"]
     found, count = np.empty((4, len(smooth) // 2 + 2)), 0
@@ -89,7 +91,7 @@ def _scan(
             if peak:
                 found[0, count], found[1, count], found[2, count] = time, peak, area
                 found[3, count] = shared
-                count += 1
+                count += peak > threshold
                 peak = area = valley = shared = 0.0
             continue
         if peak - valley > dip and x - valley > dip:  # it fell and has risen again: another pulse

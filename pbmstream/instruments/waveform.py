@@ -18,6 +18,7 @@ _TICKS = 16  # a sample, so that a line may start between two
 # that; across a boundary it loses a particle. Sub-acquisitions this long make that rare.
 _WIDTHS_A_SUBACQUISITION = 4
 _DWELL_TOLERANCE = 0.05
+_THRESHOLD_RANGE = (0.2, 0.6)  # of one electron; within it, just clear of the noise
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class WaveformSetup:
 
     scan: Scan
     electron_volts: float
+    threshold_volts: float
     polarity: int
     pulse_width: float  # samples
     lines: LineTiming
@@ -96,7 +98,8 @@ def survey_waveform(
         flyback_pixels=max(lines.period - lines.duration, 0) / dwell,
     )
     volts = as_positive("electron_volts", electron_volts)
-    return WaveformSetup(scan, volts, shape.polarity, shape.width, lines)
+    threshold = float(np.clip(shape.smallest, *(share * volts for share in _THRESHOLD_RANGE)))
+    return WaveformSetup(scan, volts, threshold, shape.polarity, shape.width, lines)
 
 
 class WaveformConverter:
@@ -104,7 +107,7 @@ class WaveformConverter:
 
     def __init__(self, setup: WaveformSetup) -> None:
         self._setup, self._binner = setup, LineBinner(setup.scan)
-        self._pulses = PulseFinder(setup.electron_volts, setup.polarity, setup.pulse_width)
+        self._pulses = PulseFinder(setup.threshold_volts, setup.polarity, setup.pulse_width)
         self._lines = LineFinder(setup.lines)
         self._block, self._filled = np.empty((2, BLOCK), np.float32), 0
         self._position = 0
@@ -135,7 +138,8 @@ class WaveformConverter:
     def _take(self, samples: np.ndarray, last: bool = False) -> list[RowBlock]:
         setup, binner = self._setup, self._binner
         pulses = self._pulses.find(samples[0], last)
-        electrons = np.rint(pulses.sizes(setup.pulse_width) / setup.electron_volts)
+        # Even a small pulse was a particle, and the dose is read from how many there were.
+        electrons = np.rint(pulses.sizes(setup.pulse_width) / setup.electron_volts).clip(min=1)
         binner.add_events((pulses.times * _TICKS).astype(np.int64), electrons.astype(np.int64))
         for start in self._lines.find(samples[1]):
             if start < -self._half_pixel:

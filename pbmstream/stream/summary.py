@@ -78,7 +78,7 @@ def describe_beam(summary: Mapping[str, float | None]) -> str:
         else ("correlation_pixels", "correlation over {:.0f} pixels"),
         ("drift", "drift {:+.1%}"),
         ("total_particles", "{:.4g} particles"),
-        ("particles_per_m2", "{:.4g} a m²"),
+        ("particles_per_m2", "{:.4g} per m²"),
     )
     known = [text.format(summary[name]) for name, text in phrases if summary[name] is not None]
     return ", ".join(known) or "the dose is unknown"

@@ -12,7 +12,7 @@ from pbmstream.monitor.picture import Picture
 from pbmstream.monitor.spectrum import Spectrum
 from pbmstream.stream.summary import dose_trace
 from rigs import ready_line, running
-from support import assert_one_line_error, fetch, run_cli, simulate, wait_until
+from support import assert_one_line_error, fetch, run_process, simulate, wait_until
 
 HOSTILE = '=cmd|"x"}\\\n\x1b[31m[bold]'
 
@@ -71,10 +71,10 @@ def test_the_page_is_read_only_and_refuses_other_sites(watched):
     )
     taken = own.removeprefix("http://")
     assert_one_line_error(
-        run_cli("monitor", "--from", watched.publish, "--http", taken), "already in use"
+        run_process("monitor", "--from", watched.publish, "--http", taken), "already in use"
     )
     assert_one_line_error(
-        run_cli("monitor", "--from", watched.publish, "--http", "0.0.0.0:0"), "--insecure"
+        run_process("monitor", "--from", watched.publish, "--http", "0.0.0.0:0"), "--insecure"
     )
 
 

@@ -12,7 +12,7 @@ from pbmsim.comparison import mse
 from pbmstream import estimators, instruments, read_result
 from pbmstream.cli import COMMANDS
 from rigs import running
-from support import assert_one_line_error, fetch, outside_data, run_cli, wait_until
+from support import assert_one_line_error, fetch, outside_data, run_cli, run_process, wait_until
 
 
 def test_the_public_names_are_these():
@@ -84,7 +84,7 @@ def test_a_mistake_gets_one_line(tmp_path, counts, line, cause):
 
 
 def test_the_demo_ends_with_a_table_and_a_picture(tmp_path):
-    done = run_cli("demo", "--size", "200x256", cwd=tmp_path)
+    done = run_process("demo", "--size", "200x256", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     errors = {
         name: float(value) for name, value in re.findall(r"│ (\w[\w ]*?) +│ ([\d.]+)", done.stdout)
@@ -113,9 +113,9 @@ def test_the_beams_stripes_go_and_the_specimens_stay(serve, tmp_path):
     )
     result = rig.result()
     with np.load(tmp_path / "t.npz") as truth:
-        rows, dose = truth["eta"].mean(axis=1), truth["dose"][0]
+        rows, cols, dose = truth["eta"].mean(axis=1), truth["eta"].mean(axis=0), truth["dose"][0]
     assert mse(result.eta.mean(axis=1), rows) < 0.01 * mse(result.total.mean(axis=1) / 20, rows)
-    assert np.corrcoef(result.eta.mean(axis=1), rows)[0, 1] > 0.98
+    assert mse(result.eta.mean(axis=0), cols) < 0.01 * cols.var()  # the wires stand upright
     assert mse(result.dose, dose) < 0.6
 
 
@@ -135,7 +135,7 @@ def test_the_study_runs_every_experiment(tmp_path):
     Image.fromarray(np.add.outer(np.arange(24), np.arange(48)).astype(np.uint8)).save(
         tmp_path / "ramp.png"
     )
-    done = run_cli("study", "--quick", "--image", "ramp.png", "--out", ".", cwd=tmp_path)
+    done = run_process("study", "--quick", "--image", "ramp.png", "--out", ".", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     tables = json.loads((tmp_path / "study.json").read_text())
     assert [row["example"] for row in tables["Dose MSE"]] == [1, 2, 3, 4, 5, 6]
@@ -146,7 +146,7 @@ def test_the_study_runs_every_experiment(tmp_path):
 
 
 def test_the_benchmark_reports_each_figure_beside_its_floor():
-    done = run_cli("bench", "--quick", "--json", "--size", "8x128", "--subacquisitions", 50)
+    done = run_process("bench", "--quick", "--json", "--size", "8x128", "--subacquisitions", 50)
     report = json.loads(done.stdout)
     figures = {each["name"]: each for each in report["measurements"]}
     assert figures["serve"]["floor_name"] == "bare PUSH/PULL"

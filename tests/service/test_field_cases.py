@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 import pbmstream
+from pbmsim.beams import Beam
 from pbmsim.comparison import mse
 from pbmstream import Scan, Sender, SendTimeout, read_frames, read_result, reconstruct
 from pbmstream.service import processor
@@ -29,6 +30,7 @@ from support import (
     header,
     kinds,
     run_cli,
+    run_process,
     simulate,
     wait_until,
 )
@@ -170,7 +172,7 @@ def test_two_detectors_stay_apart_whatever_they_are_called(serve, tmp_path):
 
 
 def test_a_hung_subscriber_changes_neither_results_nor_memory(serve_process):
-    rig, counts = serve_process(), simulate((64, 512), n=20).frame().counts
+    rig, counts = serve_process(), simulate((64, 512), Beam(dose=4), n=40).frame().counts
     hung = rig.socket(zmq.SUB, rig.publish, rcvhwm=1, rcvbuf=4096)
     hung.subscribe(b"")
     hung.recv_multipart()
@@ -308,7 +310,7 @@ def test_a_stop_signal_works_with_no_peer(serve_process):
 @linux_only
 @pytest.mark.filterwarnings("ignore:.*cut short")
 def test_kill_9_leaves_whole_results_and_a_readable_recording(serve_process):
-    rig, counts = serve_process("--record"), simulate((128, 256), n=20).frame().counts
+    rig, counts = serve_process("--record"), simulate((128, 256), Beam(dose=4), n=40).frame().counts
     for number in range(12):
         rig.send(counts, size=8, frame=number)
     rig.expect("frame", frame=2)
@@ -399,7 +401,9 @@ def test_the_server_and_the_subscriber_run_under_a_loop_that_cannot_watch_socket
 def test_a_taken_port_gets_one_line(serve, tmp_path, flag):
     taken = serve().listen
     flags = {"--listen": ANY_PORT, "--publish": ANY_PORT, flag: taken}
-    done = run_cli("serve", "--out", tmp_path, *(word for pair in flags.items() for word in pair))
+    done = run_process(
+        "serve", "--out", tmp_path, *(word for pair in flags.items() for word in pair)
+    )
     assert_one_line_error(done, taken, "already in use")
 
 

@@ -105,5 +105,5 @@ def test_dft_tuning_finds_the_best_of_all_windows():
     counts, eta, _ = simulate((12, 14), Beam(correlation=0.98, variation=0.4)).frame()
     image = estimators.conventional(counts, 20)
     best = min(mse(estimators.dft_nulling(image, w, h), eta) for w in range(8) for h in range(7))
-    assert mse(tuned_dft_nulling(image, eta), eta) == pytest.approx(best)
+    assert mse(tuned_dft_nulling(image, eta, 7), eta) == pytest.approx(best)
     assert best < mse(image, eta)

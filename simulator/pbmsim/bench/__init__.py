@@ -8,7 +8,7 @@ from pbmsim.bench.workload import Measurement, Workload
 
 def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
     yield from kernels.estimators_beside_sum(workload)
-    yield from pipeline.throughput(workload)
+    yield from pipeline.throughput(workload, repeats=1 if quick else 3)
     yield from pipeline.latency(workload)
     yield kernels.open_frame_memory(workload.counts, "memory for an open frame")
     if not quick:

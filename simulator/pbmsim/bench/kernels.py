@@ -123,7 +123,7 @@ def pulse_finding() -> Iterator[Measurement]:
             converter.feed(*trace[:, start : start + 4 * BLOCK])
 
     def find() -> None:
-        finder = PulseFinder(setup.electron_volts, setup.polarity, setup.pulse_width)
+        finder = PulseFinder(setup.threshold_volts, setup.polarity, setup.pulse_width)
         for start in range(0, trace.shape[1], BLOCK):
             finder.find(trace[0, start : start + BLOCK])
 

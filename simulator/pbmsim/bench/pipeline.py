@@ -22,7 +22,7 @@ from pbmstream.stream.messages import Bytes, Rows, encode
 SERVE_RATE, RECORD_RATE = "serve", "serve --record"
 _PYTHON = [sys.executable, "-P", "-m"]
 _ANY_PORT = "tcp://127.0.0.1:*"
-_PATIENCE_S, _REPEATS, _LATENCY_FRAMES, _QUEUED = 120, 3, 8, 1000
+_PATIENCE_S, _LATENCY_FRAMES, _QUEUED = 120, 8, 1000
 
 
 class _Served(NamedTuple):
@@ -103,10 +103,10 @@ def _serve_seconds(messages: list[list[Bytes]], frames: int, *flags: str) -> tup
         return seconds, sum(path.stat().st_size for path in served.out.glob("*/*.pbm"))
 
 
-def throughput(workload: Workload) -> Iterator[Measurement]:
+def throughput(workload: Workload, repeats: int) -> Iterator[Measurement]:
     frames = workload.frames
     messages, runs = _messages(workload, frames), []
-    for _ in range(_REPEATS):
+    for _ in range(repeats):
         recording, recorded = _serve_seconds(messages, frames, "--record")
         runs.append((_bare_seconds(messages), _serve_seconds(messages, frames)[0], recording))
     bare, plain, with_record = (

@@ -17,6 +17,7 @@ from pbmstream.stream.live import LiveTrack
 from pbmstream.stream.settings import Settings
 
 NOMINAL_ERROR = 0.4
+_NOTCH_SHARE = 64  # a much wider notch is no stripe filter: it blurs the whole image vertically
 
 
 class Trial(NamedTuple):
@@ -25,14 +26,16 @@ class Trial(NamedTuple):
     doses: dict[str, np.ndarray]
 
 
-def tuned_dft_nulling(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """With the w and h of least error, found for all pairs at once by Parseval's theorem."""
+def tuned_dft_nulling(image: np.ndarray, truth: np.ndarray, widest: int) -> np.ndarray:
+    """With the w ≤ `widest` and h of least error, found all at once by Parseval's theorem."""
     wanted = np.fft.fft2(truth)
     change = np.abs(wanted) ** 2 - np.abs(np.fft.fft2(image) - wanted) ** 2  # if it is nulled
     u, k = (np.minimum(np.arange(size), size - np.arange(size)) for size in image.shape)
     folded = np.zeros((u.max() + 2, k.max() + 1))
     np.add.at(folded, (u[:, None], k), change)
-    totals = folded[::-1].cumsum(axis=0)[::-1].cumsum(axis=1)[1:]  # over |u| > h and |k| ≤ w
+    totals = (
+        folded[::-1].cumsum(axis=0)[::-1].cumsum(axis=1)[1:, : widest + 1]
+    )  # over |u| > h and |k| ≤ w
     h, w = np.unravel_index(np.argmin(totals), totals.shape)
     return estimators.dft_nulling(image, int(w), int(h))
 
@@ -47,7 +50,7 @@ def run_trial(example: Example, picture: np.ndarray, seed: int) -> Trial:
     before, frame = first.dose[-1, -1], microscope.frame()
     block = Block.reduce("", 1, 0, microscope.scan, frame.counts)
     live = track.step(block)[0].dose
-    counts, eta, dose = frame
+    (counts, eta, dose), cols = frame, picture.shape[1]
 
     learned = reconstruct(counts, nominal)
     told = partial(
@@ -57,7 +60,8 @@ def run_trial(example: Example, picture: np.ndarray, seed: int) -> Trial:
     steps, low = np.ones(eta.size, np.float32), example.low_start
     images = {"conventional": estimators.conventional(counts, beam.mean)}
     images |= {
-        "DFT nulling": tuned_dft_nulling(images["conventional"], eta),
+        "DFT nulling": tuned_dft_nulling(images["conventional"], eta, cols // _NOTCH_SHARE),
+        "DFT, any w": tuned_dft_nulling(images["conventional"], eta, cols),
         "TRML": estimators.trml(counts, beam.mean),
         "sequential": papers.eta,
         "adaptive": learned.eta,
@@ -71,7 +75,7 @@ def run_trial(example: Example, picture: np.ndarray, seed: int) -> Trial:
         "informed": informed_forward_dose(frame, beam, before),
         "sequential, low start": sequential.refine(block.histograms, steps, beam, low).dose,
         "adaptive, low start": adaptive.refine(
-            block.histograms, steps, eta.shape[1], BeamHints(), low
+            block.histograms, steps, cols, BeamHints(), low
         ).dose,
         "sequential, low mean": told(counts, low).dose,
     }

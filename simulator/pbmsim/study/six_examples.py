@@ -55,9 +55,11 @@ def run(plan: Plan) -> Iterator[Table]:
     )  # fmt: skip
     yield Table(
         "Excess image MSE, % of the conventional image's",
-        ["example", "DFT: paper", "DFT", "TRML: paper", "TRML", "paper", "sequential", "adaptive"],
+        ["example", "DFT: paper", "DFT", "DFT, any w",
+         "TRML: paper", "TRML", "paper", "sequential", "adaptive"],
         [
             [k, e.paper_excess_percent[0], excess_percent(s, "DFT nulling"),
+             excess_percent(s, "DFT, any w"),
              e.paper_excess_percent[1], excess_percent(s, "TRML"), e.paper_excess_percent[2],
              excess_percent(s, "sequential"), excess_percent(s, "adaptive")]
             for k, e, s in pairs

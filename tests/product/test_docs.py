@@ -1,0 +1,79 @@
+"""The manual's `sh` and `python` blocks run, page by page. `console` blocks are only shown."""
+
+import os
+import re
+import socket
+import sys
+from contextlib import ExitStack
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+from pbmstream.service.config import Config
+from pbmstream.stream.limits import Limits
+from rigs import running
+from support import PATIENCE_S, ROOT, tool
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def free_addresses():
+    with ExitStack() as stack:
+        spares = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
+        return [f"tcp://127.0.0.1:{spare.getsockname()[1]}" for spare in spares]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, serve, tmp_path, monkeypatch):
+    examples = blocks(page)
+    rig = None if any("pbmstream serve" in code for _, code in examples) else serve()
+    listen, publish = (rig.listen, rig.publish) if rig else free_addresses()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {}
+    for language, text in examples:
+        code = text.replace("tcp://127.0.0.1:5555", listen).replace("tcp://127.0.0.1:5556", publish)
+        if language == "python":
+            exec(compile(code, page, "exec"), names)
+            continue
+        with running(
+            "-ec", code.replace("\nwait\n", "\nwait $!\n"), command=[tool("bash")]
+        ) as shell:
+            shell.communicate(timeout=PATIENCE_S)
+            assert shell.returncode == 0, shell.log()
+    if rig:
+        rig.stop()
+        assert rig.server.status()["refused"] == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            ]
+
+
+def test_every_setting_and_status_key_is_documented(serve):
+    documented = {
+        "configuration": [
+            field.name for field in (*fields(Config), *fields(Limits)) if field.name != "limits"
+        ],
+        "protocol": serve().expect("status"),
+    }
+    for page, names in documented.items():
+        text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+        assert [name for name in names if f"`{name}`" not in text] == []
