@@ -52,7 +52,7 @@ class _BackgroundHandler(logging.Handler):
         while (line := self.lines.get()) is not None:
             # Past sys.stderr, whose lock a blocked thread would hold against the exit.
             with suppress(OSError):
-                os.write(2, f"{line}\n".encode(sys.stderr.encoding, "backslashreplace"))
+                os.write(2, f"{line}\n".encode(sys.stderr.encoding or "utf-8", "backslashreplace"))
 
 
 @contextmanager
