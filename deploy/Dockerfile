@@ -5,7 +5,7 @@ COPY pyproject.toml README.md /src/
 COPY pbmstream /src/pbmstream
 COPY simulator /src/simulator
 RUN python -m venv /opt/pbmstream && /opt/pbmstream/bin/pip install --no-cache-dir "/src[ptu]"
-RUN useradd --system --uid 10001 --no-create-home pbmstream \
+RUN useradd --uid 10001 --no-create-home pbmstream \
     && install -d -o pbmstream /var/lib/pbmstream /var/cache/pbmstream
 COPY deploy/pbmstream.toml /etc/pbmstream/pbmstream.toml
 

@@ -22,8 +22,8 @@ class Feed:
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
-        self._subscribe().close()  # a bad address or key file is an error now
-        self._thread = threading.Thread(target=self._run, name="feed")
+        first = self._subscribe()  # a bad address or key file is an error now
+        self._thread = threading.Thread(target=self._run, args=(first,), name="feed")
         self._thread.start()
         return self
 
@@ -34,16 +34,17 @@ class Feed:
     def _subscribe(self) -> Subscriber:
         return Subscriber(self.address, TOPICS, **self._keys)
 
-    def _run(self) -> None:
-        while not self._stopping.is_set():
+    def _run(self, subscriber: Subscriber | None) -> None:
+        while subscriber or not self._stopping.is_set():
             try:
-                with self._subscribe() as subscriber:
-                    self._follow(subscriber)
+                with subscriber or self._subscribe() as current:
+                    self._follow(current)
             except Exception as error:  # the page says so, and the next attempt may do better
                 self.model.problem = (
                     str(error) if isinstance(error, PbmstreamError) else repr(error)
                 )
                 self._stopping.wait(_RETRY_S)
+            subscriber = None
 
     def _follow(self, subscriber: Subscriber) -> None:
         while not self._stopping.is_set():

@@ -27,11 +27,11 @@ _GAUGES = {
     "backlog_bytes": "Memory charged to those frames.",
     "open_bytes": "Memory charged to open frames.",
 }
-_BEAM = {
-    "dose": ("beam_dose", "Particles a pixel."),
-    "dose_std": ("beam_dose_std", "The dose's standard deviation."),
-    "current_pa": ("beam_current_picoamperes", "Beam current."),
-    "reference_dose": ("beam_reference_dose", "The dose that the alarm compares with."),
+_BEAM = {  # each field's metric, its scale, and its help
+    "dose": ("beam_dose", 1, "Particles a pixel."),
+    "dose_std": ("beam_dose_std", 1, "The dose's standard deviation."),
+    "current_pa": ("beam_current_amperes", 1e-12, "Beam current."),
+    "reference_dose": ("beam_reference_dose", 1, "The dose that the alarm compares with."),
 }
 _FRAME = {
     "variation": "The last frame's beam spread over its mean.",
@@ -74,7 +74,7 @@ def _metrics(model: Model, now: float) -> Iterator[Metric]:
     yield alarms
 
     live = {name: view for name, view in model.streams.items() if view.is_live(now)}
-    for field, (name, text) in _BEAM.items():
+    for field, (name, scale, text) in _BEAM.items():
         family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
         for stream, view in live.items():
             if (
@@ -83,7 +83,7 @@ def _metrics(model: Model, now: float) -> Iterator[Metric]:
                 and view.beam["signal"]
                 and view.beam[field] is not None
             ):
-                family.add_metric([stream], view.beam[field])
+                family.add_metric([stream], scale * view.beam[field])
         yield family
     for field, text in _FRAME.items():
         family = GaugeMetricFamily(f"pbmstream_frame_{field}", text, labels=["stream"])

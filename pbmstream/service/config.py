@@ -92,6 +92,8 @@ def _read(path: Path) -> dict[str, Any]:
         values["limits"] = _known(values["limits"], Limits, path)
     for name in _PATHS:
         if isinstance(value := values.get(name), str):
+            if not value:
+                raise InputError(f"{path}: {name} is empty")
             if any(character < " " for character in value):  # "D:\new" holds a line feed
                 raise InputError(
                     f"{path}: {name} is '{printable(value)}' with a control character: "

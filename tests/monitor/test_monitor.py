@@ -33,13 +33,17 @@ def samples(url):
 
 def test_metrics_follow_the_processor_and_health_fails_when_it_is_silent(watched, counts):
     watched.send(counts, [0], size=32, stream=HOSTILE, scan={"dwell_s": 2e-6, "dose": 40})
-    beam, name = watched.expect("beam"), ("pbmstream_beam_current_picoamperes", HOSTILE)
-    assert wait_until(lambda: samples(watched.url).get(name), "the reading") == beam["current_pa"]
+    beam, name = watched.expect("beam"), ("pbmstream_beam_current_amperes", HOSTILE)
+    assert (
+        wait_until(lambda: samples(watched.url).get(name), "the reading")
+        == 1e-12 * beam["current_pa"]
+    )
     wait_until(lambda: samples(watched.url)["pbmstream_results_written_total",] == 1, "the frame")
     found = samples(watched.url)
     assert all(key[0].startswith("pbmstream_") for key in found)
     assert found["pbmstream_messages_total", "accepted"] == 1
     assert found["pbmstream_alarm", "beam_current", HOSTILE] == 1
+    assert found["pbmstream_refused_connections_total",] == 0
     watched.stop()
     wait_until(lambda: fetch(watched.url + "healthz")[0] == 503, "the health check to fail")
     assert samples(watched.url) == {("pbmstream_processor_up",): 0}

@@ -15,8 +15,8 @@ from support import ROOT, assert_same_final, fetch, tool, wait_until
 DEPLOY = ROOT / "deploy"
 
 
-def check(*command):
-    done = subprocess.run(command, capture_output=True, text=True)
+def check(*command, given=None):
+    done = subprocess.run(command, input=given, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
 
@@ -80,6 +80,7 @@ def test_a_real_prometheus_scrapes_every_metric_that_the_rules_use(serve, stack,
 
     wanted = {*re.findall(r"pbmstream_\w+", rules), "ALERTS"}
     wait_until(lambda: wanted <= set(scraped()), f"{wanted} to be scraped")
+    check(tool("promtool"), "check", "metrics", given=fetch(url + "metrics")[1])
 
 
 def test_the_c_sender_feeds_the_processor(serve, counts, tmp_path):

@@ -41,6 +41,7 @@ def test_flags_override_the_file(tmp_path):
         (b'key = "a"', "key and allow go together"),
         (b'out = "C:\\Users\\lab"', "single quotes"),
         (b'out = "D:\\new"', "single quotes"),
+        (b'out = ""', "out is empty"),
         (b"record", "not valid TOML.*"),
         ('\nout = "Größe"'.encode("cp1252"), "line 2.*save it as UTF-8"),
     ],
