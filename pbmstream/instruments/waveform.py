@@ -98,7 +98,8 @@ def survey_waveform(
         flyback_pixels=max(lines.period - lines.duration, 0) / dwell,
     )
     volts = as_positive("electron_volts", electron_volts)
-    threshold = float(np.clip(shape.smallest, *(share * volts for share in _THRESHOLD_RANGE)))
+    lowest, highest = (share * volts for share in _THRESHOLD_RANGE)
+    threshold = float(min(max(shape.smallest, lowest), highest))
     return WaveformSetup(scan, volts, threshold, shape.polarity, shape.width, lines)
 
 

@@ -5,11 +5,19 @@ import stat
 import pytest
 import zmq
 
+from pbmsim.beams import Beam
 from pbmstream import InputError, PbmstreamError, Scan, Sender, Subscriber, reconstruct
 from pbmstream.service.config import Config
-from pbmstream.service.keys import write_key_pair
+from pbmstream.service.keys import secure_client, write_key_pair
 from pbmstream.service.server import Server, _check_access
-from support import PATIENCE_S, assert_one_line_error, assert_same_final, rows_message, run_cli
+from support import (
+    PATIENCE_S,
+    assert_one_line_error,
+    assert_same_final,
+    rows_message,
+    run_cli,
+    simulate,
+)
 
 
 @pytest.fixture
@@ -66,6 +74,22 @@ def test_a_bare_client_with_no_key_gets_nothing_in_or_out(locked, counts):
     locked.seen.clear()
     assert locked.expect("status")["received"] == 0
     assert not sub.poll(0)
+
+
+def test_a_hung_subscriber_with_a_key_does_not_hold_up_a_stop(locked, keys):
+    hung = locked.stack.enter_context(locked.context.socket(zmq.SUB))
+    hung.linger, hung.rcvhwm, hung.rcvbuf = 0, 1, 4096
+    secure_client(hung, **keys["allowed"])
+    hung.connect(locked.publish)
+    hung.subscribe(b"")
+    hung.recv_multipart()
+    counts = simulate((64, 512), Beam(dose=4), n=40).frame().counts
+    with Sender(locked.listen, Scan(*counts.shape), **keys["allowed"]) as sender:
+        for _ in range(20):  # more is published than the system's buffers hold
+            sender.send(counts)
+    locked.expect("frame", frame=19)
+    locked.stop()
+    assert locked.server.status()["results_written"] == 20
 
 
 def test_the_oldest_zeromq_handshake_does_not_get_round_the_keys(locked, counts):
