@@ -33,15 +33,16 @@ class AlarmBoard:
     def raised(self) -> list[Alarm]:
         return list(self._raised.values())
 
-    def trip(self, kind: str, stream: str | None, message: str, now: float) -> None:
-        """The cause is present. A raised alarm takes the new message, and is not raised again."""
+    def trip(self, kind: str, stream: str | None, message: str, now: float) -> bool:
+        """The cause is present. Return whether that is news: a raised alarm only takes the text."""
         key = (kind, stream)
         self._clear_at.pop(key, None)
         if key in self._raised:
             self._raised[key] = replace(self._raised[key], message=message)
-        else:
-            self._raised[key] = Alarm(kind, stream, "raised", message, now)
-            self._changes.append(self._raised[key])
+            return False
+        self._raised[key] = Alarm(kind, stream, "raised", message, now)
+        self._changes.append(self._raised[key])
+        return True
 
     def hold(self, kind: str, stream: str | None) -> None:
         """The cause is neither clearly present nor clearly gone."""

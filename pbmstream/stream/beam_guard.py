@@ -1,9 +1,11 @@
 """Watches one stream's live dose, and trips the alarms for its current and for silence."""
 
+from collections import deque
+
 import numpy as np
 
 from pbmstream.estimators.method import LiveRows
-from pbmstream.stream.alarms import BEAM_CURRENT, NO_SIGNAL, AlarmBoard
+from pbmstream.stream.alarms import BEAM_CURRENT, HOLD_S, LINGER_S, NO_SIGNAL, AlarmBoard
 from pbmstream.stream.frame import Frame
 from pbmstream.stream.live import Reading
 from pbmstream.stream.scan import Scan
@@ -12,6 +14,7 @@ _SAMPLE_PIXELS = 128  # between looks, so that a long message hides nothing
 _CERTAINTY = 3.0  # standard deviations by which the dose must be outside the tolerance
 _CLEAR_SHARE = 0.8  # of the tolerance, inside which it must come back
 _CLEAR_PIXELS = 16384  # of calm, which clear an alarm sooner than the board's hold on a fast scan
+_CHATTER = 3  # raises within LINGER_S, after which the alarm stays up until a calm as long
 
 
 class BeamGuard:
@@ -19,6 +22,7 @@ class BeamGuard:
         self._stream, self._tolerance, self._board = stream, tolerance, board
         self._first_mean: float | None = None
         self._calm_pixels = 0.0
+        self._raised_at: deque[float] = deque(maxlen=_CHATTER)
         self.reference: float | None = None  # the nominal dose, or else the first frame's mean
 
     def frame_closed(self, frame: Frame) -> None:
@@ -50,18 +54,23 @@ class BeamGuard:
             if deviation - _CERTAINTY * error > allowed:
                 outside = dose
         if outside is not None:
-            board.trip(BEAM_CURRENT, stream, self._describe(scan, outside, reference), now)
+            if board.trip(BEAM_CURRENT, stream, self._describe(scan, outside, reference), now):
+                self._raised_at.append(now)
         elif restless:
             board.hold(BEAM_CURRENT, stream)
-        if self._calm_pixels >= _CLEAR_PIXELS:
-            board.calm(BEAM_CURRENT, stream, now, hold_s=0)
-        elif self._calm_pixels:
-            board.calm(BEAM_CURRENT, stream, now)
+        if self._calm_pixels:
+            board.calm(BEAM_CURRENT, stream, now, self._hold_s())
+
+    def _hold_s(self) -> float:
+        times = self._raised_at
+        if len(times) == _CHATTER and times[-1] - times[0] < LINGER_S:
+            return LINGER_S
+        return 0.0 if self._calm_pixels >= _CLEAR_PIXELS else HOLD_S
 
     def _describe(self, scan: Scan, dose: float, reference: float) -> str:
         scale, unit = scan.picoamps_per_dose or 1, " pA" if scan.dwell_s else " a pixel"
         source = "nominal" if scan.nominal_dose else "first frame's"
         return (
-            f"the beam is at {dose * scale:.3g}{unit}, {dose / reference - 1:+.0%} from the "
+            f"the beam reached {dose * scale:.3g}{unit}, {dose / reference - 1:+.0%} from the "
             f"{source} {reference * scale:.3g} (tolerance {self._tolerance * 100:g}%)"
         )

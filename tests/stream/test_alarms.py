@@ -47,13 +47,11 @@ def test_a_beam_at_the_edge_of_the_tolerance_does_not_flap():
     assert [change[1:] for change in alarms_by_pixel(microscope, 2)] == [("beam_current", "raised")]
 
 
-def test_a_beam_that_comes_back_clears_its_alarm():
+def test_a_beam_that_comes_back_clears_its_alarm_unless_it_keeps_leaving():
+    # 400,000 pixels a period: it leaves the tolerance five times.
     microscope = simulate((SIDE, SIDE), Beam("hum", variation=0.2), dose=20, dwell_s=5e-8)
-    assert [change[2] for change in alarms_by_pixel(microscope, 4)][:3] == [
-        "raised",
-        "cleared",
-        "raised",
-    ]
+    states = [change[2] for change in alarms_by_pixel(microscope, 15)]
+    assert states == ["raised", "cleared", "raised", "cleared", "raised"]
 
 
 def test_blanking_raises_no_signal_and_not_a_current_alarm():
