@@ -10,6 +10,7 @@ from scipy import ndimage
 from pbmstream.errors import InputError
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+_LARGEST_DRAWN = 1024  # the blurs cost the cube of the side, so larger specimens are enlarged
 
 
 def scaled(picture: np.ndarray, yields: tuple[float, float]) -> np.ndarray:
@@ -23,6 +24,10 @@ def procedural(rows: int, cols: int, seed: int) -> np.ndarray:
     """Grains on a rough substrate, with the bright rims and side lighting of a micrograph."""
     rng = np.random.default_rng(seed)
     size = max(rows, cols, 64)
+    if size > _LARGEST_DRAWN:
+        few_rows, few_cols = (max(1, side * _LARGEST_DRAWN // size) for side in (rows, cols))
+        small = procedural(few_rows, few_cols, seed).astype(np.float32)
+        return np.asarray(Image.fromarray(small).resize((cols, rows)), float)
 
     def roughness(scale: float) -> np.ndarray:
         field = ndimage.gaussian_filter(rng.standard_normal((rows, cols)), scale, mode="wrap")
