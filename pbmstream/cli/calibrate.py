@@ -34,9 +34,9 @@ def run(
     if fit.spread > WIDEST_RESOLVED_SPREAD:
         raise InputError(
             f"the heights show no separate peaks (see {target.path}), so the fit of "
-            f"{fit.electron_volts:.3g} V can't be trusted: try a plain specimen of low yield"
+            f"{fit.volts_per_electron:.3g} V can't be trusted: try a plain specimen of low yield"
         )
     print(
-        f"--electron-volts {fit.electron_volts:.4g}  (spread {fit.spread:.0%}, from "
+        f"--volts-per-electron {fit.volts_per_electron:.4g}  (spread {fit.spread:.0%}, from "
         f"{len(shape.heights)} pulses {shape.width:.1f} samples wide; see {target.path})"
     )

@@ -19,6 +19,13 @@ _ANY_PORT = "tcp://127.0.0.1:*"
 _PIXEL_RATE = 100_000  # slow enough to watch
 # A beam that drifts over seconds, now and then past the alarm's tolerance, on a finer clock.
 _LIVE_BEAM = ("--variation", 0.07, "--correlation", 0.99999, "--dwell", 1 / _PIXEL_RATE)
+_MEANINGS = {
+    "conventional": "counts over the nominal dose",
+    "TRML": "burst sizes, at the nominal dose",
+    "live": "as the rows arrived",
+    "refined": "pbmstream's result",
+    "TRML at the true dose": "the best to hope for",
+}
 
 
 def run(
@@ -32,7 +39,7 @@ def run(
         str, Option(metavar="HOST:PORT", help="For --live; port 0 is any.")
     ] = "127.0.0.1:0",
 ) -> None:
-    """Stream a simulated scan through the processor, and compare the result with the truth."""
+    """Process a simulated scan, and compare it with the truth."""
     import tempfile
 
     from pbmstream.cli.children import child, monitor_child, on_stop_signal
@@ -41,7 +48,7 @@ def run(
 
     options.parse_size(size)
     stream, stopping = fresh_stream_name("demo"), threading.Event()
-    print("Starting the processor. The first start compiles its kernels: about 20 s.", flush=True)
+    print("Starting the processor. The first start compiles its kernels: about 30 s.", flush=True)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pbmstream-")))
         config = Config(
@@ -60,17 +67,22 @@ def run(
                 *(["--image", image] if image else []),
                 *(["--size", size] if size else []),
             ]
+            hint = ""
             if live:
                 page = children.enter_context(monitor_child(server.publish_address, config))
-                print(f"Open {page} and press Ctrl-C to stop. Results gather in {out}.", flush=True)
+                hint = (
+                    f"Open {page} and press Ctrl-C to stop. Results gather in {out}, 3 MB a second."
+                )
+                print(hint, flush=True)
                 arguments += ["--frames", 0, "--timeout", 10, *_LIVE_BEAM]
                 on_stop_signal(stopping.set)
             else:
                 arguments += ["--truth", scratch / "truth.npz"]
+            print("The simulated beam wanders past the tolerance, so expect an alarm.", flush=True)
             simulator = children.enter_context(
                 child(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
             )
-            _follow(server.publish_address, simulator, stopping)
+            _follow(server.publish_address, simulator, stopping, hint)
         if not live:
             _compare(out / stream, scratch / "truth.npz")
 
@@ -100,16 +112,18 @@ def _running(config: "Config") -> Iterator["Server"]:
         finally:
             server.stop()
     serving.result()
-    check_all_saved(server.status())
+    check_all_saved(server)
 
 
-def _follow(address: str, simulator: "subprocess.Popen[str]", stopping: threading.Event) -> None:
+def _follow(
+    address: str, simulator: "subprocess.Popen[str]", stopping: threading.Event, hint: str
+) -> None:
     from pbmstream.monitor.terminal import TerminalView
     from pbmstream.service.subscriber import Subscriber
 
     with (
         Subscriber(address, ("beam", "frame", "status")) as subscriber,
-        TerminalView(address) as view,
+        TerminalView(address, hint) as view,
     ):
         while not stopping.is_set() and (simulator.poll() is None):
             try:
@@ -134,9 +148,9 @@ def _compare(folder: Path, truth_file: Path) -> None:
     with np.load(truth_file) as truth:
         frame = SimulatedFrame(recorded.counts, truth["eta"], truth["dose"][0])
     comparison = Comparison(frame, read_result(folder / "frame-000000.h5"), recorded.scan.dose or 1)
-    table = Table("estimator", "image MSE", "dose MSE", title="Errors on simulated counts")
+    table = Table("estimator", "image MSE", "dose MSE", "", title="Errors on simulated counts")
     for name, image_error, dose_error in comparison.errors():
-        table.add_row(name, f"{image_error:.4f}", f"{dose_error:.3f}")
+        table.add_row(name, f"{image_error:.4f}", f"{dose_error:.3f}", _MEANINGS[name])
     Console().print(table)
     comparison.draw(folder / "comparison.png")
     print(f"The picture is {folder / 'comparison.png'}, beside the result and the recording.")

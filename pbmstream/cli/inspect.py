@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from pbmstream.cli import options
-from pbmstream.errors import about
+from pbmstream.errors import InputError, about
 from pbmstream.text import printable
 
 Facts = Iterator[tuple[str, dict[str, Any]]]
@@ -18,10 +18,11 @@ def run(
     as_json: Annotated[bool, Option("--json", help="One JSON object a file.")] = False,
     config: options.ConfigFile = None,
 ) -> None:
-    """Show a recording's streams, frames, gaps and damage, or a result's summary."""
+    """Show what a recording or a result file holds."""
     import itertools
 
     from pbmstream.service.config import load_config
+    from pbmstream.storage.importers.containers import READERS
     from pbmstream.storage.inspection import recording_facts
     from pbmstream.storage.results import read_result
     from pbmstream.stream.summary import result_facts
@@ -30,12 +31,27 @@ def run(
     for path in options.expand(files):
         if path.suffix.lower() == ".h5":
             facts = {"file": str(path)} | result_facts(read_result(path))
-            print(json.dumps(facts, indent=None if as_json else 2))
+            print(json.dumps(facts) if as_json else _result_text(facts))
             continue
         with about(path):
+            if path.suffix.lower() in (".ptu", *READERS):
+                raise InputError("it is no recording or result: `pbmstream process` reads it")
             rest = recording_facts(path, limits)
             first = next(rest)  # so that a file that can't be read prints nothing but its error
             (_print_json if as_json else _print_text)(path, itertools.chain([first], rest))
+
+
+def _result_text(facts: dict[str, Any]) -> str:
+    from pbmstream.stream.summary import describe_beam
+
+    lines = (
+        facts["file"],
+        "  stream {stream!r}, frame {frame}; {frames} frame(s), {method} method".format(**facts),
+        f"  scan {json.dumps(facts['scan'], ensure_ascii=False)}",
+        f"  {describe_beam(facts['beam'])}",
+        *(f"  warning: {warning}" for warning in facts["warnings"]),
+    )
+    return "\n".join(map(printable, lines))
 
 
 def _print_json(path: Path, facts: Facts) -> None:
@@ -66,7 +82,8 @@ def _print_text(path: Path, facts: Facts) -> None:
                 scan = json.dumps(fact["scan"], ensure_ascii=False)
                 print(printable(f"  stream {fact['stream']!r}, scan {scan}"))
             gaps = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in fact["gaps"])
-            print(f"    frame {fact['frame']}: {f'missing rows {gaps}' if gaps else 'whole'}")
+            state = f"{fact['missing_rows']} missing, at row(s) {gaps}" if gaps else "whole"
+            print(f"    frame {fact['frame']}: {state}")
         else:
             print(
                 f"  {sum(fact['streams'].values())} frame(s) in {fact['bytes']} bytes;",

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,9 +39,9 @@ Axes = Annotated[
     str | None,
     Option(metavar="ORDER", help="The array's axes: an order of yxn, with f for frames."),
 ]
-Dwell = Annotated[float | None, Option(metavar="S", help="Seconds a pixel.")]
+Dwell = Annotated[float | None, Option(metavar="S", help="Seconds a pixel, as in 2e-6.")]
 Current = Annotated[float | None, Option(help="The nominal beam current; needs the dwell.")]
-PixelSize = Annotated[float | None, Option(metavar="M", help="Metres a pixel.")]
+PixelSize = Annotated[float | None, Option(metavar="M", help="Metres a pixel, as in 2e-9.")]
 Serpentine = Annotated[bool, Option("--serpentine", help="Odd rows are scanned right to left.")]
 Flyback = Annotated[
     float | None, Option(metavar="PIXELS", help="The pause between rows, in dwells.")
@@ -51,13 +52,20 @@ Channels = Annotated[
     list[int] | None,
     Option(help="A time-tag channel to count (repeatable), or a waveform's detector."),
 ]
-SampleRate = Annotated[float | None, Option(metavar="HZ", help="Read the file as a 2×N waveform.")]
-ElectronVolts = Annotated[
+SampleRate = Annotated[
+    float | None, Option(metavar="HZ", help="As in 100e6: the file is a 2×N waveform.")
+]
+VoltsPerElectron = Annotated[
     float | None, Option(help="A waveform's pulse height for one electron; fitted if left out.")
 ]
 Formats = Annotated[
     list[str] | None, Option("--format", help="tiff, ome-tiff, hspy, csv or png (repeatable).")
 ]
+_SLOWEST_DIGITISER_HZ = 1e4
+_PLAUSIBLE = {
+    "dwell": (0.05, "seconds (2e-6 for 2 µs)"),
+    "pixel_size": (1e-3, "metres (2e-9 for 2 nm)"),
+}
 
 
 def parse_size(text: str | None) -> tuple[int, int] | None:
@@ -89,6 +97,10 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
         "serpentine": flags["serpentine"] or None,
         "flyback_pixels": flags["flyback"],
     }
+    for flag, (most, unit) in _PLAUSIBLE.items():
+        if (flags[flag] or 0) > most:
+            name = flag.replace("_", "-")
+            print(f"note: --{name} is in {unit}, and {flags[flag]:g} is a lot", file=sys.stderr)
     return {name: value for name, value in fields.items() if value is not None}
 
 
@@ -98,6 +110,10 @@ def import_options(flags: dict[str, Any], **more_fields: float | None) -> "Impor
 
     fields: dict[str, Any] = scan_fields(flags)
     fields |= {k: v for k, v in more_fields.items() if v is not None}
+    if 0 < (flags["sample_rate"] or 0) < _SLOWEST_DIGITISER_HZ:
+        raise InputError(
+            f"--sample-rate is in hertz (100e6 for 100 MS/s), not {flags['sample_rate']:g}"
+        )
     Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one a file
     return ImportOptions(
         variable=flags["variable"],
@@ -106,7 +122,7 @@ def import_options(flags: dict[str, Any], **more_fields: float | None) -> "Impor
         channels=tuple(flags["channel"] or ()),
         size=parse_size(flags["size"]),
         sample_rate=flags["sample_rate"],
-        electron_volts=flags["electron_volts"],
+        volts_per_electron=flags["volts_per_electron"],
         scan_fields=fields,
     )
 

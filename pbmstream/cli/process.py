@@ -13,7 +13,9 @@ def run(
     files: Annotated[
         list[Path], Argument(help="Recordings, .npy, .npz, .mat, HDF5, TIFF or .ptu files.")
     ],
-    out: Annotated[Path | None, Option(metavar="DIR", help="The output folder: results.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The output folder (default results).")
+    ] = None,
     method: options.Method = None,
     dose: options.Dose = None,
     correlation: options.Correlation = None,
@@ -32,7 +34,7 @@ def run(
     subacquisitions: options.Subacquisitions = None,
     channel: options.Channels = None,
     sample_rate: options.SampleRate = None,
-    electron_volts: options.ElectronVolts = None,
+    volts_per_electron: options.VoltsPerElectron = None,
     jobs: Annotated[int, Option(min=1, metavar="N", help="Frames to work on at once.")] = 1,
     scheduler: Annotated[
         str | None, Option(metavar="ADDR", help="Run on this Dask cluster.")

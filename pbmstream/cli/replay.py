@@ -26,7 +26,7 @@ def run(
     subacquisitions: options.Subacquisitions = None,
     channel: options.Channels = None,
     sample_rate: options.SampleRate = None,
-    electron_volts: options.ElectronVolts = None,
+    volts_per_electron: options.VoltsPerElectron = None,
     bind: options.Bind = False,
     timeout: options.Timeout = None,
     key: options.Key = None,

@@ -1,25 +1,32 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from pbmstream.cli import options
-from pbmstream.errors import PbmstreamError
+from pbmstream.errors import InputError, PbmstreamError
+
+if TYPE_CHECKING:
+    from pbmstream.service.server import Server
 
 
 def run(
     listen: Annotated[
-        str | None, Option(metavar="ADDR", help="Where detectors connect: tcp://127.0.0.1:5555.")
+        str | None,
+        Option(metavar="ADDR", help="Where detectors connect (default tcp://127.0.0.1:5555)."),
     ] = None,
     connect: Annotated[
         str | None, Option(metavar="ADDR", help="In place of --listen, where the detector binds.")
     ] = None,
     publish: Annotated[
-        str | None, Option(metavar="ADDR", help="Where subscribers connect: tcp://127.0.0.1:5556.")
+        str | None,
+        Option(metavar="ADDR", help="Where subscribers connect (default tcp://127.0.0.1:5556)."),
     ] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="The output folder: results.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The output folder (default results).")
+    ] = None,
     record: Annotated[
         bool | None, Option("--record/--no-record", help="Keep the raw counts.")
     ] = None,
@@ -32,9 +39,12 @@ def run(
     variation: options.Variation = None,
     pin: options.Pin = None,
     integrate: options.Integrate = None,
-    tolerance: Annotated[float | None, Option(help="For the beam-current alarm: 0.1.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="For the beam-current alarm (default 0.1).")
+    ] = None,
     idle_timeout: Annotated[
-        float | None, Option(metavar="S", help="Close a frame after this long without rows: 10.")
+        float | None,
+        Option(metavar="S", help="Close a frame after this long without rows (default 10)."),
     ] = None,
     workers: Annotated[int | None, Option(help="Threads that refine frames.")] = None,
     once: Annotated[bool | None, Option("--once", help="Exit after the first stream ends.")] = None,
@@ -47,7 +57,7 @@ def run(
         bool | None, Option("--monitor/--no-monitor", help="Also serve the live page.")
     ] = None,
     http: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="The page: 127.0.0.1:8050.")
+        str | None, Option(metavar="HOST:PORT", help="The page (default 127.0.0.1:8050).")
     ] = None,
     log_json: Annotated[bool | None, Option("--log-json", help="Log as JSON lines.")] = None,
     config: options.ConfigFile = None,
@@ -60,6 +70,8 @@ def run(
     from pbmstream.service.server import Server
 
     settings = load_config(config, flags)
+    if http and not settings.monitor:
+        raise InputError("--http is the address of the page: add --monitor to serve it")
     sys.setswitchinterval(0.0005)  # or a row waits 5 ms for each turn that it needs at the GIL
     with ExitStack() as stack:
         stack.enter_context(logging_to_stderr(settings.log_json))
@@ -72,15 +84,19 @@ def run(
         on_stop_signal(server.stop)
         print(ready, flush=True)
         server.run()
-    check_all_saved(server.status())
+    check_all_saved(server)
 
 
-def check_all_saved(status: dict[str, Any]) -> None:
+def check_all_saved(server: "Server") -> None:
+    status = server.status()
     problems = {
         "write_errors": "write(s) failed",
         "results_lost": "result(s) were not saved",
         "unrecorded_messages": "message(s) were not recorded",
         "frames_failed": "frame(s) could not be refined",
     }
-    if found := [f"{status[name]} {text}" for name, text in problems.items() if status[name]]:
+    found = [f"{status[name]} {text}" for name, text in problems.items() if status[name]]
+    if server.left_unread:
+        found.append("rows were still waiting to be read")
+    if found:
         raise PbmstreamError(f"{', '.join(found)}: see the log above")

@@ -9,7 +9,6 @@ from pbmstream.errors import InputError
 if TYPE_CHECKING:
     from pbmsim.microscope import Microscope
 
-Chance = Annotated[float, Option(metavar="P", help="The chance of this for each message.")]
 _ARRAY_FILES = (".npy", ".npz", ".mat")
 
 
@@ -51,9 +50,9 @@ def run(
     truth: Annotated[
         Path | None, Option(metavar="FILE", help="Save the true η and dose (.npz).")
     ] = None,
-    drop: Chance = 0.0,
-    repeat: Chance = 0.0,
-    reorder: Chance = 0.0,
+    drop: Annotated[float, Option(metavar="P", help="The chance to drop a message.")] = 0.0,
+    repeat: Annotated[float, Option(metavar="P", help="The chance to repeat a message.")] = 0.0,
+    reorder: Annotated[float, Option(metavar="P", help="The chance to reorder a message.")] = 0.0,
     abort: Annotated[
         int | None, Option(metavar="ROWS", min=0, help="Fall silent after so many rows.")
     ] = None,

@@ -15,10 +15,10 @@ def run(
     quick: Annotated[
         bool, Option("--quick", help="One seed on small frames: under a minute.")
     ] = False,
-    seeds: Annotated[int | None, Option(min=1, help="For each image: 3.")] = None,
+    seeds: Annotated[int | None, Option(min=1, help="For each image (default 3).")] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("pbmstream-study"),
 ) -> None:
-    """Rerun the paper's experiments on simulated counts, and draw them."""
+    """Rerun the paper's experiments on simulated counts."""
     from rich.console import Console
     from rich.table import Table
 

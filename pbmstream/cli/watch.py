@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from pbmstream.cli import options
+from pbmstream.errors import PbmstreamError
 
 
 def run(
@@ -34,6 +35,7 @@ def run(
     )
     on_stop_signal(stopping.set)
     topics = ("beam", "frame", "alarm", "status")
+    heard = False
     with ExitStack() as stack:
         subscriber = stack.enter_context(Subscriber(source, topics, key=key, server_key=server_key))
         log = stack.enter_context(beam_log(csv)) if csv else None
@@ -43,9 +45,14 @@ def run(
                 message = subscriber.receive(timeout=0.2)
             except TimeoutError:
                 message = None
+            heard |= message is not None
             if log and message:
                 log(message)
             if view:
                 view.update(message)
             elif message:
                 print(json.dumps({"topic": message.topic} | message.data), flush=True)
+    if not (heard or stopping.is_set()):
+        raise PbmstreamError(
+            f"nothing was heard from {source}: is the processor running, and does it publish there?"
+        )

@@ -6,13 +6,14 @@ import numpy as np
 
 from pbmstream.estimators.beam import BeamHints, decay
 from pbmstream.estimators.beam_fit import fit_beam
-from pbmstream.estimators.bursts import WATCH, rough_dose, watch_row
+from pbmstream.estimators.bursts import WATCH, moments, rough_dose, watch_row
 from pbmstream.estimators.evidence import residual_bias, weigh_range
 from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import helper, kernel, unsigned
 from pbmstream.estimators.likelihood import solve_range
 from pbmstream.estimators.method import LiveRows, hold_nominal
-from pbmstream.estimators.pools import pool, pool_edges
+from pbmstream.estimators.pairs import FEWEST_GROUPS, shortfall
+from pbmstream.estimators.pools import MOSTLY_UNPOOLED, pool, pool_edges
 from pbmstream.estimators.silence import silence_variance
 from pbmstream.estimators.smoother import Readings
 from pbmstream.estimators.tables import Tables, tables
@@ -27,11 +28,13 @@ _LOWEST_SHARE = 0.02  # of the level, under which the dose is not taken
 # 60 readings, and mistakes noise for one about once in ten million.
 _CUSUM_SLACK, _CUSUM_LIMIT, _CUSUM_CLIP = 0.25, 30.0, 4.0
 _REOPENED_SPREAD = 0.3
+_PAIR_MEMORY = 2e5  # electrons
 
 # The dose is a slowly wandering level plus an AR(1) ripple.
 _FILTER = ("level", "ripple", "level_var", "cross_var", "ripple_var", "rise", "fall", "lag")
 _MODEL = ("variance", "correlation", "nominal", "pinned")
-_STATE = np.dtype([(name, float) for name in _FILTER + _MODEL] + [("readings", np.int64)])
+_PAIRS = ("between", "expected", "scatter", "pair_rows")  # running sums over pooled rows
+_STATE = np.dtype([(name, float) for name in _FILTER + _MODEL + _PAIRS] + [("readings", np.int64)])
 
 
 class AdaptiveLive:
@@ -132,6 +135,10 @@ def _filter_rows(
             bursts += pools.bursts[index]
             lit += pools.bursts[index] > 0
         bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
+        gain = 1.0
+        if count < MOSTLY_UNPOOLED * cols:
+            gain, doubt = _check_pairs(states, histograms, edges, reading, first, last)
+            bias = math.hypot(bias, doubt)
         for index in range(count):
             size = edges[index + 1] - edges[index]
             silent = silent + size if pools.totals[index] == 0 else 0
@@ -139,12 +146,41 @@ def _filter_rows(
             spread = math.sqrt(variance + silence_variance(reading[index], silent))
             for pixel in range(unsigned(first + edges[index]), unsigned(first + edges[index + 1])):
                 eta[pixel] = pool_eta[index] if size == 1 else 0.0
-                dose[pixel], dose_std[pixel] = reading[index], spread
+                dose[pixel], dose_std[pixel] = gain * reading[index], gain * spread
         if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
             solve_range(histograms, tables, dose, eta, log_mu, first, last)
         if state["readings"] >= stop_at:
             return last
     return len(eta)
+
+
+@helper
+def _check_pairs(
+    states: np.ndarray,
+    histograms: Histograms,
+    edges: np.ndarray,
+    dose: np.ndarray,
+    first: int,
+    last: int,
+) -> tuple[float, float]:
+    """Add a pooled row to the running pairs. Return the factor for its dose, and a relative error.
+
+    The factor is a mean over many rows, and the specimen's contrast changes from one to the next.
+    """
+    state, delivered = states[0], 0.0
+    for index in range(len(dose)):
+        delivered += dose[index] * (edges[index + 1] - edges[index])
+    total, excess, between, _ = moments(histograms, first, last)
+    expected = excess * delivered / (last - first)
+    kept = math.exp(-min(total / _PAIR_MEMORY, 0.5 / FEWEST_GROUPS))
+    state["between"] = kept * state["between"] + between
+    state["expected"] = kept * state["expected"] + expected
+    state["scatter"] = kept * kept * state["scatter"] + (between - expected) ** 2
+    state["pair_rows"] += total > 0
+    if state["pair_rows"] < FEWEST_GROUPS:
+        return 1.0, 0.0
+    missed, certain = shortfall(state["between"], state["expected"], state["scatter"])
+    return (1 + missed, missed / (1 + missed) / 2) if certain else (1.0, missed)
 
 
 @helper

@@ -34,10 +34,15 @@ class Fit(NamedTuple):
 
 
 def fit_beam(
-    readings: Readings, mean: float, hints: BeamHints, samples: int, start: Fit | None = None
+    readings: Readings,
+    mean: float,
+    hints: BeamHints,
+    samples: int,
+    start: Fit | None = None,
+    shortest_tau: float = 0.0,
 ) -> Fit:
     """Fit on at most `samples` readings, from `start` or else from a coarse survey."""
-    objective = _Objective(readings, mean, hints)
+    objective = _Objective(readings, mean, hints, max(shortest_tau, _SHORTEST_TAU))
     if start is None:
         merge = math.ceil(len(readings.dose) / _SURVEY_SAMPLES)
         point = objective.survey(merge)
@@ -58,14 +63,16 @@ def _tau(correlation: float) -> float:
 class _Objective:
     """The log posterior of points (log σ², log τ), on a thinned copy of the readings."""
 
-    def __init__(self, readings: Readings, mean: float, hints: BeamHints) -> None:
+    def __init__(
+        self, readings: Readings, mean: float, hints: BeamHints, shortest_tau: float
+    ) -> None:
         self._all = self._thinned = readings
         self._mean, self._hints = mean, hints
         self._step = float(readings.steps[1:].mean()) if len(readings.steps) > 1 else 1.0
         self._information = float(readings.information.mean())
         self._usual_tau = _USUAL_TAU if hints.correlation is None else _tau(hints.correlation)
         longest_tau = max(10 * self._step * len(readings.dose), self._usual_tau)
-        self.lowest = np.log([(1e-5 * mean) ** 2, _SHORTEST_TAU])
+        self.lowest = np.log([(1e-5 * mean) ** 2, shortest_tau])
         self.highest = np.log([(10 * mean) ** 2, longest_tau])
         if hints.pin and hints.variation is not None:
             self.lowest[0] = self.highest[0] = math.log((hints.variation * mean) ** 2 + 1e-100)

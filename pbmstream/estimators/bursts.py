@@ -11,7 +11,8 @@ _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson cou
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
 _LOWEST_YIELD = 0.03  # below this, a detector's afterpulses could pass for bursts
 _CHUNK = 256
-_OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, not specimen
+_OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
+_HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
 _WATCH_MEMORY = 2e5  # electrons
 
 _MOMENTS = ("total", "excess", "between", "null_variance", "bursts_a_pixel")
@@ -58,8 +59,8 @@ def moment_dose(histograms: Histograms) -> float | None:
     size = np.abs(chunks[:, 1])
     if np.count_nonzero(size):
         busy = np.quantile(size[size > 0], 0.9, method="lower")
-        chunks = chunks[size <= _OUTLIER * busy]
-    total, excess, between, null_variance = chunks.sum(axis=0)
+        chunks = chunks[(size <= _OUTLIER * busy) | (chunks[:, 4] ** 2 < _HOT_SHARE * size)]
+    total, excess, between, null_variance, _ = chunks.sum(axis=0)
     if not has_bursts(total, excess, null_variance):
         return None
     return rough_dose(excess, between, float(histograms.bursts.mean()))
@@ -67,12 +68,17 @@ def moment_dose(histograms: Histograms) -> float | None:
 
 @kernel
 def _chunk_moments(histograms: Histograms) -> np.ndarray:
-    pixels = len(histograms.totals)
-    chunks = np.empty(((pixels + _CHUNK - 1) // _CHUNK, 4))
+    """For each chunk of pixels, its `moments` and then its largest count."""
+    pixels, values, offsets = len(histograms.totals), histograms.values, histograms.offsets
+    chunks = np.empty(((pixels + _CHUNK - 1) // _CHUNK, 5))
     for chunk in range(len(chunks)):
-        sums = moments(histograms, chunk * _CHUNK, min((chunk + 1) * _CHUNK, pixels))
+        first, last = chunk * _CHUNK, min((chunk + 1) * _CHUNK, pixels)
+        sums, largest = moments(histograms, first, last), np.uint32(0)
         for k in range(4):
             chunks[chunk, k] = sums[k]
+        for entry in range(unsigned(offsets[first]), unsigned(offsets[last])):
+            largest = max(largest, values[entry])
+        chunks[chunk, 4] = largest
     return chunks
 
 

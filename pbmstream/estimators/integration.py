@@ -11,10 +11,12 @@ from pbmstream.estimators.global_search import pixel_sums
 from pbmstream.estimators.histograms import Histograms
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.likelihood import eta_errors, solve_trml
+from pbmstream.estimators.pairs import Pairs, count_pairs, frame_shortfall
 from pbmstream.estimators.pools import POOL_BURSTS
 from pbmstream.estimators.tables import tables
 
 _MOST_STEPS, _SETTLED = 4, 0.005  # a relative step, which leaves an error of about its square
+_GROUP_PIXELS = 32
 
 
 class Exposure(NamedTuple):
@@ -34,7 +36,9 @@ def joint_trml(
     The merged histograms at the summed dose give the maximum but for a term of second order in the
     frames' differences of dose. Newton steps on the exact score, ΣY/η − Σ M_f, remove that.
     """
-    merged = _merge(exposures, pixels)
+    merged, (missed, certain) = _merge(exposures, pixels), _shortfall(exposures)
+    if certain:  # too slight to be seen in one frame
+        exposures = [each._replace(dose=each.dose * (1 + missed)) for each in exposures]
     dose, variance = np.zeros((2, pixels))
     for exposure in exposures:
         dose[exposure.pixels] += exposure.dose
@@ -42,7 +46,7 @@ def joint_trml(
     # The frames' random errors add in quadrature, but they all have the same small bias.
     bursts = merged.bursts.mean() / len(exposures)
     shared = residual_bias(max(bursts, POOL_BURSTS), min(bursts / POOL_BURSTS, 1.0)) * dose
-    variance += shared**2 * (1 - 1 / len(exposures))
+    variance += (shared**2 + (missed / (1 + certain) * dose) ** 2) * (1 - 1 / len(exposures))
 
     eta = solve_trml(merged, dose)
     for _step in range(_MOST_STEPS):
@@ -58,6 +62,16 @@ def joint_trml(
         if not (np.abs(shares) > _SETTLED).any():
             break
     return eta, eta_errors(merged, eta, dose, variance), dose, np.sqrt(variance)
+
+
+def _shortfall(exposures: Sequence[Exposure]) -> tuple[float, bool]:
+    """What the pairs of all the frames together say of their pooled doses."""
+    groups = []
+    for _, histograms, dose, _ in exposures:
+        edges = np.append(np.arange(0, len(dose), _GROUP_PIXELS), len(dose))
+        groups.append((*count_pairs(histograms, edges), dose[edges[:-1]]))
+    between, excess, doses = map(np.concatenate, zip(*groups, strict=True))
+    return frame_shortfall(Pairs(between, excess), doses)
 
 
 def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:

@@ -202,8 +202,19 @@ def eta_errors(
     while True:
         done, at = _eta_errors(histograms.totals, table, eta, dose, dose_variance, done, errors)
         if done == len(eta):
-            return np.sqrt(errors, out=errors)
+            break
         fill_sensitivity(table, at, errors[done])
+    _doubt_empty_pixels(histograms.totals == 0, eta, dose, errors)
+    return np.sqrt(errors, out=errors)
+
+
+def _doubt_empty_pixels(
+    empty: np.ndarray, eta: np.ndarray, dose: np.ndarray, variances: np.ndarray
+) -> None:
+    """A pixel that no particle hit may be as bright as any: add the chance of that, times η²."""
+    if 0 < (count := np.count_nonzero(empty)) < len(eta):
+        unhit = np.minimum(np.exp(-dose[empty]) * len(eta) / count, 1)
+        variances[empty] += unhit * np.square(eta).sum() / (len(eta) - count)
 
 
 @kernel

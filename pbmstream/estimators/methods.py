@@ -75,8 +75,8 @@ def refine(
             estimate = sequential.refine(histograms, steps, beam, beam.mean)
         else:
             estimate = adaptive.refine(histograms, steps, cols, hints, start_dose)
-        silent = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
-        estimate.warnings += model_check.check_silence(silent, histograms.pixels)
+        silent, abrupt = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
+        estimate.warnings += model_check.check_silence(silent, abrupt, histograms.pixels)
         estimate.warnings += model_check.check_dwell(profile, histograms.subacquisitions)
         estimate.warnings += model_check.check_estimate(histograms, estimate, hints)
     estimate.warnings += model_check.check_counts(histograms)

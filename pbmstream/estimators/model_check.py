@@ -14,12 +14,24 @@ from pbmstream.estimators.method import Estimate
 NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
 POOR_FIT, DOSE_MISMATCH, NO_CONVERGENCE = "poor fit", "dose mismatch", "no convergence"
 HOT_COUNTS, DENSE_COUNTS, UNEVEN_DWELL = "hot counts", "dense counts", "uneven dwell"
-MISFITS = (NO_BURSTS, SATURATED, POOR_FIT, NO_CONVERGENCE, HOT_COUNTS, DENSE_COUNTS, UNEVEN_DWELL)
+INSTRUMENT = "instrument"
+MISFITS = (
+    INSTRUMENT,
+    NO_BURSTS,
+    SATURATED,
+    POOR_FIT,
+    NO_CONVERGENCE,
+    HOT_COUNTS,
+    DENSE_COUNTS,
+    UNEVEN_DWELL,
+)
 
 _LARGEST_TALLIED = 0xFFFF
 _MISSING_TAIL = 15  # counts expected one step above the largest seen; chance gives none in 3e-7
 _HOT_RATIO, _HOT_GAP = 4, 30  # how far a count must lie beyond all the others
 _FEWEST_WITH_ZEROS = 0.02  # of the pixels
+_FEWEST_FOR_A_DIVISOR = 30  # non-zero counts
+_COARSE_DOSE, _COARSE_COUNT = 1.5, 15  # a sub-acquisition: beyond both, coverage falls under 90%
 _DOSE_TOLERANCE = 0.2
 _NOTABLE_SILENT_SHARE, _NOTABLE_SILENT_PIXELS = 0.01, 1024  # a deep dip of a live beam gives less
 _SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.15, 4096
@@ -48,8 +60,8 @@ def no_bursts_warning(histograms: Histograms, lopsided: bool, nominal: float | N
     return f"{NO_BURSTS}: {seen} carry no dose information. {outcome}"
 
 
-def check_silence(silent: int, pixels: int) -> list[str]:
-    if silent < min(_NOTABLE_SILENT_SHARE * pixels, _NOTABLE_SILENT_PIXELS):
+def check_silence(silent: int, abrupt: bool, pixels: int) -> list[str]:
+    if not abrupt and silent < min(_NOTABLE_SILENT_SHARE * pixels, _NOTABLE_SILENT_PIXELS):
         return []
     return [
         f"{NO_SIGNAL}: {silent} pixels ({silent / pixels:.1%}) lie in stretches with no count: "
@@ -78,6 +90,11 @@ def check_counts(histograms: Histograms) -> list[str]:
         return [
             f"{DENSE_COUNTS}: hardly any sub-acquisition is empty. These may be grey levels, or "
             "have an offset. If they are counts, they say little of the dose: split the dwell more."
+        ]
+    if (divisor := int(np.gcd.reduce(seen))) > 1 and tally.sum() >= _FEWEST_FOR_A_DIVISOR:
+        return [
+            f"{POOR_FIT}: every count is a multiple of {divisor}, so they were probably scaled or "
+            f"shifted left when saved. Yield and dose are wrong: divide the counts by {divisor}."
         ]
     pile, below = int(tally[top]), int(tally[top - 1])
     at_type_limit = top in (0xFF, 0xFFFF) and pile > max(2, 2 * below)
@@ -112,8 +129,13 @@ def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints)
             f"{expected / bursts:.0%}. The detector's gain or threshold may be wrong, or it adds "
             "dark counts. Yield and dose are biased."
         )
+    fitted, n = float(estimate.dose.mean()), histograms.subacquisitions
+    if fitted > _COARSE_DOSE * n and histograms.totals.mean() > _COARSE_COUNT * n:
+        warnings.append(
+            f"{DENSE_COUNTS}: a sub-acquisition holds {fitted / n:.2g} particles. At such a "
+            "yield, eta reads high and the error bars are too tight. Split the dwell more."
+        )
     if hints.dose is not None:
-        fitted = float(estimate.dose.mean())
         allowed = max(
             _DOSE_TOLERANCE * hints.dose,
             4 * estimate.mean_std,

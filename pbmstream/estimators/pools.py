@@ -11,6 +11,7 @@ ENOUGH_BURSTS = 6.0  # a pixel that expects this many stands alone
 # Otherwise a pool is sized to expect this many. Fewer would overstate the dose; more would span
 # more of the specimen, and unequal yields in one pool understate it.
 POOL_BURSTS = 8.0
+MOSTLY_UNPOOLED = 0.9  # pools a pixel, above which pooling can't bias the dose much
 _STRETCH = 32  # pixels that share one decision
 _REACH = 3  # stretches on each side that inform it, so a pixel's own counts hardly do
 _LARGEST_POOL = 256

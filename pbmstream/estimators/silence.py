@@ -6,6 +6,7 @@ from pbmstream.estimators.jit import inline, kernel
 
 _SHORTEST_RUN = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
+_ABRUPT_RUNS, _FULL_SHARE = 3, 0.6  # of the shortest run, and of the mean dose
 _DOUBT = 0.005  # of the dose, added in quadrature for each silent pixel
 
 
@@ -16,16 +17,24 @@ def silence_variance(dose: float, silent_pixels: int) -> float:
 
 
 @kernel
-def widen_in_silence(bursts: np.ndarray, dose: np.ndarray, dose_std: np.ndarray) -> int:
-    """Widen `dose_std` inside runs of empty pixels too long for chance. Return their pixels."""
+def widen_in_silence(
+    bursts: np.ndarray, dose: np.ndarray, dose_std: np.ndarray
+) -> tuple[int, bool]:
+    """Widen `dose_std` inside runs of empty pixels too long for chance.
+
+    Return their pixels, and whether any began and ended at full dose, as no dip of the beam does.
+    """
     pixels = len(bursts)
     shortest = max(_SHORTEST_RUN, _MISSED_BURSTS * pixels / max(bursts.sum(), 1))
     silent = start = 0
+    abrupt, mean = False, dose.mean()
     for end in range(pixels + 1):
         if end < pixels and bursts[end] == 0:
             continue
         if end - start >= shortest:
             silent += end - start
+            if not abrupt and end - start >= _ABRUPT_RUNS * shortest:
+                abrupt = min(dose[start], dose[end - 1]) > _FULL_SHARE * mean
             for pixel in range(start, end):
                 distance = min(
                     pixel - start + 1 if start > 0 else pixels,
@@ -34,4 +43,4 @@ def widen_in_silence(bursts: np.ndarray, dose: np.ndarray, dose_std: np.ndarray)
                 doubt = silence_variance(dose[pixel], distance)
                 dose_std[pixel] = np.sqrt(dose_std[pixel] ** 2 + doubt)
         start = end + 1
-    return silent
+    return silent, abrupt

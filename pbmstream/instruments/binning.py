@@ -8,6 +8,8 @@ import numpy as np
 from pbmstream.estimators.checks import as_counts
 from pbmstream.stream.scan import Scan
 
+_MOST_LOST, _BEAT_TOLERANCE = 3, 0.15  # lines in a run; and of a period
+
 
 class RowBlock(NamedTuple):
     """Rows for `Sender.send(counts, frame=frame, row=row)`."""
@@ -40,6 +42,17 @@ class LineBinner:
         """The scan made a line that can't be timed: its row goes missing, and the rest stay put."""
         finished, self._row = divmod(self._row + 1, self._scan.rows)
         self._frame += finished
+
+    def skip_lost(self, periods: float, counted: int) -> None:
+        """A line starts `periods` after the last that was seen, and `counted` rows have gone since.
+
+        A whole number of periods too many is lost markers, unless it is the pause between frames.
+        """
+        lost = round(periods) - counted
+        if lost <= _MOST_LOST and abs(periods - round(periods)) < _BEAT_TOLERANCE:
+            for _ in range(lost):
+                if self._row:
+                    self.skip_line()
 
     def new_frame(self) -> None:
         if self._row:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pbmstream.errors import InputError
-from pbmstream.instruments.pulses import BLOCK, PulseFinder, Pulses, baseline
+from pbmstream.instruments.pulses import baseline, find_all
 
 _FEWEST_PULSES, _FEWEST_TO_FIT = 20, 500
 _NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
@@ -23,7 +23,7 @@ class PulseShape(NamedTuple):
 
 
 class GainFit(NamedTuple):
-    electron_volts: float
+    volts_per_electron: float
     spread: float  # of one electron's height, relative
     edges: np.ndarray  # of the histogram of heights
     seen: np.ndarray
@@ -40,9 +40,7 @@ def survey_pulses(voltage: np.ndarray) -> PulseShape:
     smallest = max(_NOISE_MARGIN * noise, tallest / 60)
     width = 4.0
     for _ in range(2):  # the second pass smooths as the first one's width asks
-        finder = PulseFinder(smallest, polarity, width)
-        blocks = [finder.find(voltage[at : at + BLOCK]) for at in range(0, len(voltage), BLOCK)]
-        pulses = Pulses(*map(np.concatenate, zip(*blocks, strict=True)))
+        pulses = find_all(voltage, smallest, polarity, width)
         lone = pulses.shared == 0
         if np.count_nonzero(pulses.heights[lone] > 2 * smallest) < _FEWEST_PULSES:
             raise InputError("the detector channel shows no pulses clear of its noise")

@@ -62,9 +62,17 @@ def _top(turn: np.ndarray, ramp_steps: np.ndarray) -> float:
     return float(np.median(near) if rests else turn.max())
 
 
+def _levels(signal: np.ndarray) -> tuple[float, float]:
+    """The extremes that last two samples: a lone glitch sets none, unless it is all the sync."""
+    low, high = float(signal.min()), float(signal.max())
+    pairs = signal[:-1], signal[1:]
+    held = float(np.maximum(*pairs).min(initial=high)), float(np.minimum(*pairs).max(initial=low))
+    return held if held[1] - held[0] > (high - low) / 4 else (low, high)
+
+
 def survey_lines(signal: np.ndarray) -> LineTiming:
     """Learn a scan signal's shape from a stretch that holds at least three lines."""
-    low, high = float(signal.min()), float(signal.max())
+    low, high = _levels(signal)
     firsts, lasts, _ = _traverses(signal, low, high)
     rising = signal[lasts] > signal[firsts]
     if len(firsts) < 4:

@@ -71,6 +71,12 @@ class PulseFinder:
         return Pulses(*found)
 
 
+def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float) -> Pulses:
+    finder = PulseFinder(threshold, polarity, width)
+    blocks = [finder.find(voltage[at : at + BLOCK]) for at in range(0, len(voltage), BLOCK)]
+    return Pulses(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
 @kernel
 def _scan(
     samples: np.ndarray, taps: np.ndarray, position: int, threshold: float, states: np.ndarray

@@ -1,6 +1,8 @@
 """A time tagger's events and scan markers to counts."""
 
+from collections import deque
 from collections.abc import Collection
+from statistics import median_low
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +12,8 @@ from pbmstream.instruments.binning import LineBinner, RowBlock
 from pbmstream.stream.scan import Scan
 
 _END_OF_TIME = np.iinfo(np.int64).max
+_BOUNCE = 16  # a marker that recurs within a line over this is one marker
+_OVERLONG = 1.5  # times the usual line: its stop marker and the next start were both lost
 
 
 class TimeTagConverter:
@@ -36,8 +40,11 @@ class TimeTagConverter:
         self._start_mask, self._stop_mask, self._frame_mask = line_start, line_stop, frame_change
         self._line_ticks, self._usual_ticks = line_ticks, line_ticks
         self._start: int | None = None  # of the open line
-        self._frame_due = self._any_line = False
+        self._frame_due = False
         self._now = -_END_OF_TIME
+        self._marked: dict[int, int] = {}  # when each kind of line marker last came
+        self._gaps: deque[int] = deque(maxlen=5)  # between the latest line starts
+        self._rows_since_start = 0
 
     @property
     def unplaced(self) -> int:
@@ -73,7 +80,7 @@ class TimeTagConverter:
 
     def finish(self) -> list[RowBlock]:
         """The last rows. A line whose stop marker never came was cut off, and is left missing."""
-        if not self._any_line:
+        if self._start_mask not in self._marked:
             raise InputError(
                 "these time tags have no line markers, so they can't be placed in pixels"
             )
@@ -82,27 +89,47 @@ class TimeTagConverter:
         return self._binner.release(_END_OF_TIME, _END_OF_TIME)
 
     def _mark(self, time: int, marker: int) -> None:
-        if marker & self._stop_mask:
-            if self._start is not None:
-                self._close(time)
-            elif self._any_line and not marker & self._start_mask:  # its start marker was lost
-                self._begin_row()
-                self._binner.skip_line()
-        self._frame_due |= bool(marker & self._frame_mask)
-        if marker & self._start_mask:
-            if self._start is not None:
-                self._close_unstopped(time)
+        last_start = self._marked.get(self._start_mask)
+        starts, stops = (self._is_new(time, marker, m) for m in (self._start_mask, self._stop_mask))
+        if stops and self._start is not None:
+            usual = self._usual_ticks
+            overlong = usual and time - self._start > _OVERLONG * usual
+            self._close(self._start + usual if usual and overlong else time)
+        elif stops and last_start is not None and not starts:  # its start marker was lost
             self._begin_row()
-            self._start, self._any_line = time, True
+            self._binner.skip_line()
+            self._rows_since_start += 1
+        self._frame_due |= bool(marker & self._frame_mask)
+        if starts:
+            self._start_line(time, 0 if last_start is None else time - last_start)
+
+    def _is_new(self, time: int, marker: int, mask: int) -> bool:
+        if not marker & mask:
+            return False
+        line = self._usual_ticks or self._scan.cols * self._scan.subacquisitions
+        if mask in self._marked and _BOUNCE * (time - self._marked[mask]) < line:
+            return False
+        self._marked[mask] = time
+        return True
+
+    def _start_line(self, time: int, gap: int) -> None:
+        periods = gap / median_low(self._gaps) if self._gaps else 1.0
+        if self._start is not None:
+            self._close_unstopped(time, late=periods > _OVERLONG)
+        if not self._frame_due:
+            self._binner.skip_lost(periods, self._rows_since_start)
+        self._gaps.extend([gap] if gap else [])
+        self._begin_row()
+        self._start, self._rows_since_start = time, 1
 
     def _begin_row(self) -> None:
         if self._frame_due:
             self._binner.new_frame()
         self._frame_due = False
 
-    def _close_unstopped(self, next_start: int) -> None:
+    def _close_unstopped(self, next_start: int, late: bool) -> None:
         assert self._start is not None
-        back_to_back = not (self._stop_mask or self._line_ticks or self._frame_due)
+        back_to_back = not (self._stop_mask or self._line_ticks or self._frame_due or late)
         if self._usual_ticks and not back_to_back:
             self._close(min(self._start + self._usual_ticks, next_start))
         elif self._stop_mask:  # the very first stop marker was lost

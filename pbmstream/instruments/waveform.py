@@ -11,7 +11,8 @@ from pbmstream.instruments.binning import LineBinner, RowBlock
 from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, fit_gain, survey_pulses
 from pbmstream.instruments.lines import LineFinder, LineTiming, survey_lines
 from pbmstream.instruments.pulses import BLOCK, PulseFinder
-from pbmstream.stream.scan import Scan
+from pbmstream.instruments.trace_check import check_gain, check_trace
+from pbmstream.stream.scan import INSTRUMENT_WARNINGS, Scan
 
 _TICKS = 16  # a sample, so that a line may start between two
 # Pulses within about one width of each other merge. In one sub-acquisition the model expects
@@ -26,7 +27,7 @@ class WaveformSetup:
     """What `survey_waveform` found. `scan` is the one to give a Sender."""
 
     scan: Scan
-    electron_volts: float
+    volts_per_electron: float
     threshold_volts: float
     polarity: int
     pulse_width: float  # samples
@@ -50,14 +51,15 @@ def survey_waveform(
     rows: int,
     cols: int,
     dwell_s: float | None = None,
-    electron_volts: float | None = None,
+    volts_per_electron: float | None = None,
     subacquisitions: int | None = None,
 ) -> WaveformSetup:
     """Learn the lines and the pulses from a stretch of at least three lines.
 
     The scan signal is a ramp (a triangle means serpentine lines) or a sync signal that rises as a
     line starts. What is left out is measured: the dwell from the scan signal, and the height of
-    one electron from the pulses.
+    one electron from the pulses. Doubts about the trace go into the scan's `meta`, and from there
+    into each result's warnings.
     """
     voltage, signal = _as_channels(detector, scan_signal)
     sample_rate, size = (
@@ -74,14 +76,15 @@ def survey_waveform(
                 f"channel shows lines of {shown:.0f}: check the size, dwell and sample rate"
             )
         lines = replace(lines, duration=stated)
-    if electron_volts is None:
+    given = volts_per_electron is not None
+    if volts_per_electron is None:
         fit = fit_gain(shape)
         if fit.spread > WIDEST_RESOLVED_SPREAD:
             raise InputError(
                 "the pulse heights show no separate peaks, so one electron's height can't be told "
-                "from this trace: give it (--electron-volts)"
+                "from this trace: give it (--volts-per-electron)"
             )
-        electron_volts = fit.electron_volts
+        volts_per_electron = fit.volts_per_electron
     dwell = lines.duration / cols
     if subacquisitions is None:
         subacquisitions = max(1, round(dwell / (_WIDTHS_A_SUBACQUISITION * shape.width)))
@@ -97,9 +100,12 @@ def survey_waveform(
         serpentine=lines.direction == 0,
         flyback_pixels=max(lines.period - lines.duration, 0) / dwell,
     )
-    volts = as_positive("electron_volts", electron_volts)
+    volts = as_positive("volts_per_electron", volts_per_electron)
     lowest, highest = (share * volts for share in _THRESHOLD_RANGE)
     threshold = float(min(max(shape.smallest, lowest), highest))
+    doubts = check_trace(voltage, shape, threshold) + (check_gain(shape, volts) if given else [])
+    if doubts:
+        scan = replace(scan, meta={INSTRUMENT_WARNINGS: doubts})
     return WaveformSetup(scan, volts, threshold, shape.polarity, shape.width, lines)
 
 
@@ -112,6 +118,7 @@ class WaveformConverter:
         self._lines = LineFinder(setup.lines)
         self._block, self._filled = np.empty((2, BLOCK), np.float32), 0
         self._position = 0
+        self._last_start: float | None = None
         self._half_pixel = setup.lines.duration / setup.scan.cols / 2
 
     @property
@@ -140,9 +147,12 @@ class WaveformConverter:
         setup, binner = self._setup, self._binner
         pulses = self._pulses.find(samples[0], last)
         # Even a small pulse was a particle, and the dose is read from how many there were.
-        electrons = np.rint(pulses.sizes(setup.pulse_width) / setup.electron_volts).clip(min=1)
+        electrons = np.rint(pulses.sizes(setup.pulse_width) / setup.volts_per_electron).clip(min=1)
         binner.add_events((pulses.times * _TICKS).astype(np.int64), electrons.astype(np.int64))
         for start in self._lines.find(samples[1]):
+            if self._last_start is not None:
+                binner.skip_lost((start - self._last_start) / setup.lines.period, 1)
+            self._last_start = start
             if start < -self._half_pixel:
                 binner.skip_line()
             else:

@@ -22,13 +22,15 @@ def describe_reading(beam: dict[str, Any]) -> str:
         return "the counts say nothing of the beam"
     dose = f"dose {beam['dose']:.2f} ± {1.96 * beam['dose_std']:.2f}"
     if beam["current_pa"] is None:
-        return dose
-    return f"{beam['current_pa']:#.4g} ± {1.96 * beam['current_std_pa']:#.2g} pA, {dose}"
+        return f"{dose} (95%)"
+    return f"{beam['current_pa']:#.4g} ± {1.96 * beam['current_std_pa']:#.2g} pA (95%), {dose}"
 
 
 class TerminalView:
-    def __init__(self, address: str) -> None:
-        self._address, self._model, self._console = address, Model(), Console(soft_wrap=True)
+    def __init__(self, address: str, footer: str = "") -> None:
+        self._footer = [(footer, "bold cyan")] if footer else []
+        self._address, self._model, self._console = address, Model(), Console()
+        self._console.soft_wrap = not self._console.is_terminal  # into a pipe, a line stays whole
         self._panel = (
             Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
         )
@@ -79,14 +81,16 @@ class TerminalView:
             if (beam := view.beam) and view.is_live(now)
         ] or [("waiting for the detector", "yellow")]
         counts = (
-            f"{status['pixel_rate'] / 1e6:.2f} Mpx/s, backlog {status['backlog_frames']}, "
+            f"{status['pixel_rate'] / 1e3:.1f} kpx/s, backlog {status['backlog_frames']}, "
             f"lost rows {status['missing_rows']}, recording {status['recording']}"
         )
         if not self._panel:
             return [(f"{line}  [{counts}]", style) for line, style in lines]
-        return [*lines, (counts, "dim"), *((_alarm(alarm), "red") for alarm in status["alarms"])]
+        alarms = [(_alarm(alarm), "red") for alarm in status["alarms"]]
+        return [*lines, (counts, "dim"), *alarms, *self._footer]
 
 
 def _alarm(alarm: dict[str, Any]) -> str:
     where = "" if alarm["stream"] is None else f" on {alarm['stream']}"
-    return f"alarm {alarm['kind']} {alarm['state']}{where}: {alarm['message']}"
+    was = "it was: " if alarm["state"] == "cleared" else ""
+    return f"alarm {alarm['kind']} {alarm['state']}{where}: {was}{alarm['message']}"

@@ -164,8 +164,8 @@ def serve(
     ready: Callable[[str], None],
 ) -> None:
     """Serve until `stopping` is set. `ready` is given the page's URL."""
-    host, _, port = address.rpartition(":")
-    if not host or not (port.isascii() and port.isdigit() and int(port) < 65536):
+    host, _, port = address.removeprefix("http://").removesuffix("/").rpartition(":")
+    if not host or "/" in host or not (port.isascii() and port.isdigit() and int(port) < 65536):
         raise InputError(f"--http must be like 127.0.0.1:8050, not {address!r}")
     if not (is_loopback(host) or insecure):
         raise InputError(

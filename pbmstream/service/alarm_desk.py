@@ -41,7 +41,8 @@ class AlarmDesk:
             self._keep(alarm)
             where = "" if alarm.stream is None else f" on {alarm.stream!r}"
             level = logging.WARNING if alarm.state == "raised" else logging.INFO
-            log.log(level, "alarm %s%s %s: %s", alarm.kind, where, alarm.state, alarm.message)
+            state = "raised" if alarm.state == "raised" else "cleared; it was"
+            log.log(level, "alarm %s%s %s: %s", alarm.kind, where, state, alarm.message)
 
     def write_log(self) -> None:
         if self._unwritten and self._writing.done():

@@ -77,7 +77,11 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
         return msgspec.convert(values | given, Config)
     except msgspec.ValidationError as error:
         problem = str(error).replace("`$.", "`")
-        raise InputError(problem if path is None else f"{path} or a flag: {problem}") from None
+        if problem.startswith("Expected"):  # a flag has the right type already
+            problem = f"{path}: {problem}; numbers, true and false go without quotes or units"
+        elif path is not None:
+            problem = f"{path}: {problem}" if not given else f"{path} or a flag: {problem}"
+        raise InputError(problem) from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -86,6 +90,8 @@ def _read(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         backslash = "\\" in str(error) or "escape" in str(error).lower() or "hex" in str(error)
         hint = "; write a Windows path in single quotes" if backslash else ""
+        if not hint and "Invalid value" in str(error):
+            hint = "; text goes in quotes, and true and false in lower case"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     _check_one_inlet(values)
     if isinstance(values.get("limits"), dict):
@@ -114,6 +120,8 @@ def _known(values: dict[str, Any], schema: type, path: Path) -> dict[str, Any]:
         if key.replace("-", "_") not in names:
             close = difflib.get_close_matches(key, names, n=1)
             hint = f"; did you mean {close[0]!r}?" if close else ""
+            if schema is Limits and key.replace("-", "_") in Config.__annotations__:
+                hint = "; move it above that line"
             place = " under [limits]" if schema is Limits else ""
             raise InputError(f"{path}: unknown key {key!r}{place}{hint}")
     return {key.replace("-", "_"): value for key, value in values.items()}

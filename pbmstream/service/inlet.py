@@ -5,12 +5,13 @@ from contextlib import suppress
 import zmq
 
 from pbmstream.service.keys import Gate
-from pbmstream.service.sockets import HANDSHAKE_FAILURES, attach
+from pbmstream.service.sockets import HANDSHAKE_FAILURES, attach, pending_events, readable
 from pbmstream.stream.limits import MIB, Limits
 from pbmstream.stream.messages import Bytes
 
 _QUEUED_MESSAGES = 16  # a peer. ZeroMQ can't count bytes, so the rest waits with the sender.
 _BATCH_MESSAGES, _BATCH_BYTES = 64, 3 * MIB
+_RETRY_DUE_S = 0.5  # ZeroMQ announces its own retry at once
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -24,8 +25,31 @@ class Inlet:
         self.socket.maxmsgsize = max(2 * limits.payload_bytes, 2 * limits.header_bytes, 16 * MIB)
         if gate:
             gate.guard(self.socket)
-        self.monitor = self.socket.get_monitor_socket(HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED)
+        watched = HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        self._monitor = self.socket.get_monitor_socket(watched)
         self.address = attach(self.socket, address, bind)
+        self._bound, self._broken = bind, False
+        self._mend_at: float | None = None
+
+    def events(self) -> list[int]:
+        """The disconnections and failed handshakes since the last call."""
+        events = pending_events(self._monitor)
+        if events and not self._bound:
+            self._broken, self._mend_at = events[-1] != zmq.EVENT_CONNECT_RETRIED, None
+        return [event for event in events if event != zmq.EVENT_CONNECT_RETRIED]
+
+    def mend(self, now: float) -> bool:
+        """After a protocol error ZeroMQ never connects again. Do that for it, and say whether."""
+        if not self._broken:
+            return False
+        self._mend_at = self._mend_at or now + _RETRY_DUE_S
+        if now < self._mend_at or readable(self.socket):  # disconnecting drops what is queued
+            return False
+        with suppress(zmq.ZMQError):  # it may have forgotten the address already
+            self.socket.disconnect(self.address)
+        self.socket.connect(self.address)
+        self._broken = False
+        return True
 
     def receive(self) -> list[list[Bytes]]:
         """Some of the waiting messages, each as its parts, not copied."""

@@ -84,7 +84,7 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
         uses[stream, number] += 1
         return Job(source, tuple(group), first_suffix=uses[stream, number] - 1)
 
-    for item in RecordingIndex(source, order.limits):
+    for item in (index := RecordingIndex(source, order.limits)):
         if isinstance(item, Damage):
             yield Outcome("damage", source, str(item))
             continue
@@ -92,9 +92,12 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
             yield job()
             group.clear()
         group.append(item)
-    if not group:
+    if group:
+        yield job()
+    elif index.messages and not index.damaged:
+        yield Outcome("note", source, "its stream ended without sending a row")
+    else:
         raise InputError("it holds no rows that can be read")
-    yield job()
 
 
 def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
@@ -178,8 +181,10 @@ def _deliver(job: Job, order: Order, path: Path, mark: str, result: Result | Non
         path = write_result(result, path, mark, job.first_suffix)
     else:
         result = read_result(path)
+    text = f"{path}: {describe_beam(summarise(result))}"
+    if result.measured and result.method == "sequential":
+        text += " (the correlation is the given one)"
     for name in order.formats:
         if status == "written" or not export_path(path, name).exists():
-            export(result, name, export_path(path, name))
-    text = f"{path}: {describe_beam(summarise(result))}"
+            text += f"; exported {export(result, name, export_path(path, name)).name}"
     return Outcome(status, job.source, text, tuple(result.warnings))

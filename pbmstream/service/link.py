@@ -21,6 +21,7 @@ MESSAGE_BYTES = 1 * MIB  # larger blocks are split, so that a queue of messages 
 _QUEUE_BYTES = 128 * MIB
 _WAIT_MS = 50  # between looks at the clock, and for Ctrl-C
 _LAST_WRITE_MS = 5000
+_NO_ANSWER = "does not answer (is it running, and is that its listen address?)"
 _NOTICE_S, _FAREWELL_S, _SHORTEST_CLOSE_S = 5.0, 2.0, 0.5
 
 
@@ -91,22 +92,23 @@ class Link:
             raise
         connection.close(_LAST_WRITE_MS)
 
-    def give_up(self, last: Sequence[Bytes] | None) -> None:
+    def give_up(self, *farewells: Sequence[Bytes]) -> None:
         """Close after an error or Ctrl-C, with a moment for what is already queued."""
         if self.closed:
             return
         self._timeout = _FAREWELL_S
-        if last is None:
-            self._connection.close(int(1000 * _FAREWELL_S) if self._connection.connected else 0)
-            return
         with suppress(PbmstreamError):  # the first error is the one to see
-            self.finish(last)
+            for farewell in farewells[:-1]:
+                self.send(farewell)
+            if farewells:
+                self.finish(farewells[-1])
+        self._connection.close(int(1000 * _FAREWELL_S) if self._connection.connected else 0)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.give_up(None)
+        self.give_up()
 
     def _wait(self, done: Callable[[], bool], timeout: float | None) -> None:
         connection, started, told = self._connection, time.monotonic(), False
@@ -118,9 +120,7 @@ class Link:
             if done():
                 return
             waited = time.monotonic() - started
-            cause = (
-                "is not keeping up" if connection.connected else "does not answer (is it running?)"
-            )
+            cause = "is not keeping up" if connection.connected else _NO_ANSWER
             if timeout is not None and waited >= timeout:
                 raise SendTimeout(
                     f"the processor at {self.address} {cause}: gave up after {timeout:g} s"

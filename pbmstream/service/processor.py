@@ -15,7 +15,16 @@ from pbmstream.service.publisher import Publisher
 from pbmstream.service.recorder import Recorder
 from pbmstream.service.refinery import Failure, Notice, Refinery
 from pbmstream.stream import alarms, reports
-from pbmstream.stream.assembler import Added, Assembler, Closed, Ended, Event, Skipped, Started
+from pbmstream.stream.assembler import (
+    Added,
+    Assembler,
+    Closed,
+    Doubted,
+    Ended,
+    Event,
+    Skipped,
+    Started,
+)
 from pbmstream.stream.beam_guard import BeamGuard
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.live import LiveTrack
@@ -125,6 +134,8 @@ class Processor:
                     self._board.trip(
                         alarms.MISSING_ROWS, stream, f"{frames} whole frame(s) never arrived", now
                     )
+                case Doubted(stream, text):
+                    self.refusal(f"two scans may share the name {stream!r}: {text}", now)
                 case Ended(stream):
                     self._refinery.end_acquisition(stream)
                     del self.streams[stream]

@@ -39,7 +39,10 @@ class _Open:
 
 
 class Recorder:
-    def __init__(self, out: Path, roll_bytes: int, faults: WriteFaults) -> None:
+    """Files roll over only between groups of `group_frames`, which are integrated together."""
+
+    def __init__(self, out: Path, roll_bytes: int, group_frames: int, faults: WriteFaults) -> None:
+        self._group_frames = group_frames
         self._out, self._roll_bytes, self._faults = out, roll_bytes, faults
         self._queue: deque[tuple[Message, Sequence[Bytes], float] | str] = deque()
         self._bytes_in = self._bytes_out = 0  # each has one writer, so neither needs a lock
@@ -148,6 +151,8 @@ class Recorder:
     def _should_roll(self, current: _Open, entry: _Entry) -> bool:
         """Only as a frame begins, so that each file can be processed by itself."""
         if entry.frame is None or current.frame is None or not entry.starts_frame:
+            return False
+        if entry.frame % self._group_frames:
             return False
         # A detector that restarts never passes its old frame number.
         return current.file.size >= self._roll_bytes * (1 if entry.frame > current.frame else 2)

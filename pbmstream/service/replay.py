@@ -1,5 +1,6 @@
 """A recording or an imported file, as timed messages."""
 
+import itertools
 import logging
 import math
 from collections.abc import Iterable, Iterator
@@ -80,21 +81,42 @@ def file_messages(
 
 def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: str | None) -> int:
     """Send each pass, numbering its frames on from the one before. Return the rows sent."""
-    pacer, rows, shift = Pacer(), 0, 0
     open_streams: dict[str, None] = {}
-    for messages in passes:
-        lowest, highest, ended = math.inf, -1, set()
-        for delay, message in messages:
+    try:
+        rows = _send_passes(passes, link, speed, stream, open_streams)
+    except BaseException:  # without an `end`, a second replay would be taken for repeats
+        link.give_up(*(encode(End(name)) for name in open_streams))
+        raise
+    *others, last = open_streams
+    for name in others:
+        link.send(encode(End(name)))
+    link.finish(encode(End(last)))
+    return rows
+
+
+def _send_passes(
+    passes: Iterable[Iterable[Timed]],
+    link: Link,
+    speed: float,
+    stream: str | None,
+    open_streams: dict[str, None],
+) -> int:
+    pacer, rows, shift = Pacer(), 0, 0
+    for messages, next_pass in itertools.pairwise(itertools.chain(passes, [None])):
+        lowest, highest, ended = math.inf, -1, dict[str, None]()
+        for delay, message in messages or ():
             name = stream or message.stream
             if isinstance(message, End):
-                ended.add(name)  # held back: a later pass carries the stream on
+                ended[name] = None  # held back, if a later pass carries the stream on
                 continue
-            if name in ended:
-                ended.discard(name)
-                link.send(encode(End(name)))
+            for each in [each for each in ended if each == name or next_pass is None]:
+                del ended[each]
+                if each in open_streams:
+                    link.send(encode(End(each)))
+                    del open_streams[each]
             pacer.wait(delay / speed)
-            link.send(encode(message._replace(stream=name, frame=message.frame + shift)))
             open_streams[name] = None
+            link.send(encode(message._replace(stream=name, frame=message.frame + shift)))
             rows += len(message.counts)
             lowest, highest = min(lowest, message.frame), max(highest, message.frame)
         if not rows:
@@ -102,8 +124,4 @@ def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: 
                 "there are no rows to send: no frame in the file is among those picked"
             )
         shift += highest - int(lowest) + 1
-    *others, last = open_streams
-    for name in others:
-        link.send(encode(End(name)))
-    link.finish(encode(End(last)))
     return rows

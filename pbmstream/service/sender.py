@@ -55,7 +55,8 @@ class Sender:
         `frame` and `row` place the first of them, for a detector that has skipped some. The block
         is copied, so its buffer is free again on return.
         """
-        scan, counts = self.scan, as_counts(block)
+        one_row = isinstance(block, np.ndarray) and block.ndim == 2
+        scan, counts = self.scan, as_counts(np.asarray(block)[None] if one_row else block)
         if counts.shape[1:] != (scan.cols, scan.subacquisitions):
             raise InputError(
                 f"a block must have the shape (k, {scan.cols}, {scan.subacquisitions}) for this "

@@ -1,8 +1,7 @@
 """The processor's sockets, threads and main loop. It polls, so it needs no asyncio event loop."""
 
-import os
+import logging
 import socket
-import tempfile
 import time
 from collections import deque
 from contextlib import ExitStack, closing, suppress
@@ -12,24 +11,27 @@ from typing import Any, Self
 
 import zmq
 
-from pbmstream.errors import InputError
 from pbmstream.service.alarm_desk import AlarmDesk
 from pbmstream.service.config import Config
 from pbmstream.service.inlet import Inlet
 from pbmstream.service.keys import Gate
+from pbmstream.service.preflight import check_access, check_writable
 from pbmstream.service.processor import Processor
 from pbmstream.service.publisher import LAST_WORDS_MS, Publisher
 from pbmstream.service.recorder import Recorder
 from pbmstream.service.refinery import Notice, Refinery
-from pbmstream.service.sockets import check_address, is_local, pending_events
+from pbmstream.service.sockets import pending_events
 from pbmstream.service.warm_up import warm_up
 from pbmstream.service.write_faults import WriteFaults
 from pbmstream.stream import alarms
 from pbmstream.stream.publications import Publication
 
+log = logging.getLogger(__name__)
+
 _STATUS_S, _CHORES_S = 1.0, 0.05
 _PAUSE_MS, _GATHER_S = 5, 0.002
 _DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
+_CAUGHT_UP_MS = 1
 
 
 class Server:
@@ -37,7 +39,7 @@ class Server:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self._stopping = False
+        self._stopping = self.left_unread = False
         self._notices: deque[Notice] = deque()
         self._faults = WriteFaults()
         self._paused_s = self._pixel_rate = 0.0
@@ -47,7 +49,7 @@ class Server:
     def __enter__(self) -> Self:
         config, out = self.config, Path(self.config.out)
         inlet_address = config.connect or config.listen
-        _check_access(config, inlet_address, config.publish)
+        check_access(config, inlet_address, config.publish)
         with ExitStack() as stack:
             self._bell, self._ringer = map(stack.enter_context, socket.socketpair())
             self._ringer.setblocking(False)
@@ -61,7 +63,7 @@ class Server:
             if gate:  # with the gate gone, ZeroMQ would let any key in
                 stack.callback(publisher.socket.unbind, publisher.address)
             stack.callback(self._inlet.socket.close, linger=0)
-            _check_writable(out)
+            check_writable(out)
             warm_up(config)
             self._desk = stack.enter_context(
                 closing(AlarmDesk(out, self._faults, publisher.publish))
@@ -69,7 +71,7 @@ class Server:
             stack.callback(self._last_words)
             self._recorder = None
             if config.record:
-                recorder = Recorder(out, config.roll_bytes, self._faults)
+                recorder = Recorder(out, config.roll_bytes, config.integrate, self._faults)
                 self._recorder = stack.enter_context(closing(recorder))
             refinery = Refinery(config, self._faults, self._notify, lambda: publisher.wanted)
             self._refinery = stack.enter_context(closing(refinery))
@@ -98,8 +100,8 @@ class Server:
         while not self._stopping and not self._done:
             started = time.monotonic()
             if self._full:
-                ready = dict(paused.poll(_PAUSE_MS))
                 self._desk.board.trip(alarms.BACKLOG, None, self._backlog_text(), time.time())
+                ready = dict(paused.poll(_PAUSE_MS))
                 self._paused_s += time.monotonic() - started
             else:
                 if self._refinery.backlog_frames > 1:  # the cores are full: let a batch gather
@@ -119,11 +121,19 @@ class Server:
                 self._pixel_rate = (self._processor.pixels - counted_pixels) / (now - counted_at)
                 counted_at, counted_pixels = now, self._processor.pixels
                 self._publish_status()
-        deadline = time.monotonic() + _DRAIN_S
+        self._drain()
+
+    def _drain(self) -> None:
+        """Take in what is on its way. A scan that goes on is cut; a queue left unread is a loss."""
+        deadline, inlet, behind = time.monotonic() + _DRAIN_S, self._inlet.socket, True
         while not self._done and time.monotonic() < deadline:
-            if not self._inlet.socket.poll(_DRAIN_QUIET_MS):
-                break
+            behind = behind and bool(inlet.poll(_CAUGHT_UP_MS))
+            if not inlet.poll(_DRAIN_QUIET_MS):
+                return
             self._receive()
+        if behind and not self._done:
+            self.left_unread = True
+            log.error("stopping with rows still waiting to be read: they are lost")
 
     @property
     def _done(self) -> bool:
@@ -132,6 +142,10 @@ class Server:
     @property
     def _full(self) -> bool:
         return self._refinery.full or (self._recorder is not None and self._recorder.full)
+
+    @property
+    def _idle_since(self) -> float:
+        return time.monotonic() - self._paused_s - self.config.idle_timeout
 
     def _backlog_text(self) -> str:
         cause = "refining and writing frames" if self._refinery.full else "recording"
@@ -152,16 +166,18 @@ class Server:
 
     def _chores(self) -> None:
         now, board, processor = time.time(), self._desk.board, self._processor
-        idle_since = time.monotonic() - self._paused_s - self.config.idle_timeout
-        processor.handle(processor.assembler.close_idle(idle_since), now)
-        for event in pending_events(self._inlet.monitor) + pending_events(self._publisher.monitor):
+        processor.handle(processor.assembler.close_idle(self._idle_since), now)
+        for event in self._inlet.events() + pending_events(self._publisher.monitor):
             if event == zmq.EVENT_DISCONNECTED:
                 self._disconnections += 1
             else:
                 self._refused_connections += 1
-                processor.refusal(
-                    "refused a connection: a wrong or missing key, or not ZeroMQ", now
-                )
+                cause = "a wrong or missing key" if self.config.key else "it uses keys"
+                processor.refusal(f"refused a connection: {cause}, or it is not ZeroMQ", now)
+        if self._inlet.mend(time.monotonic()):
+            processor.refusal(
+                "the detector broke ZeroMQ's protocol or a size limit: connecting again", now
+            )
         self._review_alarms(now)
         if not self._full:
             board.calm(alarms.BACKLOG, None, now)
@@ -173,8 +189,11 @@ class Server:
             board.trip(alarms.WRITE_FAILED, None, "; ".join(faults), now)
         else:
             board.calm(alarms.WRITE_FAILED, None, now)
+        scanning = self._processor.streams.keys() - self._processor.assembler.quiet(
+            self._idle_since
+        )
         for alarm in board.raised:
-            if alarm.stream is not None and alarm.stream not in self._processor.streams:
+            if alarm.stream is not None and alarm.stream not in scanning:
                 board.calm(alarm.kind, alarm.stream, now, alarms.LINGER_S)
         self._desk.announce(now)
 
@@ -220,24 +239,3 @@ class Server:
             "alarms": [asdict(alarm) for alarm in self._desk.board.raised],
             "recent_alarms": [asdict(alarm) for alarm in self._desk.recent],
         }
-
-
-def _check_access(config: Config, *addresses: str) -> None:
-    for address in addresses:
-        check_address(address)
-        if not (is_local(address) or config.key or config.insecure):
-            raise InputError(
-                f"{address} is open to other machines: give --key and --allow "
-                "(see `pbmstream keygen`), or pass --insecure"
-            )
-
-
-def _check_writable(out: Path) -> None:
-    """Find out now, and not after the specimen has been scanned."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        descriptor, name = tempfile.mkstemp(prefix=".", dir=out)
-        os.close(descriptor)
-        os.unlink(name)
-    except OSError as error:
-        raise InputError(f"can't write to {out} ({error.strerror}): choose another --out") from None

@@ -70,6 +70,7 @@ def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
         stream=json.dumps(result.stream, ensure_ascii=False),
         frame=result.frame,
         frames=result.frames,
+        measured=result.measured,
         method=result.method,
         scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
         beam_mean=result.beam.mean,
@@ -99,7 +100,9 @@ def _add_nexus_view(file: h5py.File, scan: Scan) -> None:
 def read_result(path: str | os.PathLike[str]) -> Result:
     """Read a result file."""
     if not os.path.isfile(path):
-        raise InputError(f"{path}: no such file")
+        raise InputError(f"{path}: {'it is a folder' if os.path.isdir(path) else 'no such file'}")
+    if not h5py.is_hdf5(path) and not str(path).lower().endswith(".h5"):
+        raise InputError(f"{path} is not a result file: `pbmstream process` makes those")
     try:
         with h5py.File(path, "r") as file:
             attrs = file.attrs
@@ -119,6 +122,7 @@ def read_result(path: str | os.PathLike[str]) -> Result:
                 stream=json.loads(attrs["stream"]),
                 frame=int(attrs["frame"]),
                 frames=int(attrs["frames"]),
+                measured=bool(attrs["measured"]),
             )
     except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None

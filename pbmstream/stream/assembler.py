@@ -1,14 +1,15 @@
 """Rows in any order, with any lost or repeated, to frames. Every row is used or counted.
 
-| rows that belong to                         | what happens                                  |
-|---------------------------------------------|-----------------------------------------------|
-| a later frame                               | the open frame closes, and that one opens     |
-| the newest frame, and are new to it         | they join it; if it had timed out, it reopens |
-| the newest frame, and are held already      | repeated                                      |
-| an earlier frame                            | stale                                         |
-| any frame, with another geometry            | a new acquisition                             |
-| any frame, with other counts from row 0 on  | a new acquisition                             |
-| any frame, with other counts in a long run  | a new acquisition whose first rows were lost  |
+| rows that belong to                           | what happens                                  |
+|-----------------------------------------------|-----------------------------------------------|
+| a later frame                                 | the open frame closes, and that one opens     |
+| the newest frame, and are new to it           | they join it; if it had timed out, it reopens |
+| the newest frame, and are held already        | repeated                                      |
+| an earlier frame                              | stale                                         |
+| the newest frame, and are its row 0, long due | a new acquisition                             |
+| any frame, with another geometry              | a new acquisition                             |
+| any frame, with other counts from row 0 on    | a new acquisition                             |
+| any frame, with other counts in many rows     | a new acquisition whose first rows were lost  |
 """
 
 import itertools
@@ -19,8 +20,9 @@ from pbmstream.errors import ProtocolError
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.limits import Limits
 from pbmstream.stream.messages import Rows
+from pbmstream.stream.strays import Strays
 
-_RESTART_ROWS = 16  # with other counts, one after another
+_LONG_PAUSE_S = 10.0  # stands in for the idle timeout in a recording
 _REMEMBERED_ROWS = 1 << 15  # of a stream's earlier frames
 
 
@@ -47,11 +49,18 @@ class Skipped(NamedTuple):
     frames: int
 
 
+class Doubted(NamedTuple):
+    """Rows that may belong to another acquisition than the one that they were taken for."""
+
+    stream: str
+    text: str
+
+
 class Ended(NamedTuple):
     stream: str
 
 
-Event = Started | Added | Closed | Skipped | Ended
+Event = Started | Added | Closed | Skipped | Doubted | Ended
 
 
 @dataclass
@@ -79,16 +88,11 @@ class _Stream:
     counted_missing: int = 0  # the newest frame's share of the tally
     seen: dict[int, _Seen] = field(default_factory=dict)
     seen_rows: int = 0
-    strays: list[Block] = field(default_factory=list)  # a run of rows that were not accepted
-    stray_bytes: int = 0
-    stray_conflicts: int = 0
+    strays: Strays = field(default_factory=Strays)
 
     @property
     def nbytes(self) -> int:
-        return (self.frame.charge if self.frame else 0) + self.stray_bytes
-
-    def forget_strays(self) -> None:
-        self.strays, self.stray_bytes, self.stray_conflicts = [], 0, 0
+        return (self.frame.charge if self.frame else 0) + self.strays.nbytes
 
 
 class Assembler:
@@ -105,17 +109,21 @@ class Assembler:
         """Raises ProtocolError, with no frame touched, if a limit leaves no room for the block."""
         stream = self._streams.get(block.stream) or _Stream(block.stream, now)
         seen = stream.seen.get(block.frame)
+        held = seen.digests if seen else {}
         reshaped = seen is not None and seen.geometry != block.scan.geometry
-        opens = reshaped or block.frame > stream.newest
+        paused = stream.timed_out or now - stream.heard > _LONG_PAUSE_S
+        overdue = paused and block.frame == stream.newest and block.row == 0 and 0 not in held
+        opens = reshaped or overdue or block.frame > stream.newest
         events = self._make_room(stream, block, opens)
         self._streams[stream.name], stream.heard = stream, now
         if opens:
-            events += self._open(stream, block, restart=reshaped or stream.newest < 0)
+            events += self._open(stream, block, restart=reshaped or overdue or stream.newest < 0)
             return events + self._accept(stream, [block])
 
-        held = seen.digests if seen else {}
+        # A frame from before all that are known may be a restart. One that was skipped is late.
+        unknown = seen is None and block.frame < next(iter(stream.seen))
         conflicts = sum(
-            seen is None or held.get(row, digest) != digest
+            unknown or held.get(row, digest) != digest
             for row, digest in zip(block.rows, block.digests, strict=True)
         )
         if conflicts or block.frame < stream.newest or not (fresh := _fresh(block, held)):
@@ -137,6 +145,10 @@ class Assembler:
             .digests.keys()
             .isdisjoint(range(rows.row, rows.row + len(rows.counts)))
         )
+
+    def quiet(self, since: float) -> set[str]:
+        """The streams not heard from after `since`."""
+        return {name for name, stream in self._streams.items() if stream.heard <= since}
 
     def end(self, name: str) -> list[Event]:
         stream = self._streams.pop(name, None)
@@ -161,9 +173,9 @@ class Assembler:
             needed = Frame(block.stream, block.frame, block.scan, nbytes=block.nbytes).charge
         else:
             needed = stream.frame.charge_with(block)
-        if needed + stream.stray_bytes + sum(s.nbytes for s in others) > limits.memory_bytes:
+        if needed + stream.strays.nbytes + sum(s.nbytes for s in others) > limits.memory_bytes:
             for each in (stream, *others):
-                each.forget_strays()
+                each.strays.clear()
             busy = sum(s.nbytes for s in others if not s.timed_out)
             if needed + busy > limits.memory_bytes:
                 raise ProtocolError(
@@ -199,8 +211,13 @@ class Assembler:
         assert stream.frame is not None
         self.tally.accepted += 1
         stream.timed_out = False
-        stream.forget_strays()
-        held = stream.seen[stream.newest].digests
+        held, first = stream.seen[stream.newest].digests, blocks[0]
+        # Row 0 after later rows, and those that follow it, may be a restart's.
+        from_the_top = stream.strays.used_rows and stream.strays.continues(first)
+        if not from_the_top:
+            stream.strays.clear()
+        if len(blocks) == 1 and (from_the_top or (held and first.row == 0)):
+            stream.strays.add(first, 0, used=True)
         for block in blocks:
             stream.frame.add(block)
             held.update(zip(block.rows, block.digests, strict=True))
@@ -209,26 +226,29 @@ class Assembler:
         return events + self._close(stream) if len(held) == stream.frame.scan.rows else events
 
     def _stray(self, stream: _Stream, block: Block, conflicts: int) -> list[Event]:
-        """Hold rows that look old: a new scan that starts over vacuum begins with the same rows."""
-        last = stream.strays[-1] if stream.strays else None
-        place = (block.frame, block.row, block.scan.geometry)
-        if last and (last.frame, last.rows.stop, last.scan.geometry) != place:
-            stream.forget_strays()
-        stream.strays.append(block)
-        stream.stray_bytes += block.nbytes
-        stream.stray_conflicts += conflicts
-        from_the_top = stream.strays[0].row == 0
-        if conflicts and not from_the_top and block.frame == stream.newest and stream.frame:
-            stream.frame.conflicted = True
-        if conflicts and (from_the_top or stream.stray_conflicts >= _RESTART_ROWS):
-            blocks = stream.strays
-            self.tally.recovered_rows += block.row - blocks[0].row
-            return self._open(stream, block, restart=True) + self._accept(stream, blocks)
+        strays, old = stream.strays, stream.frame if block.frame == stream.newest else None
+        strays.add(block, conflicts)
+        events: list[Event] = []
+        if conflicts and strays.begin_a_scan:
+            blocks, mixed = sorted(strays.blocks, key=lambda each: each.row), strays.used_rows
+            if mixed:
+                text = f"frame {block.frame} took in {mixed} rows of the scan that followed it"
+                events.append(Doubted(stream.name, text))
+            if old and mixed:
+                old.conflicted = True
+            self.tally.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
+            strays.clear()
+            return self._open(stream, block, restart=True) + events + self._accept(stream, blocks)
+        if conflicts:
+            text = f"row {block.row} of frame {block.frame} came again with other counts"
+            events.append(Doubted(stream.name, text))
+        if conflicts and old:
+            old.conflicted = True
         if block.frame < stream.newest:
             self.tally.stale += 1
         else:
             self.tally.repeated += 1
-        return []
+        return events
 
     def _close(self, stream: _Stream) -> list[Event]:
         frame, closed_before = stream.frame, stream.timed_out

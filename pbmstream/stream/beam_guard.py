@@ -21,6 +21,7 @@ class BeamGuard:
     def __init__(self, stream: str, tolerance: float, board: AlarmBoard) -> None:
         self._stream, self._tolerance, self._board = stream, tolerance, board
         self._first_mean: float | None = None
+        self._first_dwell_s: float | None = None
         self._calm_pixels = 0.0
         self._raised_at: deque[float] = deque(maxlen=_CHATTER)
         self.reference: float | None = None  # the nominal dose, or else the first frame's mean
@@ -31,10 +32,11 @@ class BeamGuard:
             known = sum(np.count_nonzero(np.isfinite(dose)) for dose in doses)
             if known:
                 self._first_mean = sum(float(np.nansum(dose)) for dose in doses) / known
+                self._first_dwell_s = frame.scan.dwell_s
 
     def check(self, scan: Scan, rows: LiveRows, readings: list[Reading], now: float) -> None:
         board, stream = self._board, self._stream
-        self.reference = reference = scan.nominal_dose or self._first_mean
+        self.reference = reference = scan.nominal_dose or self._first_dose(scan)
         if not all(reading.signal for reading in readings):
             board.trip(NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now)
         if readings[-1].signal:
@@ -60,6 +62,12 @@ class BeamGuard:
             board.hold(BEAM_CURRENT, stream)
         if self._calm_pixels:
             board.calm(BEAM_CURRENT, stream, now, self._hold_s())
+
+    def _first_dose(self, scan: Scan) -> float | None:
+        """The first frame's current, as a dose at this scan's dwell."""
+        if self._first_mean and self._first_dwell_s and scan.dwell_s:
+            return self._first_mean * scan.dwell_s / self._first_dwell_s
+        return self._first_mean
 
     def _hold_s(self) -> float:
         times = self._raised_at

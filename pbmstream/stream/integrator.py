@@ -47,6 +47,9 @@ class Integrator:
 
 
 def integrate(group: Sequence[Refined], wanted_frames: int) -> Result:
+    left_out = [refined.result.frame for refined in group if not refined.result.measured]
+    if measured := len(left_out) < len(group):  # one blanked frame must not spoil the rest
+        group = [refined for refined in group if refined.result.measured]
     results = [refined.result for refined in group]
     first, scan = results[0], results[0].scan
     valid = np.any([result.valid for result in results], axis=0)
@@ -57,7 +60,7 @@ def integrate(group: Sequence[Refined], wanted_frames: int) -> Result:
         return np.where(valid, image, np.float32(np.nan))
 
     total = summed("total")
-    if all(refined.measured for refined in group):
+    if measured:
         exposures = [_exposure(refined, rows) for refined in group]
         layers = joint_trml(exposures, len(rows) * scan.cols)
         eta, eta_std, dose, dose_std = (lay_out(scan, rows, layer) for layer in layers)
@@ -73,6 +76,8 @@ def integrate(group: Sequence[Refined], wanted_frames: int) -> Result:
             warnings.setdefault(warning.partition(":")[0], f"{warning} (frame {result.frame})")
     if len(group) < wanted_frames:
         warnings["short"] = f"short group: {len(group)} of {wanted_frames} frames were integrated."
+        if measured and left_out:
+            warnings["short"] += f" These say nothing of the dose, and were left out: {left_out}."
     beams = np.mean([(r.beam.mean, r.beam.variation, r.beam.correlation) for r in results], axis=0)
     return replace(
         first,

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.checks import as_counts
+from pbmstream.estimators.flatness import looks_turned
+from pbmstream.estimators.model_check import UNEVEN_DWELL
 from pbmstream.stream.frame import Block, Frame
 from pbmstream.stream.live import LiveTrack
 from pbmstream.stream.refinement import Refined, refine
@@ -41,7 +43,13 @@ def reconstruct(
             f"({scan.rows}, {scan.cols}, {scan.subacquisitions})"
         )
     settings.require(scan)
-    return refine_offline(gather("", 0, scan, [(0, array)]), settings).result
+    result = refine_offline(gather("", 0, scan, [(0, array)]), settings).result
+    if result.measured and looks_turned(array):
+        result.warnings.append(
+            f"{UNEVEN_DWELL}: the mean is flat along the first axis and not the last, so these "
+            "counts are probably (n, rows, cols). Pass counts.transpose(1, 2, 0)."
+        )
+    return result
 
 
 def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.ndarray]]) -> Frame:

@@ -12,10 +12,12 @@ from pbmstream._version import __version__
 from pbmstream.estimators import methods
 from pbmstream.estimators.beam import pixel_steps
 from pbmstream.estimators.histograms import Histograms, concatenate
+from pbmstream.estimators.model_check import INSTRUMENT
 from pbmstream.stream.frame import Frame
 from pbmstream.stream.result import Result
-from pbmstream.stream.scan import Scan, reorder_rows
+from pbmstream.stream.scan import INSTRUMENT_WARNINGS, Scan, reorder_rows
 from pbmstream.stream.settings import Settings
+from pbmstream.text import printable
 
 
 class Refined(NamedTuple):
@@ -24,7 +26,6 @@ class Refined(NamedTuple):
     result: Result
     rows: np.ndarray  # the numbers of the rows that arrived
     histograms: Histograms  # of those rows, in acquisition order
-    measured: bool
 
 
 def refine(
@@ -64,8 +65,9 @@ def refine(
         method=method,
         stream=frame.stream,
         frame=frame.number,
+        measured=estimate.measured,
     )
-    return Refined(result, rows, histograms, estimate.measured)
+    return Refined(result, rows, histograms)
 
 
 def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -79,11 +81,14 @@ def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
+    doubts = frame.scan.meta.get(INSTRUMENT_WARNINGS)
     warnings = []
+    if isinstance(doubts, list) and doubts:
+        warnings.append(f"{INSTRUMENT}: {printable(' '.join(map(str, doubts)))}")
     if frame.missing_rows:
         warnings.append(
             f"missing rows: {frame.missing_rows} of {frame.scan.rows} rows never arrived. "
-            "They are NaN, and false in `valid`."
+            "They are NaN, and marked not valid."
         )
     if frame.scan_changed:
         warnings.append(

@@ -17,7 +17,8 @@ class Result:
     `eta` is the yield and `dose` the particles a pixel; each `_std` is one standard deviation.
     The `_live` arrays hold what was published during the scan, and `total` each pixel's summed
     counts. They are float32, and NaN where `valid` is false. `frames` is the number of frames
-    integrated into this one, whose doses add up.
+    integrated into this one, whose doses add up. `measured` is false where the counts say nothing
+    of the dose, which is then only the nominal one.
     """
 
     eta: np.ndarray
@@ -35,3 +36,4 @@ class Result:
     stream: str = ""
     frame: int = 0
     frames: int = 1
+    measured: bool = True

@@ -13,6 +13,7 @@ from pbmstream.estimators import checks
 from pbmstream.text import as_unicode
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
+INSTRUMENT_WARNINGS = "instrument_warnings"  # in `meta`: texts for each result's warnings
 _PICO = 1e-12
 _DEEPEST_META = 16
 _LONGEST_FLYBACK = 1e9

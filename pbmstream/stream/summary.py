@@ -9,12 +9,15 @@ import numpy as np
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan, reorder_rows
 
+_SPREAD_SAMPLE = 32768  # pixels, in whole columns
+
 
 def summarise(result: Result) -> dict[str, float | None]:
     """The beam's mean, spread, correlation time, drift and delivered dose; None where unknown.
 
     Only the rows that arrived count. `drift` is the change from the first of them to the last
-    along a fitted straight line, as a fraction of the mean.
+    along a fitted straight line, as a fraction of the mean. `variation` is this frame's own: a
+    slow beam's model has a wider one.
     """
     scan, beam = result.scan, result.beam
     rows = np.flatnonzero(result.valid[:, 0])
@@ -27,7 +30,7 @@ def summarise(result: Result) -> dict[str, float | None]:
     summary = {
         "mean_dose": mean,
         "mean_current_pa": mean / result.frames * (scan.picoamps_per_dose or math.nan),
-        "variation": beam.variation,
+        "variation": _spread(result, rows, mean) if result.frames == 1 else beam.variation,
         "correlation": beam.correlation,
         "correlation_pixels": beam.correlation_pixels,
         "correlation_time_s": beam.correlation_pixels * (scan.dwell_s or math.nan),
@@ -35,7 +38,15 @@ def summarise(result: Result) -> dict[str, float | None]:
         "total_particles": mean * len(rows) * scan.cols,
         "particles_per_m2": mean / (scan.pixel_size_m or math.nan) ** 2,
     }
-    return {name: value if math.isfinite(value) else None for name, value in summary.items()}
+    return {k: v if result.measured and math.isfinite(v) else None for k, v in summary.items()}
+
+
+def _spread(result: Result, rows: np.ndarray, mean: float) -> float:
+    """The estimate's spread, and what its errors may hide, up to the model's."""
+    every = max(1, result.dose.size // _SPREAD_SAMPLE)
+    dose, error = (array[:, ::every][rows] for array in (result.dose, result.dose_std))
+    own = math.sqrt(dose.var(dtype=np.float64) + np.square(error).mean(dtype=np.float64)) / mean
+    return min(own, result.beam.variation)
 
 
 def _rise(position: np.ndarray, value: np.ndarray) -> float:
@@ -69,19 +80,22 @@ def dose_trace(result: Result, most_points: int) -> tuple[np.ndarray, float]:
 
 def describe_beam(summary: Mapping[str, float | None]) -> str:
     """A summary in words."""
+    if (mean := summary["mean_dose"]) is None:
+        return "the dose was not measured"
+    pixels, seconds = summary["correlation_pixels"], summary["correlation_time_s"]
+    memory = "correlation time {:.3g} s" if seconds else "correlation over {:.0f} pixels"
+    if (pixels or 0) * mean > (summary["total_particles"] or math.inf):
+        memory = "correlation longer than the frame"
     phrases = (
-        ("mean_dose", "mean dose {:.4g}"),
-        ("mean_current_pa", "current {:.4g} pA"),
-        ("variation", "spread {:.1%}"),
-        ("correlation_time_s", "correlation time {:.3g} s")
-        if summary["correlation_time_s"] is not None
-        else ("correlation_pixels", "correlation over {:.0f} pixels"),
-        ("drift", "drift {:+.1%}"),
-        ("total_particles", "{:.4g} particles"),
-        ("particles_per_m2", "{:.4g} per m²"),
+        (mean, "mean dose {:.4g}"),
+        (summary["mean_current_pa"], "current {:.4g} pA"),
+        (summary["variation"], "spread {:.1%}"),
+        (seconds or pixels, memory),
+        (summary["drift"], "drift {:+.1%}"),
+        (summary["total_particles"], "{:.4g} particles"),
+        ((area := summary["particles_per_m2"]) and area / 1e4, "{:.4g} per cm²"),
     )
-    known = [text.format(summary[name]) for name, text in phrases if summary[name] is not None]
-    return ", ".join(known) or "the dose is unknown"
+    return ", ".join(text.format(value) for value, text in phrases if value is not None)
 
 
 def result_facts(result: Result) -> dict[str, Any]:
@@ -91,6 +105,7 @@ def result_facts(result: Result) -> dict[str, Any]:
         "frame": result.frame,
         "frames": result.frames,
         "method": result.method,
+        "measured": result.measured,
         "missing_rows": int((~result.valid[:, 0]).sum()),
         "warnings": result.warnings,
         "beam": summarise(result),

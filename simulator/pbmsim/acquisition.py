@@ -64,9 +64,13 @@ def _duration(message: Rows, pixel_rate: float) -> float:
 
 def send(messages: Iterable[Rows], end: End | None, link: Link, pixel_rate: float) -> None:
     pacer = Pacer()
-    for message in messages:
-        pacer.wait(_duration(message, pixel_rate))
-        link.send(encode(message))
+    try:
+        for message in messages:
+            pacer.wait(_duration(message, pixel_rate))
+            link.send(encode(message))
+    except KeyboardInterrupt:
+        link.give_up(*([encode(end)] if end else []))
+        raise
     link.finish(encode(end) if end else None)
 
 

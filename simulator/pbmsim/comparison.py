@@ -47,7 +47,8 @@ class Comparison:
 
     def draw(self, path: Path) -> None:
         truth = self._frame
-        figure = Figure(figsize=(13, 6.6), layout="constrained")
+        figure = Figure(figsize=(13.6, 6.6))
+        figure.set_layout_engine("constrained", w_pad=0.1)
         top, bottom = figure.subplots(2, 4)
         limits = contrast(truth.eta)
         shown = show_image(top[0], truth.eta, "true yield η", limits)

@@ -18,7 +18,7 @@ class Digitiser:
     """The defaults follow Agarwal et al. (arXiv 2311.07003); the spread and noise are guesses."""
 
     sample_rate: float = 100e6
-    electron_volts: float = 0.163
+    volts_per_electron: float = 0.163
     pulse_width_s: float = 0.1e-6  # of a Gaussian, at half height
     gain_spread: float = 0.2  # of each electron's height
     noise_volts: float = 0.01
@@ -34,7 +34,7 @@ class Digitiser:
     @property
     def electron_area(self) -> float:
         """In volts times samples."""
-        return self.electron_volts * self.pulse_sigma * math.sqrt(2 * math.pi)
+        return self.volts_per_electron * self.pulse_sigma * math.sqrt(2 * math.pi)
 
     def lines(
         self, microscope: Microscope, frames: int, seed: int
@@ -57,7 +57,7 @@ class Digitiser:
                     self.noise_volts
                 )
                 times = start + (pixels + rng.random(len(pixels))) * dwell
-                heights = self.polarity * self.electron_volts * np.maximum(sizes, 0)
+                heights = self.polarity * self.volts_per_electron * np.maximum(sizes, 0)
                 _add_pulses(samples[0], times, heights, self.pulse_sigma)
                 samples[0] += self.offset_volts
                 phase = (np.arange(last - first) - start) / line

@@ -26,7 +26,7 @@ def record(digitiser=None, microscope=None, frames=1):
 
 
 def convert(trace, cuts=(), **known):
-    known = {"sample_rate": 100e6, "rows": ROWS, "cols": COLS, "electron_volts": VOLTS} | known
+    known = {"sample_rate": 100e6, "rows": ROWS, "cols": COLS, "volts_per_electron": VOLTS} | known
     setup = survey_waveform(*trace, **known)
     converter = WaveformConverter(setup)
     blocks = [block for chunk in np.split(trace, cuts, axis=1) for block in converter.feed(*chunk)]
@@ -101,9 +101,9 @@ def test_two_pulses_keep_all_their_electrons_however_close(apart):
 
 @pytest.mark.parametrize(("volts", "spread"), [(0.163, 0.2), (0.4, 0.1), (0.163, 0.3)])
 def test_calibration_finds_one_electrons_height(volts, spread):
-    trace = record(Digitiser(electron_volts=volts, gain_spread=spread), frames=6)
+    trace = record(Digitiser(volts_per_electron=volts, gain_spread=spread), frames=6)
     fit = fit_gain(survey_pulses(trace[0]))
-    assert fit.electron_volts == pytest.approx(volts, rel=0.03)
+    assert fit.volts_per_electron == pytest.approx(volts, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_calibration_finds_one_electrons_height(volts, spread):
         (lambda trace: trace, {"subacquisitions": 200}, "shorter than a pulse"),
         (
             lambda _: record(Digitiser(gain_spread=0.6), frames=4),
-            {"electron_volts": None},
-            "--electron-volts",
+            {"volts_per_electron": None},
+            "--volts-per-electron",
         ),
     ],
 )

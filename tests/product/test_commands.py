@@ -71,8 +71,10 @@ def test_help_lists_every_command():
         ("process cube.npy --out file", "file"),
         ("process cube.npy --current-pa 1", "--dwell"),
         ("replay file --speed fast", "--speed"),
-        ("inspect cube.npy", "not a pbmstream recording"),
-        ("export cube.npy", "not a whole pbmstream result"),
+        ("inspect cube.npy", "`pbmstream process` reads it"),
+        ("export cube.npy", "is not a result file"),
+        ("serve --http 127.0.0.1:0", "add --monitor"),
+        ("process cube.npy --sample-rate 100", "in hertz"),
     ],
 )
 def test_a_mistake_gets_one_line(tmp_path, counts, line, cause):
@@ -91,7 +93,7 @@ def test_the_demo_ends_with_a_table_and_a_picture(tmp_path):
     }
     assert errors["refined"] < errors["TRML"] < errors["conventional"]
     with Image.open(next(tmp_path.glob("pbmstream-demo/*/comparison.png"))) as picture:
-        assert picture.width == 1300
+        assert picture.width == 1360
 
 
 def test_the_live_demo_serves_the_page_until_stopped(tmp_path):

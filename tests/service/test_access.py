@@ -9,7 +9,8 @@ from pbmsim.beams import Beam
 from pbmstream import InputError, PbmstreamError, Scan, Sender, Subscriber, reconstruct
 from pbmstream.service.config import Config
 from pbmstream.service.keys import secure_client, write_key_pair
-from pbmstream.service.server import Server, _check_access
+from pbmstream.service.preflight import check_access
+from pbmstream.service.server import Server
 from support import (
     PATIENCE_S,
     assert_one_line_error,
@@ -114,8 +115,8 @@ def test_another_address_needs_keys_or_insecure(tmp_path, setting, host):
         Server(Config(out=str(tmp_path), **{setting: address})),
     ):
         pass
-    _check_access(Config(insecure=True), address)
-    _check_access(Config(key="a", allow="b"), address)
+    check_access(Config(insecure=True), address)
+    check_access(Config(key="a", allow="b"), address)
 
 
 def test_keygen_keeps_the_secret_private_and_never_replaces_a_key(tmp_path):

@@ -64,7 +64,8 @@ function showFrame(frame) {
     beam.mean_current_pa != null ? ["mean", beam.mean_current_pa, (v) => `${digits(v, 4)} pA`]
       : ["mean dose", beam.mean_dose, (v) => digits(v, 4)],
     ["spread", beam.variation, percent],
-    beam.correlation_time_s != null ? ["correlation time", beam.correlation_time_s, (v) => prefixed(v, "s")]
+    beam.correlation_pixels * beam.mean_dose > beam.total_particles ? ["correlation time", 1, () => "over a frame"]
+      : beam.correlation_time_s != null ? ["correlation time", beam.correlation_time_s, (v) => prefixed(v, "s")]
       : ["correlation time", beam.correlation_pixels, (v) => prefixed(v, "px")],
     ["drift", beam.drift, signed],
     ["particles delivered", beam.total_particles, (v) => prefixed(v, "")],

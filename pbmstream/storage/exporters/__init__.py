@@ -21,8 +21,8 @@ def check_choice(formats: tuple[str, ...], layer: str = "eta") -> None:
     for name in formats:
         if name not in FORMATS:
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
-    if layer not in LAYERS:
-        raise InputError(f"layer must be one of {', '.join(LAYERS)}, not {layer!r}")
+    if layer not in (layers := (*LAYERS, "conventional")):
+        raise InputError(f"layer must be one of {', '.join(layers)}, not {layer!r}")
 
 
 def export_path(result_file: Path, format_name: str, layer: str = "eta") -> Path:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import h5py
+import numpy as np
 import tifffile
 
 from pbmstream._version import __version__
@@ -11,6 +12,14 @@ from pbmstream.stream.result import Result
 from pbmstream.stream.summary import summarise
 
 _HYPERSPY_FORMAT = "3.0"
+
+
+def layer_image(result: Result, layer: str) -> np.ndarray:
+    """One of the result's arrays, or the conventional image: counts over the mean dose."""
+    if layer != "conventional":
+        return getattr(result, layer)
+    mean = result.dose[result.valid].mean()
+    return result.total / mean if mean > 0 else result.total
 
 
 def _description(result: Result, layer: str) -> str:
@@ -34,7 +43,7 @@ def write_imagej(result: Result, path: Path, layer: str) -> None:
     if size := result.scan.pixel_size_m:
         metadata["unit"], resolution = "micron", (1e-6 / size, 1e-6 / size)
     tifffile.imwrite(
-        path, getattr(result, layer), imagej=True, resolution=resolution, metadata=metadata
+        path, layer_image(result, layer), imagej=True, resolution=resolution, metadata=metadata
     )
 
 
@@ -47,11 +56,11 @@ def write_ome(result: Result, path: Path, layer: str) -> None:
     if size := result.scan.pixel_size_m:
         metadata.update(PhysicalSizeX=size * 1e6, PhysicalSizeY=size * 1e6)
         metadata.update(PhysicalSizeXUnit="µm", PhysicalSizeYUnit="µm")
-    tifffile.imwrite(path, getattr(result, layer), ome=True, metadata=metadata)
+    tifffile.imwrite(path, layer_image(result, layer), ome=True, metadata=metadata)
 
 
 def write_hyperspy(result: Result, path: Path, layer: str) -> None:
-    image, size = getattr(result, layer), result.scan.pixel_size_m
+    image, size = layer_image(result, layer), result.scan.pixel_size_m
     with h5py.File(path, "w") as file:
         file.attrs.update(file_format="HyperSpy", file_format_version=_HYPERSPY_FORMAT)
         signal = file.create_group(f"Experiments/{layer}")

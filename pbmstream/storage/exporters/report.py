@@ -12,6 +12,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from pbmstream.instruments.calibration import GainFit
 from pbmstream.storage.exporters.figures import save, show_image
+from pbmstream.storage.exporters.images import layer_image
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan, reorder_rows
 from pbmstream.stream.summary import describe_beam, pixel_times, summarise
@@ -22,24 +23,33 @@ _TRACE_POINTS = 4000
 
 
 def write_report(result: Result, path: Path) -> None:
-    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    figure = Figure(figsize=(15, 8.2), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
     title = f"{printable(result.stream)[:80]}, frame {result.frame}"
     integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
     figure.suptitle(title + integrated, parse_math=False)
 
-    images, limits = top.subplots(1, 3), contrast(result.eta)
-    mean = summarise(result)["mean_dose"]
-    show_image(images[0], result.total / (mean or 1), "conventional, at the mean dose", limits)
-    shown = show_image(images[1], result.eta, f"corrected ({result.method})", limits)
-    label = "yield η" if mean else "counts a pixel"
-    top.colorbar(shown, ax=images[:2], location="bottom", label=label, shrink=0.5, aspect=30)
-    shown = show_image(images[2], result.dose, "dose", colours="viridis")
-    top.colorbar(shown, ax=images[2], location="bottom", label="particles a pixel", aspect=30)
-    _scale_bar(images[1], result.scan)
-
+    images, limits = top.subplots(1, 4), contrast(result.eta)
     trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
-    _plot_beam(trace, result)
+    conventional = layer_image(result, "conventional")
+    shown = show_image(images[0], conventional, "conventional, at the mean dose", limits)
+    label = "yield η" if np.isfinite(result.dose).any() else "counts a pixel"
+    top.colorbar(shown, ax=images[:2], location="bottom", label=label, shrink=0.5, aspect=30)
+    if result.measured:
+        show_image(images[1], result.eta, f"corrected ({result.method})", limits)
+        for axes, image, name, unit, colours in (
+            (images[2], result.eta_std, "error of the yield", "one standard deviation", "cividis"),
+            (images[3], result.dose, "dose", "particles a pixel", "viridis"),
+        ):
+            shown = show_image(axes, image, name, colours=colours)
+            top.colorbar(shown, ax=axes, location="bottom", label=unit, aspect=30)
+        _plot_beam(trace, result)
+    else:
+        for axes in (*images[1:], trace):
+            axes.set_axis_off()
+        images[2].text(0.5, 0.5, "Not corrected: the dose was not measured.", ha="center")
+    _scale_bar(images[1 if result.measured else 0], result.scan)
+
     lines = [describe_beam(summarise(result)), *(result.warnings or ["No warnings."])]
     text = "\n\n".join(textwrap.fill(printable(line), 72) for line in lines)
     notes.set_axis_off()
@@ -82,9 +92,9 @@ def write_calibration(fit: GainFit, path: Path) -> None:
     axes = figure.subplots()
     axes.stairs(fit.seen, fit.edges, fill=True, alpha=0.4, label="pulses")
     axes.plot((fit.edges[1:] + fit.edges[:-1]) / 2, fit.fitted, "k", lw=1, label="fit")
-    for height in np.arange(fit.electron_volts, fit.edges[-1], fit.electron_volts):
+    for height in np.arange(fit.volts_per_electron, fit.edges[-1], fit.volts_per_electron):
         axes.axvline(height, color="grey", lw=0.5, ls=":")
-    title = f"one electron: {fit.electron_volts:.4g} V, spread {fit.spread:.0%}"
+    title = f"one electron: {fit.volts_per_electron:.4g} V, spread {fit.spread:.0%}"
     axes.set(xlabel="pulse height (V)", ylabel="pulses", title=title, xlim=(0, fit.edges[-1]))
     axes.legend()
     save(figure, path)

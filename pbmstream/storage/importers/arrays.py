@@ -10,9 +10,9 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.checks import as_counts
 from pbmstream.instruments.binning import RowBlock
-from pbmstream.storage.importers.axes import as_axes, infer_axes
-from pbmstream.storage.importers.containers import Stored, choose, listing
+from pbmstream.storage.importers.axes import as_axes, doubt_axes, infer_axes
 from pbmstream.storage.importers.source import ImportOptions
+from pbmstream.storage.importers.stored import Stored, choose, listing
 from pbmstream.storage.importers.waveforms import is_waveform
 from pbmstream.stream.scan import Scan
 
@@ -42,6 +42,8 @@ def _could_be_counts(array: Stored) -> bool:
 
 def _find(arrays: dict[str, Stored], variable: str | None) -> str:
     cubes = [k for k, array in arrays.items() if len(array.shape) in (3, 4) and all(array.shape)]
+    if variable is None:
+        cubes = [name for name in cubes if not arrays[name].alias]
     if variable is None and len(cubes) > 1:
         cubes = [name for name in cubes if _could_be_counts(arrays[name])] or cubes
     if variable is not None or cubes:
@@ -51,6 +53,8 @@ def _find(arrays: dict[str, Stored], variable: str | None) -> str:
         arrays = {name: arrays[name]}
     if any(is_waveform(array) for array in arrays.values()):
         advice = "For a digitiser's waveform in volts, give --sample-rate and --size"
+    elif {"eta", "dose_std", "valid"} <= arrays.keys():
+        raise InputError("it is a result already: see `pbmstream export` and `inspect`")
     else:
         advice = "A picture's grey levels are not time-resolved counts"
     raise InputError(
@@ -70,6 +74,17 @@ def _refuse_grey_levels(counts: np.ndarray, axis: int) -> None:
         )
 
 
+def _unused(options: ImportOptions) -> list[str]:
+    flags = {
+        "--size": options.size,
+        "--subacquisitions": options.subacquisitions,
+        "--channel": options.channels,
+        "--volts-per-electron": options.volts_per_electron,
+    }
+    given = ", ".join(flag for flag, value in flags.items() if value)
+    return [f"{given} had no effect: only time tags and waveforms are binned"] if given else []
+
+
 class ArraySource:
     def __init__(self, arrays: dict[str, Stored], options: ImportOptions, stack: ExitStack) -> None:
         name = _find(arrays, options.variable)
@@ -86,14 +101,15 @@ class ArraySource:
         sizes = dict(zip(self._axes, shape, strict=True))
         self.scan = options.describe(Scan(sizes["y"], sizes["x"], sizes["n"]))
         self.frame_count: int | None = sizes.get("f", 1)
-        self.notes = (
-            []
-            if options.axes
-            else [
-                f"took {name} {shape} as --axes {self._axes}: its mean is flat only along "
-                f"the axis of {sizes['n']} sub-acquisitions"
-            ]
-        )
+        self.notes = [*self._array.notes, *_unused(options)]
+        if options.axes:
+            self.notes += doubt_axes(sample, self._axes)
+        else:
+            self.notes.append(
+                f"took {name} {shape} as --axes {self._axes}: its mean is flat along the axis of "
+                f"{sizes['n']} sub-acquisitions. The others are assumed to be "
+                f"{'frames, ' * ('f' in sizes)}rows and columns, in that order"
+            )
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
         scan, axes = self.scan, self._axes

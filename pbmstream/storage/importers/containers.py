@@ -4,26 +4,19 @@ import logging
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 import tifffile
 
 from pbmstream.errors import InputError
+from pbmstream.storage.importers.hdf5 import read_hdf5
+from pbmstream.storage.importers.stored import Stored, held
 
 _IN_MEMORY_BYTES = 1 << 28  # a larger packed array is unpacked to a temporary file
-
-
-class Stored(NamedTuple):
-    """An array, with its axes as the program that saved it saw them."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
 
 
 @contextmanager
@@ -34,17 +27,15 @@ def readable_or_named(what: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if "imagecodecs" in str(error):
+            raise InputError("its compression needs a codec: pip install imagecodecs") from None
         raise InputError(
             f"it is cut short, damaged or not {what} ({error or repr(error)})"
         ) from None
 
 
-def _held(array: Any) -> Stored:
-    return Stored(array.shape, array.dtype, array.__getitem__)
-
-
 def _npy(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    return {path.stem: _held(np.lib.format.open_memmap(path, mode="r"))}
+    return {path.stem: held(np.lib.format.open_memmap(path, mode="r"))}
 
 
 def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
@@ -76,27 +67,9 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
     return {member.filename.removesuffix(".npy"): describe(member) for member in members}
 
 
-def _hdf5(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    file, arrays = stack.enter_context(h5py.File(path, "r")), {}
-    with path.open("rb") as raw:
-        from_matlab = raw.read(6) == b"MATLAB"
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or item.shape is None:
-            return
-        if not (from_matlab or "MATLAB_class" in item.attrs):
-            arrays[name] = _held(item)
-        elif not name.startswith("#") and item.attrs.get("MATLAB_class") != b"char":
-            # MATLAB's arrays are column-major, so HDF5 sees their axes reversed.
-            arrays[name] = Stored(item.shape[::-1], item.dtype, lambda index: item[index[::-1]].T)
-
-    file.visititems(visit)
-    return arrays
-
-
 def _matlab(path: Path, stack: ExitStack) -> dict[str, Stored]:
     if h5py.is_hdf5(path):
-        return _hdf5(path, stack)
+        return read_hdf5(path, stack)
     from scipy.io import loadmat  # a fifth of a second, which only this format needs
 
     with path.open("rb") as file:
@@ -104,8 +77,10 @@ def _matlab(path: Path, stack: ExitStack) -> dict[str, Stored]:
     for name, value in waiting:
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             waiting += [(f"{name}/{key}", value.flat[0][key]) for key in value.dtype.names]
+        elif isinstance(value, np.ndarray) and value.dtype == object:  # a cell array
+            waiting += [(f"{name}{{{k}}}", cell) for k, cell in enumerate(value.ravel("F"), 1)]
         elif isinstance(value, np.ndarray) and not name.startswith("__"):
-            arrays[name] = _held(value)
+            arrays[name] = held(value)
     return arrays
 
 
@@ -124,13 +99,13 @@ def _tiff(path: Path, stack: ExitStack) -> dict[str, Stored]:
             everything = file.series
             if len(everything) > 1 and {s.shape for s in everything} == {file.pages[0].shape}:
                 pages = range(len(file.pages))  # a stack that was saved page by page
-                return {"series0": _held(file.asarray(key=pages, out="memmap"))}
+                return {"series0": held(file.asarray(key=pages, out="memmap"))}
             if any(
                 s.axes.endswith("S") and s.shape[-1] in (3, 4) and s.ndim == 3 for s in everything
             ):
                 raise InputError("it is a colour picture: grey levels are not electron counts")
             return {
-                f"series{number}": _held(
+                f"series{number}": held(
                     series.asarray(out="memmap" if series.nbytes > _IN_MEMORY_BYTES else None)
                 )
                 for number, series in enumerate(everything)
@@ -143,7 +118,7 @@ READERS = {
     ".npy": ("a NumPy array", _npy),
     ".npz": ("a NumPy archive", _npz),
     ".mat": ("a MATLAB file", _matlab),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".hspy", ".emd"), ("HDF5", _hdf5)),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".hspy", ".emd"), ("HDF5", read_hdf5)),
     **dict.fromkeys((".tif", ".tiff", ".btf"), ("a TIFF file", _tiff)),
 }
 
@@ -160,24 +135,3 @@ def open_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
     with readable_or_named(what):
         arrays = reader(path, stack)
     return {name: guarded(array) for name, array in arrays.items() if array.dtype.kind in "buif"}
-
-
-def choose(arrays: dict[str, Stored], variable: str | None, fitting: list[str], wanted: str) -> str:
-    """The array that the user named, or else the only one of `fitting`."""
-    if variable is not None:
-        name = variable if variable in arrays else variable.strip("/").replace(".", "/")
-        if name not in arrays:
-            raise InputError(f"it has no numeric array {variable!r}; it has {listing(arrays)}")
-        return name
-    if len(fitting) > 1:
-        options = listing({name: arrays[name] for name in fitting})
-        raise InputError(f"several arrays could be {wanted}: {options}. Name one with --variable")
-    if not fitting:
-        raise InputError(f"no array in it can be {wanted}; it has {listing(arrays)}")
-    return fitting[0]
-
-
-def listing(arrays: dict[str, Stored], most: int = 12) -> str:
-    named = [f"{name} {array.shape}" for name, array in list(arrays.items())[:most]]
-    more = f" and {len(arrays) - most} more" if len(arrays) > most else ""
-    return (", ".join(named) or "no numeric array") + more

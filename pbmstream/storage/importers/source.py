@@ -19,7 +19,7 @@ class ImportOptions:
     channels: tuple[int, ...] = ()
     size: tuple[int, int] | None = None
     sample_rate: float | None = None  # says that the file is a waveform
-    electron_volts: float | None = None
+    volts_per_electron: float | None = None
     scan_fields: dict[str, Any] = field(default_factory=dict)
 
     def describe(self, scan: Scan) -> Scan:

@@ -8,8 +8,8 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
-from pbmstream.storage.importers.containers import Stored, choose
 from pbmstream.storage.importers.source import ImportOptions
+from pbmstream.storage.importers.stored import Stored, choose
 
 _SHORTEST = 1000
 _CHUNK, _SURVEY_SAMPLES = 1 << 21, 1 << 23
@@ -25,6 +25,8 @@ class Trace:
 
     def __init__(self, arrays: dict[str, Stored], options: ImportOptions) -> None:
         fitting = [name for name, array in arrays.items() if is_waveform(array)]
+        if options.variable is None:
+            fitting = [name for name in fitting if not arrays[name].alias]
         name = choose(arrays, options.variable, fitting, "a 2×N waveform")
         self._array, self.detector_channel = arrays[name], 0
         if name not in fitting:
@@ -63,7 +65,7 @@ class WaveformSource:
             rows=options.size[0],
             cols=options.size[1],
             dwell_s=options.scan_fields.get("dwell_s"),
-            electron_volts=options.electron_volts,
+            volts_per_electron=options.volts_per_electron,
             subacquisitions=options.subacquisitions,
         )
         self.scan = scan = options.describe(setup.scan)
@@ -71,8 +73,8 @@ class WaveformSource:
             f"channel {self._trace.detector_channel} is the detector: "
             f"{'positive' if setup.polarity > 0 else 'negative'} pulses "
             f"{setup.pulse_width / options.sample_rate:.2g} s wide, "
-            f"{setup.electron_volts:.3g} V an electron "
-            f"({'given' if options.electron_volts else 'fitted'}); "
+            f"{setup.volts_per_electron:.3g} V an electron "
+            f"({'given' if options.volts_per_electron else 'fitted'}); "
             f"{'serpentine' if scan.serpentine else 'raster'} lines, "
             f"a dwell of {scan.dwell_s:.4g} s, {scan.subacquisitions} sub-acquisitions"
         ]

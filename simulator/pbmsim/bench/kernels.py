@@ -114,7 +114,7 @@ def pulse_finding() -> Iterator[Measurement]:
         sample_rate=digitiser.sample_rate,
         rows=rows,
         cols=cols,
-        electron_volts=digitiser.electron_volts,
+        volts_per_electron=digitiser.volts_per_electron,
     )
 
     def convert() -> None:

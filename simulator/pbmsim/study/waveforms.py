@@ -37,7 +37,7 @@ def waveform_trial(
         sample_rate=digitiser.sample_rate,
         rows=rows,
         cols=cols,
-        electron_volts=digitiser.electron_volts * (1 + gain_error),
+        volts_per_electron=digitiser.volts_per_electron * (1 + gain_error),
     )
     converter, blocks, areas, true_dose = WaveformConverter(setup), [], np.zeros(eta.shape), 0.0
     edges = np.rint((_FLYBACK / 2 + np.arange(cols + 1)) * _DWELL_S * digitiser.sample_rate).astype(

@@ -1,0 +1,43 @@
+"""What in a digitiser's trace would bias the counts without showing in them."""
+
+import numpy as np
+
+from pbmstream.errors import InputError
+from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, PulseShape, fit_gain
+from pbmstream.instruments.pulses import find_all
+
+_MOST_FALSE = 0.03  # pulses of the wrong polarity, for each of the right one
+_MOST_OCCUPIED = 0.13  # of the time; the current reads about 4% low there
+_GAIN_TOLERANCE = 0.15
+
+
+def check_trace(voltage: np.ndarray, shape: PulseShape, threshold: float) -> list[str]:
+    right, wrong = (
+        len(find_all(voltage, threshold, sign * shape.polarity, shape.width).times)
+        for sign in (1, -1)
+    )
+    if (occupied := right * shape.width / len(voltage)) > _MOST_OCCUPIED:
+        return [
+            f"pulses fill {occupied:.0%} of the trace, so many of them merge. The current reads "
+            "low and the yield high: use less current."
+        ]
+    if wrong > _MOST_FALSE * right:
+        return [
+            f"the trace crosses the threshold the wrong way {wrong} times for {right} pulses. "
+            "Noise or ringing is probably counted as particles, and the current then reads high."
+        ]
+    return []
+
+
+def check_gain(shape: PulseShape, stated: float) -> list[str]:
+    try:
+        fit = fit_gain(shape)
+    except InputError:  # too few pulses to contradict it
+        return []
+    fitted = fit.volts_per_electron
+    if fit.spread > WIDEST_RESOLVED_SPREAD or abs(stated / fitted - 1) < _GAIN_TOLERANCE:
+        return []
+    return [
+        f"the pulse heights show {fitted:.3g} V an electron, and {stated:.3g} V was given. If the "
+        "given value is wrong, so are the yield and the current."
+    ]

@@ -1,0 +1,58 @@
+"""Rows that look old, and may yet turn out to begin a new acquisition."""
+
+from pbmstream.stream.frame import Block
+
+_RESTART_ROWS = 16  # with other counts; half of a small frame will do
+
+
+class Strays:
+    """Rows of one frame with other counts than were seen, and the run of rows that led up to them.
+
+    That run may have looked like a repeat, as over vacuum, or like rows that the frame lacked.
+    """
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._lead: list[Block] = []
+        self._conflicting: list[Block] = []
+        self._rows: set[int] = set()
+        self._last: Block | None = None
+        self.nbytes = self.conflicts = 0
+        self.used_rows = 0  # of the run, which have also joined the old frame
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self._lead + self._conflicting
+
+    def continues(self, block: Block) -> bool:
+        last = self._last
+        return last is not None and _same_frame(last, block) and last.rows.stop == block.row
+
+    def add(self, block: Block, conflicts: int, used: bool = False) -> None:
+        if self._last and not _same_frame(self._last, block):
+            self.clear()
+        elif not (self.continues(block) or (self._conflicting and conflicts)):
+            if self._conflicting:
+                return  # a plain repeat among them
+            self.clear()
+        if not self._rows.isdisjoint(block.rows):
+            self.clear()
+        (self._conflicting if conflicts else self._lead).append(block)
+        self._rows.update(block.rows)
+        self._last = block
+        self.nbytes += block.nbytes
+        self.conflicts += conflicts
+        self.used_rows += len(block.rows) * used
+
+    @property
+    def begin_a_scan(self) -> bool:
+        if not (self._last and self.conflicts):
+            return False
+        enough = min(_RESTART_ROWS, max(2, self._last.scan.rows // 2))
+        return 0 in self._rows or self.conflicts >= enough
+
+
+def _same_frame(block: Block, other: Block) -> bool:
+    return (block.frame, block.scan.geometry) == (other.frame, other.scan.geometry)
