@@ -137,7 +137,7 @@ def _filter_rows(
         bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
         gain = 1.0
         if count < MOSTLY_UNPOOLED * cols:
-            gain, doubt = _check_pairs(states, histograms, edges, reading, first, last)
+            gain, doubt = _check_pairs(states, histograms, edges, reading, information, first, last)
             bias = math.hypot(bias, doubt)
         for index in range(count):
             size = edges[index + 1] - edges[index]
@@ -160,6 +160,7 @@ def _check_pairs(
     histograms: Histograms,
     edges: np.ndarray,
     dose: np.ndarray,
+    variance: np.ndarray,
     first: int,
     last: int,
 ) -> tuple[float, float]:
@@ -169,7 +170,10 @@ def _check_pairs(
     """
     state, delivered = states[0], 0.0
     for index in range(len(dose)):
-        delivered += dose[index] * (edges[index + 1] - edges[index])
+        # The pairs between sub-acquisitions go by the mean of λ², which has the variance in it.
+        delivered += (dose[index] + variance[index] / dose[index]) * (
+            edges[index + 1] - edges[index]
+        )
     total, excess, between, _ = moments(histograms, first, last)
     expected = excess * delivered / (last - first)
     kept = math.exp(-min(total / _PAIR_MEMORY, 0.5 / FEWEST_GROUPS))

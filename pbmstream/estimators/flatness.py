@@ -6,7 +6,7 @@ import numpy as np
 
 _FLAT_WITHIN = 4.5  # standard deviations of chance
 _SLACK = 1.02
-_SAMPLE_SIDES = (128, 4, 256)
+_SAMPLE_SIDES = (256, 8, 128)
 
 
 def is_flat(sample: np.ndarray, axis: int) -> bool:

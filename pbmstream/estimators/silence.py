@@ -6,7 +6,7 @@ from pbmstream.estimators.jit import inline, kernel
 
 _SHORTEST_RUN = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
-_ABRUPT_RUNS, _FULL_SHARE = 3, 0.6  # of the shortest run, and of the mean dose
+_ABRUPT_RUNS, _FULL_SHARE = 2, 0.6  # of the shortest run, and of the mean dose
 _DOUBT = 0.005  # of the dose, added in quadrature for each silent pixel
 
 

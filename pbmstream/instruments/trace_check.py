@@ -4,19 +4,20 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, PulseShape, fit_gain
-from pbmstream.instruments.pulses import find_all
+from pbmstream.instruments.pulses import Pulses, find_all
 
 _MOST_FALSE = 0.03  # pulses of the wrong polarity, for each of the right one
 _MOST_OCCUPIED = 0.13  # of the time; the current reads about 4% low there
+_SMOOTHING_DIP = 0.15  # of the pulse's height, at most
 _GAIN_TOLERANCE = 0.15
 
 
 def check_trace(voltage: np.ndarray, shape: PulseShape, threshold: float) -> list[str]:
-    right, wrong = (
-        len(find_all(voltage, threshold, sign * shape.polarity, shape.width).times)
-        for sign in (1, -1)
-    )
-    if (occupied := right * shape.width / len(voltage)) > _MOST_OCCUPIED:
+    pulses = find_all(voltage, threshold, shape.polarity, shape.width)
+    dips = find_all(voltage, threshold, -shape.polarity, shape.width)
+    right, wrong = len(pulses.times), _count_real(dips, pulses, shape.width)
+    occupied = right * shape.width / len(voltage)
+    if occupied > _MOST_OCCUPIED and wrong < right / 2:
         return [
             f"pulses fill {occupied:.0%} of the trace, so many of them merge. The current reads "
             "low and the yield high: use less current."
@@ -27,6 +28,14 @@ def check_trace(voltage: np.ndarray, shape: PulseShape, threshold: float) -> lis
             "Noise or ringing is probably counted as particles, and the current then reads high."
         ]
     return []
+
+
+def _count_real(dips: Pulses, pulses: Pulses, width: float) -> int:
+    """Smoothing itself puts a shallow dip just before a steep pulse."""
+    following = np.searchsorted(pulses.times, dips.times)
+    times, heights = np.append(pulses.times, np.inf), np.append(pulses.heights, 0)
+    close = times[following] - dips.times < width
+    return int(np.count_nonzero(~close | (dips.heights > _SMOOTHING_DIP * heights[following])))
 
 
 def check_gain(shape: PulseShape, stated: float) -> list[str]:

@@ -3,6 +3,7 @@ import pytest
 
 from pbmsim.beams import Beam
 from pbmsim.comparison import coverage, mse
+from pbmsim.counts import draw_counts
 from pbmsim.microscope import Microscope
 from pbmstream import Scan, estimators, reconstruct
 from pbmstream.estimators import adaptive, methods
@@ -196,3 +197,64 @@ def test_one_hot_sub_acquisition_spoils_only_its_own_pixel():
     np.testing.assert_allclose(result.dose[2:], clean.dose[2:], rtol=0.02)
     np.testing.assert_allclose(result.dose_live[8:], clean.dose_live[8:], rtol=0.1)
     assert result.eta[0, 5] == pytest.approx(estimators.trml(counts, result.dose)[0, 5], rel=1e-4)
+
+
+def grating(side):
+    return np.tile(4.0 * (np.arange(side) // 4 % 2), (side, 1))
+
+
+@pytest.mark.parametrize("kind", ["steady", "ar1"])
+def test_strong_contrast_at_a_low_dose_does_not_hide_particles(kind):
+    counts, _, dose = Microscope(grating(256), Beam(kind, 1.3), 5, 0).frame()
+    result = reconstruct(counts, 1.3)
+    assert kinds(result) == []
+    assert result.dose.mean() == pytest.approx(dose.mean(), rel=0.04)  # pooled, it is half
+    assert result.dose_live[64:].mean() == pytest.approx(dose[64:].mean(), rel=0.04)
+    assert coverage(result.dose, result.dose_std, dose) > 92
+
+
+def test_a_pixel_that_no_particle_hit_is_not_called_dark():
+    counts, eta, _ = Microscope(np.full((64, 64), 5.0), Beam(dose=1.3), 20, 0).frame()
+    result = reconstruct(counts)
+    assert coverage(result.eta, result.eta_std, eta) > 92
+
+
+def test_a_small_bright_feature_is_not_taken_for_a_hot_pixel():
+    eta = np.full((256, 256), 0.01)
+    eta[120:136, 120:136] = 5
+    result = reconstruct(Microscope(eta, Beam("steady"), 200, 0).frame().counts)
+    assert "no bursts" not in kinds(result)
+    assert result.eta[eta > 1].mean() == pytest.approx(5, rel=0.03)
+
+
+def briefly(factor, pixels):
+    dose = np.full((64, 128), 20.0)
+    dose[30, :pixels] *= factor
+    return draw_counts(np.random.default_rng(0), np.full(dose.shape, 3.0), dose, 200), dose
+
+
+def test_a_spike_that_is_smoothed_away_widens_the_interval():
+    counts, dose = briefly(3, 20)
+    result = reconstruct(counts)
+    assert (np.abs(result.dose - dose) < 3.5 * result.dose_std)[30, :20].all()
+
+
+def test_a_brief_blank_is_reported():
+    assert kinds(reconstruct(briefly(0, 40)[0])) == ["no signal"]
+
+
+def test_scaled_counts_are_named(counts):
+    (warning,) = reconstruct(counts.astype(np.uint16) * 16).warnings
+    assert "multiple of 16" in warning
+
+
+def test_coarse_sub_acquisitions_at_a_high_yield_are_named():
+    assert kinds(reconstruct(simulate(n=7, yields=(15, 40)).frame().counts)) == ["dense counts"]
+
+
+def test_counts_saved_by_pixel_are_seen_in_a_small_frame():
+    assert kinds(reconstruct(burstless()["saved by pixel"][:12, :12])) == ["no bursts"]
+
+
+def test_counts_with_the_sub_acquisitions_first_are_named(counts):
+    assert "transpose(1, 2, 0)" in reconstruct(counts.transpose(2, 0, 1)).warnings[-1]

@@ -82,6 +82,37 @@ def test_a_lost_marker_does_not_shift_the_rows_after_it():
     np.testing.assert_array_equal(convert(np.delete(records, lost, axis=0))[0], expected)
 
 
+@pytest.mark.parametrize(
+    ("shape", "options", "lost"),
+    [
+        ({"markers": START}, {"line_stop": 0, "line_ticks": 618}, [(START, 2)]),
+        ({"markers": START, "flyback": 0}, {"line_stop": 0}, [(START, 2)]),
+        ({}, {}, [(STOP, 1), (START, 2)]),
+    ],
+)
+def test_the_line_period_shows_where_markers_were_lost(shape, options, lost):
+    records, expected = tags(jitter=0, **shape), COUNTS.copy()
+    places = [np.flatnonzero(records[:, 2] == marker)[line] for marker, line in lost]
+    expected[0, 2] = -1
+    frames, _ = convert(np.delete(records, places, axis=0), **options)
+    np.testing.assert_array_equal(frames, expected)
+
+
+@pytest.mark.parametrize(("marker", "line"), [(START, 0), (START, 2), (STOP, 2)])
+def test_a_marker_that_bounces_is_one_marker(marker, line):
+    records = tags()
+    echo = records[records[:, 2] == marker][line] + (1, 0, 0)
+    at = np.searchsorted(records[:, 0], echo[0])
+    np.testing.assert_array_equal(convert(np.insert(records, at, echo, axis=0))[0], COUNTS)
+
+
+def test_a_pause_of_whole_lines_between_frames_is_no_loss():
+    records = tags(jitter=0, markers=START | STOP)
+    records[np.flatnonzero(records[:, 2] == START)[4] :, 0] += 2 * 708
+    records[records[:, 0] == 1000 + 4 * 708, 0] += 2 * 708
+    np.testing.assert_array_equal(convert(records, frame_change=0)[0], COUNTS)
+
+
 def test_a_frame_marker_ends_a_short_frame():
     frames, _ = convert(tags([COUNTS[0, :2], COUNTS[1]]))
     np.testing.assert_array_equal(frames[1], COUNTS[1])

@@ -145,3 +145,46 @@ def test_a_matlab_trace_is_calibrated_and_processed_from_the_command_line(tmp_pa
     result = read_result(tmp_path / "results/trace/integrated-000000.h5")
     assert result.frames == 8
     assert mse(result.eta, microscope.eta) < 0.5
+
+
+def ringing(trace):
+    trace[0, 24:] += 0.3 * trace[0, :-24] - 0.5 * trace[0, 12:-12]
+    return trace
+
+
+@pytest.mark.parametrize(
+    ("make", "known", "doubt"),
+    [
+        (lambda: record(Digitiser(noise_volts=0.06)), {}, "Noise or ringing"),
+        (lambda: record(Digitiser(noise_volts=0.08)), {}, "Noise or ringing"),
+        (lambda: ringing(record()), {}, "Noise or ringing"),
+        (lambda: record(microscope=simulate((ROWS, COLS), Beam(dose=10), **SCAN)), {}, "merge"),
+        (record, {"volts_per_electron": 0.5}, "and 0.5 V was given"),
+    ],
+)
+def test_a_trace_that_biases_the_counts_is_named_in_the_result(make, known, doubt):
+    blocks, scan = convert(make(), **known)
+    first = reconstruct(counts_of(blocks), scan=scan).warnings[0]
+    assert first.startswith("instrument: ")
+    assert doubt in first
+
+
+@pytest.mark.parametrize("yields", [(0.5, 2), (1, 5), (2, 8)])
+def test_a_good_trace_raises_no_doubt(yields):
+    microscope = simulate((ROWS, COLS), Beam(dose=1.3), yields=yields, **SCAN)
+    assert convert(record(microscope=microscope, frames=2))[1].meta == {}
+
+
+def test_a_lost_sync_pulse_costs_its_own_row_only():
+    trace = record(Digitiser(sync=True))
+    period = trace.shape[1] // ROWS
+    trace[1, 5 * period : 6 * period] = 0
+    blocks, _ = convert(trace, dwell_s=2e-6)
+    assert [block.row for block in blocks] == [row for row in range(ROWS) if row != 5]
+
+
+def test_a_glitch_on_the_ramp_does_not_set_its_levels():
+    trace = record()
+    expected = counts_of(convert(trace)[0])
+    trace[1, 100_000] = 9
+    np.testing.assert_array_equal(counts_of(convert(trace)[0]).sum((1, 2)), expected.sum((1, 2)))

@@ -53,6 +53,7 @@ WRITERS = {
         lambda file, array: savemat(file, {"y": array.astype(float), "note": "x"})
     ),
     "struct.mat": save_numpy(lambda file, array: savemat(file, {"scan": {"y": array, "n": 3}})),
+    "cell.mat": save_numpy(lambda file, array: savemat(file, {"c": np.array([array, 1], object)})),
     "seven.mat": save_matlab_73,
     "a.Hdf5": lambda path, array: save_hdf5(path, array.astype(">u2")),
     "a.tif": lambda path, array: tifffile.imwrite(path, array, photometric="minisblack"),
@@ -182,3 +183,54 @@ def test_a_cut_file_is_named(tmp_path, counts, name, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match="cut short"):
         read(path)
+
+
+def test_a_series_with_a_flat_first_axis_is_not_guessed_at(tmp_path):
+    microscope = simulate(beam=Beam("steady", 2), n=10)
+    series = np.stack([microscope.frame().counts for _ in range(16)])
+    np.save(tmp_path / "a.npy", series.transpose(3, 1, 2, 0))
+    with pytest.raises(InputError, match="more than one axis"):
+        read(tmp_path / "a.npy")
+
+
+def test_axes_that_the_counts_contradict_and_idle_options_get_notes(tmp_path, counts):
+    np.save(tmp_path / "a.npy", counts)
+    assert read(tmp_path / "a.npy", axes="yxn")[1] == []
+    idle, doubt = read(tmp_path / "a.npy", axes="nyx", subacquisitions=5)[1]
+    assert idle.startswith("--subacquisitions had no effect")
+    assert doubt.startswith("check --axes nyx")
+
+
+def test_hdf5_links_are_followed_and_each_dataset_is_one_candidate(tmp_path, counts):
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file["counts"] = counts
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file["entry/detector/data"] = h5py.ExternalLink("raw.h5", "/counts")
+        file["entry/plot/data"] = h5py.SoftLink("/entry/detector/data")
+        file["entry/loop"], file["broken"] = h5py.SoftLink("/entry"), h5py.SoftLink("/nowhere")
+    for variable in (None, "/entry/plot/data"):
+        np.testing.assert_array_equal(read(tmp_path / "a.nxs", variable=variable)[0][0], counts)
+
+
+def test_hdf5_data_that_is_not_there_does_not_pass_for_vacuum(tmp_path, counts):
+    layout = h5py.VirtualLayout(counts.shape, counts.dtype)
+    layout[:] = h5py.VirtualSource("gone.h5", "counts", counts.shape)
+    with h5py.File(tmp_path / "virtual.h5", "w") as file:
+        file.create_virtual_dataset("counts", layout)
+    with pytest.raises(InputError, match=r"gone\.h5, which is missing"):
+        read(tmp_path / "virtual.h5")
+    with h5py.File(tmp_path / "cut.h5", "w") as file:
+        file.create_dataset("counts", counts.shape, "u1", chunks=(8, 64, 200))[:24] = counts[:24]
+    assert "1 of the 4 chunks of counts were never written" in read(tmp_path / "cut.h5")[1][0]
+
+
+def test_the_cells_of_a_matlab_73_file_are_read_as_those_of_a_v7_file():
+    with ExitStack() as stack:
+        old, new = (
+            containers.open_arrays(outside_data(f"mat/test_basic_{name}.mat"), stack)
+            for name in ("v7", "v73")
+        )
+        whole = (slice(None), slice(None))
+        cell = new["cell_array{2}"].read(whole)
+        np.testing.assert_array_equal(cell, old["cell_array{2}"].read(whole))
+    assert cell.shape == (2, 2)

@@ -20,7 +20,7 @@ from pbmstream.storage.exporters import export
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result
 from pbmstream.stream.result import LAYERS
-from support import ROOT, assert_same_final, simulate
+from support import ROOT, assert_same_final, run_cli, simulate
 
 HOSTILE = "=$\\frac{$ <b>&amp;\n\0 顕微鏡"
 KEPT = ROOT / "tests" / "data" / "version1"
@@ -191,3 +191,20 @@ def test_the_report_is_drawn_whatever_the_frame_holds(tmp_path, result, blank):
     result = reconstruct(np.zeros((1, 1, 1))) if blank else result
     with Image.open(export(result, "png", tmp_path / "a.png")) as picture:
         assert np.asarray(picture.convert("L")).std() > 20
+
+
+def test_a_folder_of_results_is_exported_under_each_streams_name(tmp_path, result):
+    for name in "ab":
+        write_result(result, tmp_path / name / "frame.h5")
+    done = run_cli("export", "a", "b", "--layer", "conventional", "--out", "both", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for name in "ab":
+        image = tifffile.imread(tmp_path / "both" / name / "frame-conventional.tif")
+        np.testing.assert_allclose(image, result.total / result.dose.mean(), rtol=1e-6)
+
+
+def test_a_result_says_whether_its_dose_was_measured(tmp_path, result):
+    blank = reconstruct(np.zeros((4, 4, 9), np.uint8), 20)
+    paths = [write_result(each, tmp_path / "frame.h5") for each in (result, blank)]
+    assert [read_result(path).measured for path in paths] == [True, False]
+    assert "the dose was not measured" in run_cli("inspect", paths[1]).stdout

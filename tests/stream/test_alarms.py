@@ -81,3 +81,28 @@ def test_a_frames_summary_gives_what_milling_needs():
     assert summary["mean_current_pa"] == pytest.approx(dose.mean() * 0.0801, rel=0.01)
     assert summary["drift"] == pytest.approx(-np.ptp(dose) / dose.mean(), abs=0.03)
     assert summary["correlation_time_s"] == pytest.approx(2e-6 * summary["correlation_pixels"])
+
+
+def test_a_longer_dwell_at_the_same_current_raises_no_alarm():
+    board, track = AlarmBoard(), LiveTrack(Settings())
+    guard = BeamGuard("run", 0.1, board)
+    for number, dose in enumerate((20, 40)):
+        microscope = simulate(beam=Beam("steady", dose), dwell_s=dose * 5e-8)
+        frame = Frame("run", number, microscope.scan)
+        frame.add(Block.reduce("run", number, 0, frame.scan, microscope.frame().counts))
+        guard.check(frame.scan, *track.step(frame.blocks[0]), 0.0)
+        guard.frame_closed(frame)
+    assert guard.reference == pytest.approx(40, rel=0.03)
+    assert board.raised == []
+
+
+def test_a_summary_gives_the_frames_own_spread_under_a_slow_beam():
+    counts, _, dose = simulate((128, 128), Beam("decay", variation=0.03)).frame()
+    spread = summarise(reconstruct(counts))["variation"]
+    assert spread == pytest.approx(dose.std() / dose.mean(), abs=0.01)
+
+
+def test_a_summary_gives_no_figures_for_a_dose_that_was_not_measured():
+    result = reconstruct(np.zeros((8, 8, 50), np.uint8), 20)
+    assert not result.measured
+    assert set(summarise(result).values()) == {None}

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pbmstream import Scan, reconstruct
 from pbmstream.errors import ProtocolError
-from pbmstream.stream.assembler import Added, Assembler, Closed, Started
+from pbmstream.stream.assembler import Added, Assembler, Closed, Doubted, Started
 from pbmstream.stream.frame import Block
 from pbmstream.stream.limits import Limits
 from pbmstream.stream.live import LiveTrack
@@ -155,3 +155,40 @@ def test_rows_are_not_lost_when_a_timed_out_frames_memory_was_needed():
     assert closed(feed(assembler, [block(0, row, 9) for row in (2, 11)])) == [
         (0, [*range(2, ROWS)])
     ]
+
+
+@pytest.mark.parametrize("order", [[1, 0, *range(2, ROWS)], [r for r in range(ROWS) if r % 7]])
+def test_a_restart_survives_loss_and_disorder(order):
+    assembler = Assembler(Limits())
+    feed(assembler, [block(0, 0, ROWS)])
+    events = feed(assembler, [block(0, row, 1, FRAMES[1]) for row in order])
+    assert closed(events + assembler.end_all()) == [(0, sorted(order))]
+
+
+def test_rows_with_other_counts_that_begin_no_scan_are_reported():
+    assembler = Assembler(Limits())
+    feed(assembler, [block(0, 0, ROWS)])
+    assert [type(event) for event in feed(assembler, [block(0, 5, 1, FRAMES[1])])] == [Doubted]
+
+
+@pytest.mark.parametrize("pause", ["timeout", "long", "none"])
+def test_a_restart_is_not_mixed_in_silence_with_a_frame_that_lacks_its_top(pause):
+    assembler = Assembler(Limits())
+    events = feed(assembler, [block(0, 10, 10)])
+    events += assembler.close_idle(0.0) if pause == "timeout" else []
+    rows = [block(0, row, 1, FRAMES[1]) for row in range(ROWS)]
+    events += feed(assembler, rows, 60.0 if pause == "long" else 1.0)
+    old, new = (event.frame for event in events if isinstance(event, Closed))
+    assert list(new.digests.values()) == block(0, 0, ROWS, FRAMES[1]).digests
+    if pause == "none":  # then the top looked like late rows, until the frame had closed
+        assert any(isinstance(event, Doubted) for event in events)
+    else:
+        assert sorted(old.digests) == [*range(10, ROWS)]
+
+
+def test_late_rows_of_a_skipped_frame_leave_the_current_one_alone():
+    pieces = [(0, 0, ROWS), (2, 0, 9), (1, 0, 1), (1, 1, ROWS), (2, 9, ROWS)]
+    assembler = Assembler(Limits())
+    events = feed(assembler, [block(*piece) for piece in pieces])
+    assert closed(events) == [(0, [*range(ROWS)]), (2, [*range(ROWS)])]
+    assert assembler.tally.stale == 2

@@ -4,6 +4,7 @@ from scipy import optimize
 
 from pbmsim.beams import Beam
 from pbmsim.comparison import coverage, mse
+from pbmsim.microscope import Microscope
 from pbmstream.stream.integrator import Integrator, integrate
 from pbmstream.stream.offline import gather, refine_offline
 from pbmstream.stream.settings import Settings
@@ -79,3 +80,20 @@ def test_groups_go_by_frame_number():
         [3, 4, 5],
         [7],
     ]
+
+
+def test_a_blanked_frame_is_left_out_and_named():
+    microscope = simulate()
+    counts = [microscope.frame().counts * lit for lit in (1, 0, 1)]
+    group = [refined(microscope, number, each) for number, each in enumerate(counts)]
+    result = integrate(group, 3)
+    assert result.frames == 2
+    assert result.warnings[-1].endswith("left out: [1].")
+    np.testing.assert_array_equal(result.eta, integrate(group[::2], 2).eta)
+
+
+def test_a_shortfall_too_slight_for_one_small_frame_is_found_in_sixteen():
+    eta = np.tile([1.0, 5.0], (32, 32))
+    microscope = Microscope(eta, Beam("steady", 1.3), 5, 0)
+    result = integrate([refined(microscope, k, microscope.frame().counts) for k in range(16)], 16)
+    assert result.dose.mean() == pytest.approx(16 * 1.3, rel=0.05)

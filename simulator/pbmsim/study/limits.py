@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,23 +17,33 @@ from pbmstream import estimators, reconstruct
 
 _EXAMPLE = EXAMPLES[1]
 _BAND_ROWS = 8
+
+
+class _Case(NamedTuple):
+    beam: Beam
+    banded: bool = False
+    yields: tuple[float, float] = _EXAMPLE.yields
+
+
 _CASES = {
-    "dose 1.3": (Beam(dose=1.3), False),
-    "dose 1.3, steady": (Beam("steady", 1.3), False),
-    "steady": (Beam("steady"), False),
-    "banded specimen": (_EXAMPLE.beam, True),
-    "banded specimen, steady": (Beam("steady"), True),
-    "20% step": (Beam("step"), False),
-    "20% decay": (Beam("decay"), False),
-    "5% mains hum": (Beam("hum", variation=0.05), False),
-    "±20% flicker": (Beam("flicker"), False),
+    "dose 1.3": _Case(Beam(dose=1.3)),
+    "dose 1.3, steady": _Case(Beam("steady", 1.3)),
+    "dose 1.3, yields from 0.1": _Case(Beam(dose=1.3), yields=(0.1, 5)),
+    "steady": _Case(Beam("steady")),
+    "banded specimen": _Case(_EXAMPLE.beam, banded=True),
+    "banded specimen, steady": _Case(Beam("steady"), banded=True),
+    "20% step": _Case(Beam("step")),
+    "20% decay": _Case(Beam("decay")),
+    "5% mains hum": _Case(Beam("hum", variation=0.05)),
+    "±20% flicker": _Case(Beam("flicker")),
 }
 
 
-def _trial(beam: Beam, banded: bool, picture: np.ndarray, seed: int) -> Scores:
+def _trial(case: _Case, picture: np.ndarray, seed: int) -> Scores:
+    beam, banded, yields = case
     if banded:
         picture = scaled(picture, (0, 1)) + np.arange(len(picture))[:, None] // _BAND_ROWS % 2
-    eta = scaled(picture, _EXAMPLE.yields)
+    eta = scaled(picture, yields)
     counts, _, dose = Microscope(eta, beam, _EXAMPLE.subacquisitions, seed).frame()
     result = reconstruct(counts, beam.dose * (1 + NOMINAL_ERROR * (-1) ** seed))
     return {
@@ -46,7 +57,7 @@ def _trial(beam: Beam, banded: bool, picture: np.ndarray, seed: int) -> Scores:
 
 def run(plan: Plan) -> Iterator[Table]:
     scores = {
-        name: plan.average(partial(_trial, *case), salt)
+        name: plan.average(partial(_trial, case), salt)
         for salt, (name, case) in enumerate(_CASES.items(), start=20)
     }
     rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]

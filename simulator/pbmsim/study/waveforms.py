@@ -65,10 +65,12 @@ def waveform_trial(
 def run(plan: Plan) -> Iterator[Table]:
     whole = scaled(plan.pictures[0], EXAMPLES[1].yields)
     part = centre(whole, min(_SIDE, len(whole) // 2 + 1))
+    dim = scaled(part, (0.5, 2.5))
     scores = {
         "gain spread 20%": waveform_trial(whole, Digitiser(), 0),
         "gain spread 50%, middle of the image": waveform_trial(part, Digitiser(gain_spread=0.5), 1),
         "gain stated 10% high, middle of the image": waveform_trial(part, Digitiser(), 2, 0.1),
+        "yields 0.5 to 2.5, middle of the image": waveform_trial(dim, Digitiser(), 3),
     }
     rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
     yield Table("Waveforms (first image, one seed)", ["case", *scores["gain spread 20%"]], rows)
