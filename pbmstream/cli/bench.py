@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 _PIXELS_A_RUN, _QUICK_PIXELS_A_RUN = 8e6, 2e6
 _FEWEST_FRAMES, _MOST_FRAMES = 2, 64
+_USUAL_SCAN = (512, 512, 200, 20.0, 2e-6)  # the defaults, for which the targets were set
 
 
 def run(
@@ -46,7 +47,9 @@ def run(
     if not as_json:
         print(f"{rows}×{cols} pixels, n = {subacquisitions}, dose {dose:g}; {machine}", flush=True)
     measurements = {}
-    for measurement in run_bench(workload, quick):
+    usual = (rows, cols, subacquisitions, dose, dwell) == _USUAL_SCAN
+    for found in run_bench(workload, quick):
+        measurement = found if usual else found._replace(target=None)
         measurements[measurement.name] = measurement
         if not as_json:
             print(_line(measurement), flush=True)

@@ -35,7 +35,9 @@ def run(
     channel: options.Channels = None,
     sample_rate: options.SampleRate = None,
     volts_per_electron: options.VoltsPerElectron = None,
-    jobs: Annotated[int, Option(min=1, metavar="N", help="Frames to work on at once.")] = 1,
+    jobs: Annotated[
+        int, Option(min=1, metavar="N", help="Processes to spread the frames over.")
+    ] = 1,
     scheduler: Annotated[
         str | None, Option(metavar="ADDR", help="Run on this Dask cluster.")
     ] = None,

@@ -56,6 +56,7 @@ class Job:
     entries: tuple[FrameEntry, ...] = ()
     numbers: tuple[int, ...] = ()
     first_suffix: int = 0  # fixed when planning, so that names don't depend on which job ends first
+    remaining: int = 1  # about how many of its file's jobs are left, this one included
 
 
 def failure(source: Path, error: BaseException, what: str = "") -> Outcome:
@@ -76,13 +77,16 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
     def group_of(entry: FrameEntry) -> tuple[str, int, int]:
         return entry.outline.stream, entry.acquisition, entry.outline.number // order.integrate
 
+    size, planned = source.stat().st_size, itertools.count(1)
     group: list[FrameEntry] = []
     uses: Counter[tuple[str, int]] = Counter()
 
     def job() -> Job:
         stream, _, number = group_of(group[0])
         uses[stream, number] += 1
-        return Job(source, tuple(group), first_suffix=uses[stream, number] - 1)
+        read = max(offset for offset, _ in group[-1].places)
+        remaining = 1 + max(size - read, 0) * next(planned) // read
+        return Job(source, tuple(group), (), uses[stream, number] - 1, remaining)
 
     for item in (index := RecordingIndex(source, order.limits)):
         if isinstance(item, Damage):
@@ -108,8 +112,10 @@ def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
     yield from (Outcome("note", path, note) for note in notes)
     if count is None:
         yield Job(path)
-    for first in range(0, count or 0, order.integrate):
-        yield Job(path, numbers=tuple(range(count or 0)[first : first + order.integrate]))
+    firsts = range(0, count or 0, order.integrate)
+    for index, first in enumerate(firsts):
+        numbers = tuple(range(count or 0)[first : first + order.integrate])
+        yield Job(path, numbers=numbers, remaining=len(firsts) - index)
 
 
 def _frames(job: Job, order: Order) -> Iterator[Frame]:

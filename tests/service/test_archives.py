@@ -1,7 +1,10 @@
 import json
+import shutil
 import sys
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
 
 from pbmstream import read_result
@@ -12,7 +15,7 @@ from pbmstream.storage.importers import ImportOptions
 from pbmstream.stream.limits import Limits
 from pbmstream.stream.result import LAYERS
 from rigs import running
-from support import assert_one_line_error, run_cli, wait_until
+from support import PATIENCE_S, assert_one_line_error, run_cli, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -187,3 +190,22 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
         "43 written, 0 skipped, 0 failed\n"
     )
     assert_identical(tmp_path / "cluster", tmp_path / "local")
+
+
+@pytest.mark.parametrize("victim", ["worker", "parent"])
+def test_killing_one_of_the_processes_of_a_job_leaves_none_behind(recording, tmp_path, victim):
+    copies = [shutil.copy(recording, tmp_path / f"{k}.pbm") for k in range(300)]
+    with running("process", *copies, "--out", tmp_path / "out", "--jobs", 2) as process:
+        assert process.stdout.readline()
+        children = psutil.Process(process.pid).children()
+        worker = next(each for each in children if "spawn_main" in " ".join(each.cmdline()))
+        (worker if victim == "worker" else process).kill()
+        process.communicate(timeout=PATIENCE_S)
+        assert victim == "parent" or "a worker process was killed" in process.log()
+    wait_until(lambda: not any(map(is_alive, children)), "the workers to leave")
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
