@@ -97,6 +97,6 @@ def check_all_saved(server: "Server") -> None:
     }
     found = [f"{status[name]} {text}" for name, text in problems.items() if status[name]]
     if server.left_unread:
-        found.append("rows were still waiting to be read")
+        found.append("some rows that were waiting have no result")
     if found:
         raise PbmstreamError(f"{', '.join(found)}: see the log above")

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import zmq
 
+from pbmstream.errors import ProtocolError
 from pbmstream.service.alarm_desk import AlarmDesk
 from pbmstream.service.config import Config
 from pbmstream.service.inlet import Inlet
@@ -24,6 +25,7 @@ from pbmstream.service.sockets import pending_events
 from pbmstream.service.warm_up import warm_up
 from pbmstream.service.write_faults import WriteFaults
 from pbmstream.stream import alarms
+from pbmstream.stream.messages import decode
 from pbmstream.stream.publications import Publication
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ log = logging.getLogger(__name__)
 _STATUS_S, _CHORES_S = 1.0, 0.05
 _PAUSE_MS, _GATHER_S = 5, 0.002
 _DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
-_CAUGHT_UP_MS = 1
+_CAUGHT_UP_MS, _RECORD_REST_S = 1, 5.0
 
 
 class Server:
@@ -133,7 +135,24 @@ class Server:
             self._receive()
         if behind and not self._done:
             self.left_unread = True
-            log.error("stopping with rows still waiting to be read: they are lost")
+            if self._recorder and self._record_the_rest(self._recorder):
+                log.error("stopping behind: the last rows are only in the recording; `process` it")
+            else:
+                log.error("stopping with rows still waiting to be read: they are lost")
+
+    def _record_the_rest(self, recorder: Recorder) -> bool:
+        """Recording is much quicker than estimating. Return whether it caught up."""
+        deadline = time.monotonic() + _RECORD_REST_S
+        while time.monotonic() < deadline:
+            if not self._inlet.socket.poll(_DRAIN_QUIET_MS):
+                return True
+            if recorder.full:
+                time.sleep(_GATHER_S)
+                continue
+            for parts in self._inlet.receive():
+                with suppress(ProtocolError):
+                    recorder.append(decode(parts, self.config.limits), parts, time.time())
+        return False
 
     @property
     def _done(self) -> bool:

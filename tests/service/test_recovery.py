@@ -5,7 +5,7 @@ import threading
 import pytest
 import zmq
 
-from pbmstream import Scan, Sender, read_result
+from pbmstream import Scan, Sender, read_frames, read_result
 from pbmstream.cli.serve import check_all_saved
 from pbmstream.errors import PbmstreamError
 from pbmstream.service import pacing, server
@@ -17,9 +17,10 @@ from pbmstream.stream.messages import End, Rows
 from support import ANY_PORT, assert_one_line_error, rows_message, run_cli
 
 
-def test_a_stop_with_rows_left_unread_is_in_the_exit_status(serve, counts, monkeypatch):
+@pytest.mark.parametrize("record", [False, True])
+def test_a_stop_with_rows_waiting_records_them_and_fails(serve, counts, monkeypatch, record):
     gate, refine = threading.Event(), refinement.refine
-    rig = serve(limits=Limits(backlog_bytes=1))
+    rig = serve(limits=Limits(backlog_bytes=1), record=record)
     monkeypatch.setattr(refinement, "refine", lambda *given: gate.wait() and refine(*given))
     monkeypatch.setattr(server, "_DRAIN_S", 1e-4)  # time for one batch
     try:
@@ -31,8 +32,10 @@ def test_a_stop_with_rows_left_unread_is_in_the_exit_status(serve, counts, monke
         gate.set()
     rig.stop()
     assert rig.server.status()["received"] < 400
-    with pytest.raises(PbmstreamError, match="still waiting to be read"):
+    with pytest.raises(PbmstreamError, match="waiting have no result"):
         check_all_saved(rig.server)
+    if record:
+        assert len(list(read_frames(rig.out / "run/recording-000000.pbm"))) == 400
 
 
 def test_a_connecting_processor_comes_back_after_an_oversized_message(serve, stack, counts):

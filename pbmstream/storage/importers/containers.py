@@ -73,7 +73,7 @@ def _matlab(path: Path, stack: ExitStack) -> dict[str, Stored]:
     from scipy.io import loadmat  # a fifth of a second, which only this format needs
 
     with path.open("rb") as file:
-        waiting, arrays = list(loadmat(file).items()), {}
+        waiting, arrays = list(loadmat(file, spmatrix=False).items()), {}
     for name, value in waiting:
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             waiting += [(f"{name}/{key}", value.flat[0][key]) for key in value.dtype.names]
