@@ -192,3 +192,23 @@ def test_late_rows_of_a_skipped_frame_leave_the_current_one_alone():
     events = feed(assembler, [block(*piece) for piece in pieces])
     assert closed(events) == [(0, [*range(ROWS)]), (2, [*range(ROWS)])]
     assert assembler.tally.stale == 2
+
+
+@settings(max_examples=400)
+@given(st.lists(st.tuples(PIECES, st.integers(0, 1)) | st.just("idle"), max_size=30))
+def test_two_scans_under_one_name_leave_every_frame_sound(pieces):
+    assembler, events = Assembler(Limits()), []
+    for piece in pieces:
+        if piece == "idle":
+            events += assembler.close_idle(1.0)
+            continue
+        (frame, row, size), scan = piece
+        events += assembler.add(block(frame, row, size, FRAMES[frame + scan]), 0.0)
+    tally = assembler.tally
+    assert tally.accepted + tally.repeated + tally.stale == sum(piece != "idle" for piece in pieces)
+    assert tally.recovered_rows >= 0
+    for event in events + assembler.end_all():
+        if isinstance(event, Closed):
+            rows = sorted(row for held in event.frame.blocks for row in held.rows)
+            assert rows == sorted(event.frame.digests)
+            assert {held.frame for held in event.frame.blocks} == {event.frame.number}
