@@ -2,7 +2,6 @@
 
 import subprocess
 import tempfile
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -10,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 import zmq
 
 from pbmstream import Subscriber, read_result
+from pbmstream.service.background import start_server
 from pbmstream.service.config import Config
 from pbmstream.service.server import Server
 from support import ANY_PORT, COMMAND, PATIENCE_S, end_message, rows_message
@@ -107,21 +107,10 @@ class ThreadRig(Rig):
         )
 
     def start(self):
-        ready = threading.Event()
-
-        def serve():
-            try:
-                with self.server:
-                    ready.set()
-                    self.server.run()
-            finally:
-                ready.set()
-
-        self.serving = self.stack.enter_context(ThreadPoolExecutor(1)).submit(serve)
+        pool = self.stack.enter_context(ThreadPoolExecutor(1))
+        self.stack.callback(self.server.stop)
+        self.serving = start_server(self.server, pool)
         self.stack.callback(self.stop)
-        ready.wait()
-        if not hasattr(self.server, "listen_address"):
-            self.serving.result()
         self.listen, self.publish = self.server.listen_address, self.server.publish_address
 
     def stop(self):

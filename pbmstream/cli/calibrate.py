@@ -17,7 +17,7 @@ def run(
     channel: Annotated[int | None, Option(help="The detector's channel, 0 or 1.")] = None,
 ) -> None:
     """Fit the pulse height of one electron from a waveform."""
-    from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, fit_gain, survey_pulses
+    from pbmstream.instruments.calibration import fit_gain, survey_pulses
     from pbmstream.storage.exporters.report import write_calibration
     from pbmstream.storage.importers import ImportOptions, check_file
     from pbmstream.storage.importers.containers import open_arrays
@@ -31,7 +31,7 @@ def run(
         fit = fit_gain(shape)
     with new_file(plot) as target:
         write_calibration(fit, target.temporary)
-    if fit.spread > WIDEST_RESOLVED_SPREAD:
+    if fit.blurred:
         raise InputError(
             f"the heights show no separate peaks (see {target.path}), so the fit of "
             f"{fit.volts_per_electron:.3g} V can't be trusted: try a plain specimen of low yield"

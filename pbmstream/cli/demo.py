@@ -90,24 +90,13 @@ def run(
 @contextmanager
 def _running(config: "Config") -> Iterator["Server"]:
     from pbmstream.cli.serve import check_all_saved
+    from pbmstream.service.background import start_server
     from pbmstream.service.server import Server
 
-    server, ready = Server(config), threading.Event()
-
-    def serve() -> None:
-        try:
-            with server:
-                ready.set()
-                server.run()
-        finally:
-            ready.set()
-
+    server = Server(config)
     with ThreadPoolExecutor(1) as pool:
-        serving = pool.submit(serve)
         try:
-            ready.wait()
-            if not hasattr(server, "listen_address"):
-                serving.result()
+            serving = start_server(server, pool)
             yield server
         finally:
             server.stop()

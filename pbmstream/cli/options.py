@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pbmstream.storage.importers import ImportOptions
 
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags override it.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The output folder (default results).")]
 Method = Annotated[str | None, Option(help="adaptive (the default), or sequential (the paper's).")]
 Dose = Annotated[float | None, Option(help="Nominal particles a pixel, in place of the scan's.")]
 Correlation = Annotated[float | None, Option(help="The beam's correlation from pixel to pixel.")]

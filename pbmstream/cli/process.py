@@ -13,9 +13,7 @@ def run(
     files: Annotated[
         list[Path], Argument(help="Recordings, .npy, .npz, .mat, HDF5, TIFF or .ptu files.")
     ],
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The output folder (default results).")
-    ] = None,
+    out: options.Out = None,
     method: options.Method = None,
     dose: options.Dose = None,
     correlation: options.Correlation = None,

@@ -24,9 +24,7 @@ def run(
         str | None,
         Option(metavar="ADDR", help="Where subscribers connect (default tcp://127.0.0.1:5556)."),
     ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The output folder (default results).")
-    ] = None,
+    out: options.Out = None,
     record: Annotated[
         bool | None, Option("--record/--no-record", help="Keep the raw counts.")
     ] = None,

@@ -12,7 +12,7 @@ _FEWEST_PULSES, _FEWEST_TO_FIT = 20, 500
 _NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
 _BINS, _MOST_ELECTRONS, _POLISHED = 160, 40, 4
 # Broader peaks run together, and a brighter specimen then looks just like a higher gain.
-WIDEST_RESOLVED_SPREAD = 0.35
+_WIDEST_RESOLVED_SPREAD = 0.35
 
 
 class PulseShape(NamedTuple):
@@ -28,6 +28,10 @@ class GainFit(NamedTuple):
     edges: np.ndarray  # of the histogram of heights
     seen: np.ndarray
     fitted: np.ndarray
+
+    @property
+    def blurred(self) -> bool:
+        return self.spread > _WIDEST_RESOLVED_SPREAD
 
 
 def survey_pulses(voltage: np.ndarray) -> PulseShape:

@@ -118,7 +118,8 @@ class TimeTagConverter:
             self._close_unstopped(time, late=periods > _OVERLONG)
         if not self._frame_due:
             self._binner.skip_lost(periods, self._rows_since_start)
-        self._gaps.extend([gap] if gap else [])
+        if gap:
+            self._gaps.append(gap)
         self._begin_row()
         self._start, self._rows_since_start = time, 1
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, PulseShape, fit_gain
+from pbmstream.instruments.calibration import PulseShape, fit_gain
 from pbmstream.instruments.pulses import Pulses, find_all
 
 _MOST_FALSE = 0.03  # pulses of the wrong polarity, for each of the right one
@@ -44,7 +44,7 @@ def check_gain(shape: PulseShape, stated: float) -> list[str]:
     except InputError:  # too few pulses to contradict it
         return []
     fitted = fit.volts_per_electron
-    if fit.spread > WIDEST_RESOLVED_SPREAD or abs(stated / fitted - 1) < _GAIN_TOLERANCE:
+    if fit.blurred or abs(stated / fitted - 1) < _GAIN_TOLERANCE:
         return []
     return [
         f"the pulse heights show {fitted:.3g} V an electron, and {stated:.3g} V was given. If the "

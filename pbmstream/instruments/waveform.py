@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pbmstream.errors import InputError
 from pbmstream.estimators.checks import as_positive
 from pbmstream.instruments.binning import LineBinner, RowBlock
-from pbmstream.instruments.calibration import WIDEST_RESOLVED_SPREAD, fit_gain, survey_pulses
+from pbmstream.instruments.calibration import fit_gain, survey_pulses
 from pbmstream.instruments.lines import LineFinder, LineTiming, survey_lines
 from pbmstream.instruments.pulses import BLOCK, PulseFinder
 from pbmstream.instruments.trace_check import check_gain, check_trace
@@ -79,7 +79,7 @@ def survey_waveform(
     given = volts_per_electron is not None
     if volts_per_electron is None:
         fit = fit_gain(shape)
-        if fit.spread > WIDEST_RESOLVED_SPREAD:
+        if fit.blurred:
             raise InputError(
                 "the pulse heights show no separate peaks, so one electron's height can't be told "
                 "from this trace: give it (--volts-per-electron)"

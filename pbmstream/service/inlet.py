@@ -28,27 +28,26 @@ class Inlet:
         watched = HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         self._monitor = self.socket.get_monitor_socket(watched)
         self.address = attach(self.socket, address, bind)
-        self._bound, self._broken = bind, False
+        self._bound = bind
         self._mend_at: float | None = None
 
-    def events(self) -> list[int]:
+    def events(self, now: float) -> list[int]:
         """The disconnections and failed handshakes since the last call."""
         events = pending_events(self._monitor)
         if events and not self._bound:
-            self._broken, self._mend_at = events[-1] != zmq.EVENT_CONNECT_RETRIED, None
+            self._mend_at = None if events[-1] == zmq.EVENT_CONNECT_RETRIED else now + _RETRY_DUE_S
         return [event for event in events if event != zmq.EVENT_CONNECT_RETRIED]
 
     def mend(self, now: float) -> bool:
         """After a protocol error ZeroMQ never connects again. Do that for it, and say whether."""
-        if not self._broken:
+        if self._mend_at is None or now < self._mend_at:
             return False
-        self._mend_at = self._mend_at or now + _RETRY_DUE_S
-        if now < self._mend_at or readable(self.socket):  # disconnecting drops what is queued
+        if readable(self.socket):  # disconnecting drops what is queued
             return False
         with suppress(zmq.ZMQError):  # it may have forgotten the address already
             self.socket.disconnect(self.address)
         self.socket.connect(self.address)
-        self._broken = False
+        self._mend_at = None
         return True
 
     def receive(self) -> list[list[Bytes]]:

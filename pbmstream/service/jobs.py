@@ -88,8 +88,10 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
         remaining = 1 + max(size - read, 0) * next(planned) // read
         return Job(source, tuple(group), (), uses[stream, number] - 1, remaining)
 
-    for item in (index := RecordingIndex(source, order.limits)):
+    index, damaged = RecordingIndex(source, order.limits), False
+    for item in index:
         if isinstance(item, Damage):
+            damaged = True
             yield Outcome("damage", source, str(item))
             continue
         if group and group_of(item) != group_of(group[0]):
@@ -98,7 +100,7 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
         group.append(item)
     if group:
         yield job()
-    elif index.messages and not index.damaged:
+    elif index.messages and not damaged:
         yield Outcome("note", source, "its stream ended without sending a row")
     else:
         raise InputError("it holds no rows that can be read")
@@ -112,9 +114,10 @@ def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
     yield from (Outcome("note", path, note) for note in notes)
     if count is None:
         yield Job(path)
-    firsts = range(0, count or 0, order.integrate)
+        return
+    firsts = range(0, count, order.integrate)
     for index, first in enumerate(firsts):
-        numbers = tuple(range(count or 0)[first : first + order.integrate])
+        numbers = tuple(range(count)[first : first + order.integrate])
         yield Job(path, numbers=numbers, remaining=len(firsts) - index)
 
 

@@ -65,12 +65,15 @@ class Link:
 
         self._wait(queued, self._timeout)
 
-    def finish(self, last: Sequence[Bytes] | None) -> None:
-        """Send a last message, wait until all have left this process, and close."""
+    def finish(self, *farewells: Sequence[Bytes]) -> None:
+        """Send the last messages, wait until all have left this process, and close."""
         connection = self._connection
-        if last is None:
+        if not farewells:
             connection.close(_LAST_WRITE_MS)
             return
+        *others, last = farewells
+        for parts in others:
+            self.send(parts)
         try:
             # ZeroMQ tells of a message's leaving only by letting go of it.
             tracked = zmq.Frame(bytes(last[-1]), track=True, copy=False, copy_threshold=0)
@@ -98,10 +101,8 @@ class Link:
             return
         self._timeout = _FAREWELL_S
         with suppress(PbmstreamError):  # the first error is the one to see
-            for farewell in farewells[:-1]:
-                self.send(farewell)
             if farewells:
-                self.finish(farewells[-1])
+                self.finish(*farewells)
         self._connection.close(int(1000 * _FAREWELL_S) if self._connection.connected else 0)
 
     def __enter__(self) -> Self:

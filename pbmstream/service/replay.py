@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 
 from pbmstream.errors import InputError, about
@@ -21,24 +20,20 @@ log = logging.getLogger(__name__)
 Timed = tuple[float, Message]  # seconds since the message before
 
 
-@dataclass(frozen=True)
 class FramePicks:
     """Frame numbers, as in "0,4-7,20-". With no text, all of them."""
 
-    text: str | None = None
-
-    def __post_init__(self) -> None:
+    def __init__(self, text: str | None = None) -> None:
+        parts = (part.strip().partition("-") for part in (text or "0-").split(","))
         try:
-            self._spans()
+            self._spans = [
+                (int(a), (int(b) if b else math.inf) if dash else int(a)) for a, dash, b in parts
+            ]
         except ValueError:
-            raise InputError(f"frames are picked like 0,4-7,20-, not {self.text!r}") from None
-
-    def _spans(self) -> list[tuple[int, float]]:
-        parts = (part.strip().partition("-") for part in (self.text or "0-").split(","))
-        return [(int(a), (int(b) if b else math.inf) if dash else int(a)) for a, dash, b in parts]
+            raise InputError(f"frames are picked like 0,4-7,20-, not {text!r}") from None
 
     def __contains__(self, frame: int) -> bool:
-        return any(first <= frame <= last for first, last in self._spans())
+        return any(first <= frame <= last for first, last in self._spans)
 
 
 def _recorded(path: Path, options: ImportOptions, limits: Limits) -> Iterator[Timed]:
@@ -87,10 +82,7 @@ def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: 
     except BaseException:  # without an `end`, a second replay would be taken for repeats
         link.give_up(*(encode(End(name)) for name in open_streams))
         raise
-    *others, last = open_streams
-    for name in others:
-        link.send(encode(End(name)))
-    link.finish(encode(End(last)))
+    link.finish(*(encode(End(name)) for name in open_streams))
     return rows
 
 

@@ -186,7 +186,7 @@ class Server:
     def _chores(self) -> None:
         now, board, processor = time.time(), self._desk.board, self._processor
         processor.handle(processor.assembler.close_idle(self._idle_since), now)
-        for event in self._inlet.events() + pending_events(self._publisher.monitor):
+        for event in self._inlet.events(time.monotonic()) + pending_events(self._publisher.monitor):
             if event == zmq.EVENT_DISCONNECTED:
                 self._disconnections += 1
             else:

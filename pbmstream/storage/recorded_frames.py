@@ -50,13 +50,12 @@ class RecordingIndex:
         self._assembler = Assembler(limits)
         self._acquisitions: dict[str, int] = {}
         self.tally = self._assembler.tally
-        self.messages, self.damaged = 0, False
+        self.messages = 0
         self.arrivals: tuple[float, float] | None = None  # the first and the last
 
     def __iter__(self) -> Iterator[FrameEntry | Damage]:
         for item in read_file(self._path, self._limits):
             if isinstance(item, Damage):
-                self.damaged = True
                 yield item
                 continue
             offset, arrival, message = item
@@ -68,7 +67,6 @@ class RecordingIndex:
             try:
                 events = self._assembler.add(Block.reduce(*message, origin=offset), arrival)
             except ProtocolError as error:
-                self.damaged = True
                 yield Damage(offset, message.counts.nbytes, str(error))
             else:
                 yield from self._entries(events)

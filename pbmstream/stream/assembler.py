@@ -226,29 +226,28 @@ class Assembler:
         return events + self._close(stream) if len(held) == stream.frame.scan.rows else events
 
     def _stray(self, stream: _Stream, block: Block, conflicts: int) -> list[Event]:
-        strays, old = stream.strays, stream.frame if block.frame == stream.newest else None
-        strays.add(block, conflicts)
-        events: list[Event] = []
-        if conflicts and strays.begin_a_scan:
-            blocks, mixed = sorted(strays.blocks, key=lambda each: each.row), strays.used_rows
-            if mixed:
-                text = f"frame {block.frame} took in {mixed} rows of the scan that followed it"
-                events.append(Doubted(stream.name, text))
-            if old and mixed:
-                old.conflicted = True
-            self.tally.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
-            strays.clear()
-            return self._open(stream, block, restart=True) + events + self._accept(stream, blocks)
-        if conflicts:
-            text = f"row {block.row} of frame {block.frame} came again with other counts"
-            events.append(Doubted(stream.name, text))
-        if conflicts and old:
-            old.conflicted = True
+        stream.strays.add(block, conflicts)
+        if conflicts and stream.strays.begin_a_scan:
+            return self._restart(stream, block)
         if block.frame < stream.newest:
             self.tally.stale += 1
         else:
             self.tally.repeated += 1
-        return events
+        if not conflicts:
+            return []
+        text = f"row {block.row} of frame {block.frame} came again with other counts"
+        return [_doubt(stream, block, text)]
+
+    def _restart(self, stream: _Stream, block: Block) -> list[Event]:
+        """Begin a new acquisition with the strays, of which `block` is the latest."""
+        strays, doubts = stream.strays, list[Event]()
+        blocks, mixed = sorted(strays.blocks, key=lambda each: each.row), strays.used_rows
+        if mixed:
+            text = f"frame {block.frame} took in {mixed} rows of the scan that followed it"
+            doubts.append(_doubt(stream, block, text))
+        self.tally.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
+        strays.clear()
+        return self._open(stream, block, restart=True) + doubts + self._accept(stream, blocks)
 
     def _close(self, stream: _Stream) -> list[Event]:
         frame, closed_before = stream.frame, stream.timed_out
@@ -259,6 +258,13 @@ class Assembler:
         self.tally.missing_rows += missing - stream.counted_missing
         stream.counted_missing = missing
         return [Closed(frame)]
+
+
+def _doubt(stream: _Stream, block: Block, text: str) -> Doubted:
+    """Also marks the block's frame, if that is still open."""
+    if stream.frame and block.frame == stream.newest:
+        stream.frame.conflicted = True
+    return Doubted(stream.name, text)
 
 
 def _fresh(block: Block, held: dict[int, int]) -> list[Block]:

@@ -15,42 +15,36 @@ class Strays:
         self.clear()
 
     def clear(self) -> None:
-        self._lead: list[Block] = []
-        self._conflicting: list[Block] = []
+        self.blocks: list[Block] = []
         self._rows: set[int] = set()
-        self._last: Block | None = None
         self.nbytes = self.conflicts = 0
         self.used_rows = 0  # of the run, which have also joined the old frame
 
-    @property
-    def blocks(self) -> list[Block]:
-        return self._lead + self._conflicting
-
     def continues(self, block: Block) -> bool:
-        last = self._last
-        return last is not None and _same_frame(last, block) and last.rows.stop == block.row
+        if not self.blocks:
+            return False
+        return _same_frame(self.blocks[-1], block) and self.blocks[-1].rows.stop == block.row
 
     def add(self, block: Block, conflicts: int, used: bool = False) -> None:
-        if self._last and not _same_frame(self._last, block):
+        if self.blocks and not _same_frame(self.blocks[-1], block):
             self.clear()
-        elif not (self.continues(block) or (self._conflicting and conflicts)):
-            if self._conflicting:
+        elif not (self.continues(block) or (self.conflicts and conflicts)):
+            if self.conflicts:
                 return  # a plain repeat among them
             self.clear()
         if not self._rows.isdisjoint(block.rows):
             self.clear()
-        (self._conflicting if conflicts else self._lead).append(block)
+        self.blocks.append(block)
         self._rows.update(block.rows)
-        self._last = block
         self.nbytes += block.nbytes
         self.conflicts += conflicts
         self.used_rows += len(block.rows) * used
 
     @property
     def begin_a_scan(self) -> bool:
-        if not (self._last and self.conflicts):
+        if not self.conflicts:
             return False
-        enough = min(_RESTART_ROWS, max(2, self._last.scan.rows // 2))
+        enough = min(_RESTART_ROWS, max(2, self.blocks[-1].scan.rows // 2))
         return 0 in self._rows or self.conflicts >= enough
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pbmstream.stream.publications import number
 from pbmstream.stream.result import Result
 from pbmstream.stream.scan import Scan, reorder_rows
 
@@ -38,7 +39,7 @@ def summarise(result: Result) -> dict[str, float | None]:
         "total_particles": mean * len(rows) * scan.cols,
         "particles_per_m2": mean / (scan.pixel_size_m or math.nan) ** 2,
     }
-    return {k: v if result.measured and math.isfinite(v) else None for k, v in summary.items()}
+    return {name: number(value) if result.measured else None for name, value in summary.items()}
 
 
 def _spread(result: Result, rows: np.ndarray, mean: float) -> float:

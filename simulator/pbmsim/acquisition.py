@@ -63,15 +63,15 @@ def _duration(message: Rows, pixel_rate: float) -> float:
 
 
 def send(messages: Iterable[Rows], end: End | None, link: Link, pixel_rate: float) -> None:
-    pacer = Pacer()
+    pacer, farewells = Pacer(), [encode(end)] if end else []
     try:
         for message in messages:
             pacer.wait(_duration(message, pixel_rate))
             link.send(encode(message))
     except KeyboardInterrupt:
-        link.give_up(*([encode(end)] if end else []))
+        link.give_up(*farewells)
         raise
-    link.finish(encode(end) if end else None)
+    link.finish(*farewells)
 
 
 def record(messages: Iterable[Rows], end: End | None, path: Path, pixel_rate: float | None) -> Path:

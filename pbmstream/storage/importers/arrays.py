@@ -12,7 +12,7 @@ from pbmstream.estimators.checks import as_counts
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.storage.importers.axes import as_axes, doubt_axes, infer_axes
 from pbmstream.storage.importers.source import ImportOptions
-from pbmstream.storage.importers.stored import Stored, choose, listing
+from pbmstream.storage.importers.stored import Stored, choose, listing, matching
 from pbmstream.storage.importers.waveforms import is_waveform
 from pbmstream.stream.scan import Scan
 
@@ -41,9 +41,7 @@ def _could_be_counts(array: Stored) -> bool:
 
 
 def _find(arrays: dict[str, Stored], variable: str | None) -> str:
-    cubes = [k for k, array in arrays.items() if len(array.shape) in (3, 4) and all(array.shape)]
-    if variable is None:
-        cubes = [name for name in cubes if not arrays[name].alias]
+    cubes = matching(arrays, variable, lambda a: len(a.shape) in (3, 4) and all(a.shape))
     if variable is None and len(cubes) > 1:
         cubes = [name for name in cubes if _could_be_counts(arrays[name])] or cubes
     if variable is not None or cubes:

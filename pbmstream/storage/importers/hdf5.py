@@ -73,7 +73,9 @@ def _unwritten(name: str, item: Any) -> tuple[str, ...]:
         return ()
     chunks = math.prod(-(-size // side) for size, side in zip(item.shape, item.chunks, strict=True))
     lacking = chunks - item.id.get_num_chunks()
-    text = f"{lacking} of the {chunks} chunks of {name} were never written, and read as its fill"
-    return (f"{text} value: an acquisition that stopped early would look like vacuum",) * (
-        lacking > 0
+    if lacking <= 0:
+        return ()
+    return (
+        f"{lacking} of the {chunks} chunks of {name} were never written, and read as its fill "
+        "value: an acquisition that stopped early would look like vacuum",
     )

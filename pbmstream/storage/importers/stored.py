@@ -22,6 +22,17 @@ def held(array: Any) -> Stored:
     return Stored(array.shape, array.dtype, array.__getitem__)
 
 
+def matching(
+    arrays: dict[str, Stored], variable: str | None, fits: Callable[[Stored], bool]
+) -> list[str]:
+    """The names of the arrays that fit. A second name counts only if the user has named one."""
+    return [
+        name
+        for name, array in arrays.items()
+        if fits(array) and (variable is not None or not array.alias)
+    ]
+
+
 def choose(arrays: dict[str, Stored], variable: str | None, fitting: list[str], wanted: str) -> str:
     """The array that the user named, or else the only one of `fitting`."""
     if variable is not None:

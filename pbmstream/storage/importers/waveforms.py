@@ -9,7 +9,7 @@ from pbmstream.errors import InputError
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
 from pbmstream.storage.importers.source import ImportOptions
-from pbmstream.storage.importers.stored import Stored, choose
+from pbmstream.storage.importers.stored import Stored, choose, matching
 
 _SHORTEST = 1000
 _CHUNK, _SURVEY_SAMPLES = 1 << 21, 1 << 23
@@ -24,9 +24,7 @@ class Trace:
     """A 2×N or N×2 array, read as (detector, scan signal)."""
 
     def __init__(self, arrays: dict[str, Stored], options: ImportOptions) -> None:
-        fitting = [name for name, array in arrays.items() if is_waveform(array)]
-        if options.variable is None:
-            fitting = [name for name in fitting if not arrays[name].alias]
+        fitting = matching(arrays, options.variable, is_waveform)
         name = choose(arrays, options.variable, fitting, "a 2×N waveform")
         self._array, self.detector_channel = arrays[name], 0
         if name not in fitting:
