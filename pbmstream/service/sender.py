@@ -55,8 +55,9 @@ class Sender:
         `frame` and `row` place the first of them, for a detector that has skipped some. The block
         is copied, so its buffer is free again on return.
         """
-        one_row = isinstance(block, np.ndarray) and block.ndim == 2
-        scan, counts = self.scan, as_counts(np.asarray(block)[None] if one_row else block)
+        if isinstance(block, np.ndarray) and block.ndim == 2:  # one row
+            block = block[None]
+        scan, counts = self.scan, as_counts(block)
         if counts.shape[1:] != (scan.cols, scan.subacquisitions):
             raise InputError(
                 f"a block must have the shape (k, {scan.cols}, {scan.subacquisitions}) for this "

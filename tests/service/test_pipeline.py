@@ -190,3 +190,13 @@ def test_alarms_are_published_and_their_log_survives_a_restart(serve):
     history = [(a["kind"], a["state"]) for a in serve().expect("status")["recent_alarms"]]
     assert history[0] == ("model_misfit", "raised")
     assert history.index(("missing_rows", "raised")) < history.index(("missing_rows", "cleared"))
+
+
+def test_one_row_may_be_sent_by_itself_unless_it_has_masked_entries(serve, counts):
+    rig = serve()
+    with Sender(rig.listen, Scan(*counts.shape)) as sender:
+        with pytest.raises(InputError, match="masked entries"):
+            sender.send(np.ma.masked_equal(counts[0], 1))
+        for row in counts:
+            sender.send(row)
+    assert_same_final(rig.result(), reconstruct(counts))
