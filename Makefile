@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL_SOURCES := $(wildcard pbmstream/estimators/*.py)
+KERNEL_SOURCES := $(shell find pbmstream/estimators -name '*.py')
 
 .PHONY: demo test lint wheel-check clean
 

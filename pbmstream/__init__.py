@@ -8,14 +8,14 @@ from pbmstream.errors import InputError, PbmstreamError, SendTimeout
 
 if TYPE_CHECKING:
     from pbmstream import estimators
-    from pbmstream.estimators.beam import BeamModel
-    from pbmstream.service.sender import Sender
-    from pbmstream.service.subscriber import Subscriber
+    from pbmstream.client.sender import Sender
+    from pbmstream.client.subscriber import Subscriber
+    from pbmstream.estimators.dose.beam_model import BeamModel
+    from pbmstream.frames.offline import reconstruct
+    from pbmstream.frames.result import Result
+    from pbmstream.protocol.scan import Scan
     from pbmstream.storage.recorded_frames import read_frames
     from pbmstream.storage.results import read_result
-    from pbmstream.stream.offline import reconstruct
-    from pbmstream.stream.result import Result
-    from pbmstream.stream.scan import Scan
 
 __all__ = [
     "BeamModel",
@@ -35,14 +35,14 @@ __all__ = [
 
 # Loaded on first use: numba takes a second to import, and `pbmstream --help` must not wait for it.
 _HOMES = {
-    "BeamModel": "estimators.beam",
-    "Result": "stream.result",
-    "Scan": "stream.scan",
-    "Sender": "service.sender",
-    "Subscriber": "service.subscriber",
+    "BeamModel": "estimators.dose.beam_model",
+    "Result": "frames.result",
+    "Scan": "protocol.scan",
+    "Sender": "client.sender",
+    "Subscriber": "client.subscriber",
     "read_frames": "storage.recorded_frames",
     "read_result": "storage.results",
-    "reconstruct": "stream.offline",
+    "reconstruct": "frames.offline",
 }
 
 

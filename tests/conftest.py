@@ -1,11 +1,13 @@
 import threading
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pbmstream import reconstruct
 from rigs import ProcessRig, ThreadRig
-from support import simulate
+from support import HOSTILE, run_cli, simulate
 
 settings.register_profile(
     "seeded",
@@ -47,3 +49,26 @@ def serve_process(tmp_path, stack):
     return lambda *flags, **options: stack.enter_context(
         ProcessRig(tmp_path / "out", *flags, **options)
     )
+
+
+@pytest.fixture
+def result():
+    microscope = simulate(
+        (8, 12),
+        dwell_s=2e-6,
+        pixel_size_m=2.5e-9,
+        serpentine=True,
+        flyback_pixels=3,
+        meta={"k": HOSTILE},
+    )
+    return replace(
+        reconstruct(microscope.frame().counts, 50, scan=microscope.scan), stream=HOSTILE, frame=3
+    )
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    path = tmp_path_factory.mktemp("archive") / "night.pbm"
+    flags = ("--size", "16x64", "--frames", 4, "--stream", "night", "--rate", 1024)
+    assert run_cli("simulate", "--out", path, *flags).returncode == 0
+    return path

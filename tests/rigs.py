@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager
 import zmq
 
 from pbmstream import Subscriber, read_result
-from pbmstream.service.background import start_server
-from pbmstream.service.config import Config
-from pbmstream.service.server import Server
+from pbmstream.config import Config
+from pbmstream.server.background import start_server
+from pbmstream.server.server import Server
 from support import ANY_PORT, COMMAND, PATIENCE_S, end_message, rows_message
 
 

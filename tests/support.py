@@ -23,6 +23,7 @@ from pbmstream.cli import main
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("PBMSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "pbmstream"]
+HOSTILE = "=$\\frac{$ <b>&amp;\n\0 顕微鏡"
 ANY_PORT = "tcp://127.0.0.1:*"
 PATIENCE_S = 120  # a limit on waiting, not a measure of speed: kernels may have to compile
 

@@ -17,10 +17,10 @@ import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
-from pbmstream.estimators import checks
+from pbmstream.estimators.counts import validation as checks
+from pbmstream.protocol import messages, scan
+from pbmstream.protocol.limits import Limits
 from pbmstream.storage import packing, recording
-from pbmstream.stream import messages, scan
-from pbmstream.stream.limits import Limits
 
 LIMITS = Limits(payload_bytes=1 << 20)
 SCAN = scan.Scan(4, 3, 2, 20.0, dwell_s=1e-6, current_pa=1.0, correlation=0.9, meta={"a": [1.5]})

@@ -33,7 +33,7 @@ def run(
     from pbmsim.examples import EXAMPLES
     from pbmsim.microscope import Microscope
     from pbmsim.specimens import procedural, scaled
-    from pbmstream.estimators.checks import as_positive
+    from pbmstream.estimators.counts.validation import as_positive
 
     rows, cols = options.parse_size(size) or (512, 512)
     beam = replace(EXAMPLES[1].beam, dose=dose)

@@ -17,11 +17,11 @@ def run(
     channel: Annotated[int | None, Option(help="The detector's channel, 0 or 1.")] = None,
 ) -> None:
     """Fit the pulse height of one electron from a waveform."""
-    from pbmstream.instruments.calibration import fit_gain, survey_pulses
-    from pbmstream.storage.exporters.report import write_calibration
-    from pbmstream.storage.importers import ImportOptions, check_file
-    from pbmstream.storage.importers.containers import open_arrays
-    from pbmstream.storage.importers.waveforms import Trace
+    from pbmstream.formats.exporters.report import write_calibration
+    from pbmstream.formats.importers import ImportOptions, check_file
+    from pbmstream.formats.importers.containers import open_arrays
+    from pbmstream.formats.importers.waveforms import Trace
+    from pbmstream.instruments.waveforms.calibration import fit_gain, survey_pulses
     from pbmstream.storage.paths import new_file
 
     reading = ImportOptions(variable, channels=() if channel is None else (channel,))

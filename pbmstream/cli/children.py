@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pbmstream.errors import PbmstreamError
 
 if TYPE_CHECKING:
-    from pbmstream.service.config import Config
+    from pbmstream.config import Config
 
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # each system has some of them
 

@@ -12,8 +12,8 @@ from pbmstream.cli import options
 from pbmstream.errors import PbmstreamError
 
 if TYPE_CHECKING:
-    from pbmstream.service.config import Config
-    from pbmstream.service.server import Server
+    from pbmstream.config import Config
+    from pbmstream.server.server import Server
 
 _ANY_PORT = "tcp://127.0.0.1:*"
 _PIXEL_RATE = 100_000  # slow enough to watch
@@ -43,8 +43,8 @@ def run(
     import tempfile
 
     from pbmstream.cli.children import child, monitor_child, on_stop_signal
-    from pbmstream.service.config import Config
-    from pbmstream.service.sender import fresh_stream_name
+    from pbmstream.client.sender import fresh_stream_name
+    from pbmstream.config import Config
 
     options.parse_size(size)
     stream, stopping = fresh_stream_name("demo"), threading.Event()
@@ -90,8 +90,8 @@ def run(
 @contextmanager
 def _running(config: "Config") -> Iterator["Server"]:
     from pbmstream.cli.serve import check_all_saved
-    from pbmstream.service.background import start_server
-    from pbmstream.service.server import Server
+    from pbmstream.server.background import start_server
+    from pbmstream.server.server import Server
 
     server = Server(config)
     with ThreadPoolExecutor(1) as pool:
@@ -107,8 +107,8 @@ def _running(config: "Config") -> Iterator["Server"]:
 def _follow(
     address: str, simulator: "subprocess.Popen[str]", stopping: threading.Event, hint: str
 ) -> None:
+    from pbmstream.client.subscriber import Subscriber
     from pbmstream.monitor.terminal import TerminalView
-    from pbmstream.service.subscriber import Subscriber
 
     with (
         Subscriber(address, ("beam", "frame", "status")) as subscriber,

@@ -16,7 +16,7 @@ def run(
     out: Annotated[Path | None, Option(metavar="DIR", help="By default, beside each file.")] = None,
 ) -> None:
     """Convert results to TIFF (the default) or other formats."""
-    from pbmstream.storage.exporters import check_choice, export, export_path
+    from pbmstream.formats.exporters import check_choice, export, export_path
     from pbmstream.storage.results import read_result
 
     chosen = tuple(formats or ["tiff"])

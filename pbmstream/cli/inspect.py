@@ -21,11 +21,11 @@ def run(
     """Show what a recording or a result file holds."""
     import itertools
 
-    from pbmstream.service.config import load_config
-    from pbmstream.storage.importers.containers import READERS
+    from pbmstream.config import load_config
+    from pbmstream.formats.importers.containers import READERS
+    from pbmstream.frames.summary import result_facts
     from pbmstream.storage.inspection import recording_facts
     from pbmstream.storage.results import read_result
-    from pbmstream.stream.summary import result_facts
 
     limits = load_config(config, {}).limits
     for path in options.expand(files):
@@ -42,7 +42,7 @@ def run(
 
 
 def _result_text(facts: dict[str, Any]) -> str:
-    from pbmstream.stream.summary import describe_beam
+    from pbmstream.frames.summary import describe_beam
 
     lines = (
         facts["file"],

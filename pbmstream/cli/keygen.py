@@ -9,7 +9,7 @@ def run(
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
 ) -> None:
     """Make a CURVE key pair."""
-    from pbmstream.service.keys import write_key_pair
+    from pbmstream.transport.keys import write_key_pair
 
     public, secret = write_key_pair(out, name)
     print(f"wrote {public} (give it to the other side) and {secret} (keep it here)")

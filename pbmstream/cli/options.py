@@ -10,7 +10,7 @@ from typer import Option
 from pbmstream.errors import InputError
 
 if TYPE_CHECKING:
-    from pbmstream.storage.importers import ImportOptions
+    from pbmstream.formats.importers import ImportOptions
 
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags override it.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The output folder (default results).")]
@@ -106,8 +106,8 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def import_options(flags: dict[str, Any], **more_fields: float | None) -> "ImportOptions":
-    from pbmstream.storage.importers import ImportOptions
-    from pbmstream.stream.scan import Scan
+    from pbmstream.formats.importers import ImportOptions
+    from pbmstream.protocol.scan import Scan
 
     fields: dict[str, Any] = scan_fields(flags)
     fields |= {k: v for k, v in more_fields.items() if v is not None}

@@ -46,11 +46,11 @@ def run(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from pbmstream.service.batch import run_locally
-    from pbmstream.service.cluster import run_on_cluster
-    from pbmstream.service.config import load_config
-    from pbmstream.service.jobs import Order
-    from pbmstream.storage.exporters import check_choice
+    from pbmstream.batch.cluster import run_on_cluster
+    from pbmstream.batch.jobs import Order
+    from pbmstream.batch.local import run_locally
+    from pbmstream.config import load_config
+    from pbmstream.formats.exporters import check_choice
 
     shared = ("out", "method", "dose", "correlation", "variation", "pin", "integrate")
     chosen = load_config(config, {name: flags[name] for name in shared})

@@ -38,11 +38,11 @@ def run(
     import itertools
     import math
 
-    from pbmstream.service.config import load_config
-    from pbmstream.service.link import Link
-    from pbmstream.service.logs import logging_to_stderr
-    from pbmstream.service.replay import FramePicks, file_messages, replay
-    from pbmstream.stream.messages import as_stream_name
+    from pbmstream.client.link import Link
+    from pbmstream.client.replay import FramePicks, file_messages, replay
+    from pbmstream.config import load_config
+    from pbmstream.logs import logging_to_stderr
+    from pbmstream.protocol.messages import as_stream_name
 
     multiple, picks = options.parse_rate("--speed", speed), FramePicks(frames)
     limits, paths = load_config(config, {}).limits, options.expand(files)

@@ -9,7 +9,7 @@ from pbmstream.cli import options
 from pbmstream.errors import InputError, PbmstreamError
 
 if TYPE_CHECKING:
-    from pbmstream.service.server import Server
+    from pbmstream.server.server import Server
 
 
 def run(
@@ -63,9 +63,9 @@ def run(
     """Run the processor."""
     flags = {name: value for name, value in locals().items() if name != "config"}
     from pbmstream.cli.children import monitor_child, on_stop_signal
-    from pbmstream.service.config import load_config
-    from pbmstream.service.logs import logging_to_stderr
-    from pbmstream.service.server import Server
+    from pbmstream.config import load_config
+    from pbmstream.logs import logging_to_stderr
+    from pbmstream.server.server import Server
 
     settings = load_config(config, flags)
     if http and not settings.monitor:

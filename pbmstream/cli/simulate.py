@@ -79,9 +79,9 @@ def run(
 
     from pbmsim import acquisition
     from pbmsim.faults import Faults
-    from pbmstream.service.link import Link
-    from pbmstream.service.sender import fresh_stream_name
-    from pbmstream.stream.messages import End, as_stream_name
+    from pbmstream.client.link import Link
+    from pbmstream.client.sender import fresh_stream_name
+    from pbmstream.protocol.messages import End, as_stream_name
 
     name = fresh_stream_name("sim") if stream is None else as_stream_name(stream)
     scan = acquisition.Acquisition(_microscope(flags), name, frames, keep_truth=truth is not None)
@@ -108,9 +108,9 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
 
     from pbmsim import examples, specimens
     from pbmsim.microscope import Microscope
-    from pbmstream.stream.limits import Limits
-    from pbmstream.stream.messages import check_scan
-    from pbmstream.stream.scan import Scan
+    from pbmstream.protocol.limits import Limits
+    from pbmstream.protocol.messages import check_scan
+    from pbmstream.protocol.scan import Scan
 
     preset, fields = examples.example(flags["example"]), options.scan_fields(flags)
     stated = Scan(1, 1, 1, flags["dose"], **fields).nominal_dose

@@ -25,9 +25,9 @@ def run(
     import time
 
     from pbmstream.cli.children import on_stop_signal
+    from pbmstream.client.subscriber import Subscriber
     from pbmstream.monitor.beam_log import beam_log
     from pbmstream.monitor.terminal import TerminalView
-    from pbmstream.service.subscriber import Subscriber
 
     stopping, until = (
         threading.Event(),

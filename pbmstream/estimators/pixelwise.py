@@ -4,11 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbmstream.errors import InputError
-from pbmstream.estimators import checks, neyman, sequential
-from pbmstream.estimators.beam import BeamModel
-from pbmstream.estimators.histograms import Histograms, reduce_counts
+from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts.histograms import Histograms, reduce_counts
+from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.image.trml import solve_trml
 from pbmstream.estimators.jit import kernel
-from pbmstream.estimators.likelihood import solve_trml
+from pbmstream.estimators.laws.ideal import neyman
+from pbmstream.estimators.methods import sequential
 
 
 def _reduced(counts: ArrayLike) -> tuple[Histograms, tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """Time tags and waveforms to counts, chunk by chunk. Only the names listed here are public."""
 
 from pbmstream.instruments.binning import RowBlock
-from pbmstream.instruments.time_tags import TimeTagConverter
-from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
+from pbmstream.instruments.time_tags.converter import TimeTagConverter
+from pbmstream.instruments.waveforms.converter import WaveformConverter, survey_waveform
 
 __all__ = ["RowBlock", "TimeTagConverter", "WaveformConverter", "survey_waveform"]

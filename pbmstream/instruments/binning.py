@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.checks import as_counts
-from pbmstream.stream.scan import Scan
+from pbmstream.estimators.counts.validation import as_counts
+from pbmstream.protocol.scan import Scan
 
 _MOST_LOST, _BEAT_TOLERANCE = 3, 0.15  # lines in a run; and of a period
 

@@ -1,1 +1,4 @@
-"""The web page, the metrics and the terminal view: subscribers, in their own process."""
+"""Views of what a processor publishes: the page, the metrics and the terminal view.
+
+They only subscribe, so nothing here can hold acquisition back.
+"""

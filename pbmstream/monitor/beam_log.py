@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pbmstream.errors import InputError
-from pbmstream.stream.publications import Publication
+from pbmstream.protocol.publications import Publication
 from pbmstream.text import printable
 
 _COLUMNS = (

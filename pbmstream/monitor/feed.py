@@ -4,11 +4,11 @@ import threading
 import time
 from typing import Self
 
+from pbmstream.client.subscriber import Subscriber
 from pbmstream.errors import PbmstreamError
 from pbmstream.monitor.model import Model
-from pbmstream.service.keys import KeyPath
-from pbmstream.service.subscriber import Subscriber
-from pbmstream.stream.publications import TOPICS
+from pbmstream.protocol.publications import TOPICS
+from pbmstream.transport.keys import KeyPath
 
 _RETRY_S = 1.0
 

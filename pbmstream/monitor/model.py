@@ -7,8 +7,8 @@ from typing import Any
 from pbmstream.monitor.history import History
 from pbmstream.monitor.picture import Picture
 from pbmstream.monitor.spectrum import Spectrum
-from pbmstream.stream.publications import Publication
-from pbmstream.stream.scan import Scan
+from pbmstream.protocol.publications import Publication
+from pbmstream.protocol.scan import Scan
 
 SILENT_S = 3.5  # three `status` messages missed
 _STOPPED_S = 3.0  # without a row, at the least, before a reading counts as old

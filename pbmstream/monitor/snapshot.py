@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pbmstream.frames.thinning import contrast
 from pbmstream.monitor.model import Model, StreamView
-from pbmstream.stream.thinning import contrast
 
 _SPECTRUM_POINTS = 600
 

@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from pbmstream.frames.summary import describe_beam
 from pbmstream.monitor.model import Model
-from pbmstream.stream.publications import Publication
-from pbmstream.stream.summary import describe_beam
+from pbmstream.protocol.publications import Publication
 from pbmstream.text import printable
 
 _PANEL_S, _LINE_S = 0.1, 1.0

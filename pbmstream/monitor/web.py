@@ -19,7 +19,7 @@ from pbmstream.monitor.feed import Feed
 from pbmstream.monitor.metrics import ModelCollector
 from pbmstream.monitor.plots import plot_items
 from pbmstream.monitor.snapshot import snapshot
-from pbmstream.service.sockets import is_loopback
+from pbmstream.transport.sockets import is_loopback
 
 _STATIC = Path(__file__).with_name("static")
 _POLICY = (

@@ -1,1 +1,4 @@
-"""Recordings, result files, importers and exporters."""
+"""Our own files: recordings, results and the alarm log, and how each is written safely.
+
+Their formats have versions, and every released version keeps opening.
+"""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import msgspec
 
+from pbmstream.frames.alarms import Alarm
 from pbmstream.storage.paths import ALARM_LOG
-from pbmstream.stream.alarms import Alarm
 
 _TAIL_BYTES = 1 << 18
 

@@ -5,9 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from pbmstream.protocol.limits import Limits
 from pbmstream.storage.recorded_frames import RecordingIndex
 from pbmstream.storage.recording import Damage
-from pbmstream.stream.limits import Limits
 
 Fact = tuple[str, dict[str, Any]]
 

@@ -7,8 +7,8 @@ import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.counts.simd import LANES, count_bits, equal_mask, lowest_bit
 from pbmstream.estimators.jit import kernel, unsigned
-from pbmstream.estimators.simd import LANES, count_bits, equal_mask, lowest_bit
 
 _LONGEST_SKIP = 255
 _UNROLLED = 8

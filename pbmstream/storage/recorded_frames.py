@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from pbmstream.errors import ProtocolError, about
+from pbmstream.frames.assembler import Assembler, Closed, Event, Started
+from pbmstream.frames.frame import Block, Frame
+from pbmstream.frames.offline import gather
+from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.messages import End, Rows
+from pbmstream.protocol.scan import Scan
 from pbmstream.storage.recording import Damage, read_file, read_record
-from pbmstream.stream.assembler import Assembler, Closed, Event, Started
-from pbmstream.stream.frame import Block, Frame
-from pbmstream.stream.limits import Limits
-from pbmstream.stream.messages import End, Rows
-from pbmstream.stream.offline import gather
-from pbmstream.stream.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from pbmstream.errors import InputError
+from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.messages import Bytes, Message, decode
 from pbmstream.storage.packing import Packer, largest_packed, unpack
 from pbmstream.storage.paths import sync_folder
-from pbmstream.stream.limits import Limits
-from pbmstream.stream.messages import Bytes, Message, decode
 
 FORMAT_VERSION = 1
 MAGIC = b"\x89PBM\r\n\x1a\n"

@@ -12,11 +12,11 @@ import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.errors import InputError
-from pbmstream.estimators.beam import BeamModel
+from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.frames.result import LAYERS, Result
+from pbmstream.frames.summary import summarise
+from pbmstream.protocol.scan import Scan
 from pbmstream.storage.paths import new_file, stream_folder
-from pbmstream.stream.result import LAYERS, Result
-from pbmstream.stream.scan import Scan
-from pbmstream.stream.summary import summarise
 
 FORMAT_VERSION = 1
 

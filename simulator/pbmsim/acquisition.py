@@ -10,13 +10,13 @@ import numpy as np
 
 from pbmsim.digitiser import Digitiser
 from pbmsim.microscope import USUAL_DWELL_S, Microscope
-from pbmstream.service.link import Link
-from pbmstream.service.pacing import Pacer
+from pbmstream.client.link import Link
+from pbmstream.client.pacing import Pacer
+from pbmstream.protocol.messages import End, Rows, encode
+from pbmstream.protocol.scan import reorder_rows
 from pbmstream.storage.packing import Packer
 from pbmstream.storage.paths import new_file
 from pbmstream.storage.recording import RecordingFile, encode_record
-from pbmstream.stream.messages import End, Rows, encode
-from pbmstream.stream.scan import reorder_rows
 
 
 class Acquisition:

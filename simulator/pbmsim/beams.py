@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.estimators import checks
-from pbmstream.estimators.beam import BeamModel, decay
+from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.dose.beam_model import BeamModel, decay
 from pbmstream.estimators.jit import kernel
 
 KINDS = ("ar1", "steady", "step", "decay", "hum", "blanking", "flicker")

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pbmsim.microscope import SimulatedFrame
-from pbmstream.estimators.beam import BeamModel
-from pbmstream.estimators.evidence import weigh_range
-from pbmstream.estimators.histograms import reduce_counts
+from pbmstream.estimators.counts.histograms import reduce_counts
+from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.dose.readings import weigh_range
+from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.jit import kernel
-from pbmstream.estimators.smoother import Readings, smooth
-from pbmstream.estimators.tables import fill_sensitivity, sensitivity, tables
+from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
 
 
 def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:

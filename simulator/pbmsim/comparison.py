@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from pbmsim.microscope import SimulatedFrame
 from pbmstream import estimators
-from pbmstream.storage.exporters.figures import save, show_image
-from pbmstream.stream.result import Result
-from pbmstream.stream.thinning import contrast
+from pbmstream.formats.exporters.figures import save, show_image
+from pbmstream.frames.result import Result
+from pbmstream.frames.thinning import contrast
 
 _TRACE_PIXELS = 6000
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.stream.messages import Rows
+from pbmstream.protocol.messages import Rows
 
 
 @dataclass(frozen=True)

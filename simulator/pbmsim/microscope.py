@@ -8,7 +8,7 @@ import numpy as np
 from pbmsim.beams import Beam
 from pbmsim.counts import draw_counts
 from pbmstream.errors import InputError
-from pbmstream.stream.scan import Scan, reorder_rows
+from pbmstream.protocol.scan import Scan, reorder_rows
 
 USUAL_DWELL_S = 2e-6  # gives mains hum a period where the scan states no dwell time
 

@@ -7,7 +7,7 @@ from scipy.special import lambertw
 from pbmsim.bench.kernels import grid_search_trml
 from pbmsim.counts import draw_counts
 from pbmstream import InputError, estimators, reconstruct
-from pbmstream.estimators.histograms import concatenate, reduce_counts
+from pbmstream.estimators.counts.histograms import concatenate, reduce_counts
 from support import outside_data, simulate
 from twins import brute_force_trml, log_likelihood, log_pmf
 

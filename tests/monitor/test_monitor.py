@@ -7,10 +7,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
+from pbmstream.frames.summary import dose_trace
 from pbmstream.monitor.history import History
 from pbmstream.monitor.picture import Picture
 from pbmstream.monitor.spectrum import Spectrum
-from pbmstream.stream.summary import dose_trace
 from rigs import ready_line, running
 from support import assert_one_line_error, fetch, run_process, simulate, wait_until
 

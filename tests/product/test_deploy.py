@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pbmstream import read_frames, reconstruct
-from pbmstream.service.config import Config, load_config
+from pbmstream.config import Config, load_config
 from rigs import ready_line, running
 from support import ROOT, assert_same_final, fetch, tool, wait_until
 

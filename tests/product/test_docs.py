@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from pbmstream.service.config import Config
-from pbmstream.stream.limits import Limits
+from pbmstream.config import Config
+from pbmstream.protocol.limits import Limits
 from rigs import running
 from support import PATIENCE_S, ROOT, tool
 

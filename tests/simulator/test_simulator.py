@@ -11,7 +11,7 @@ from pbmsim.faults import Faults
 from pbmsim.specimens import read_picture, scaled
 from pbmsim.study.scoring import tuned_dft_nulling
 from pbmstream import InputError, Scan, estimators
-from pbmstream.stream.messages import Rows
+from pbmstream.protocol.messages import Rows
 from support import simulate
 
 

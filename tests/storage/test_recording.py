@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbmstream import InputError, read_frames
+from pbmstream.protocol.limits import Limits
 from pbmstream.storage.packing import Packer, unpack
 from pbmstream.storage.recording import MAGIC, Damage, Record, encode_record, read_records
-from pbmstream.stream.limits import Limits
 from support import end_message, header, rows_message, simulate
 
 COUNTS = simulate((6, 5), n=40).frame().counts

@@ -12,12 +12,12 @@ from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import procedural
 from pbmstream import estimators, reconstruct
-from pbmstream.instruments.pulses import BLOCK, PulseFinder
-from pbmstream.instruments.waveform import WaveformConverter, survey_waveform
-from pbmstream.stream.frame import Block, Frame
-from pbmstream.stream.live import LiveTrack
-from pbmstream.stream.scan import Scan
-from pbmstream.stream.settings import Settings
+from pbmstream.frames.frame import Block, Frame
+from pbmstream.frames.live import LiveTrack
+from pbmstream.frames.settings import Settings
+from pbmstream.instruments.waveforms.converter import WaveformConverter, survey_waveform
+from pbmstream.instruments.waveforms.pulses import BLOCK, PulseFinder
+from pbmstream.protocol.scan import Scan
 
 _SUM = "counts.sum"
 _LARGE_SIDE = 2048

@@ -14,10 +14,10 @@ import numpy as np
 import zmq
 
 from pbmsim.bench.workload import Measurement, Workload, median_seconds
+from pbmstream.client.pacing import Pacer
+from pbmstream.client.subscriber import Subscriber
 from pbmstream.errors import PbmstreamError
-from pbmstream.service.pacing import Pacer
-from pbmstream.service.subscriber import Subscriber
-from pbmstream.stream.messages import Bytes, Rows, encode
+from pbmstream.protocol.messages import Bytes, Rows, encode
 
 SERVE_RATE, RECORD_RATE = "serve", "serve --record"
 _PYTHON = [sys.executable, "-P", "-m"]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.stream.scan import Scan
+from pbmstream.protocol.scan import Scan
 
 
 @dataclass(frozen=True)

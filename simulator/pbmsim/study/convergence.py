@@ -10,11 +10,11 @@ from pbmsim.comparison import mse
 from pbmsim.examples import EXAMPLES, PAPER_WRONG_CORRELATION
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators import adaptive, sequential
-from pbmstream.estimators.beam import BeamHints
-from pbmstream.estimators.histograms import reduce_counts
-from pbmstream.storage.exporters.figures import show_image
-from pbmstream.stream.thinning import contrast
+from pbmstream.estimators.counts.histograms import reduce_counts
+from pbmstream.estimators.dose.beam_model import BeamHints
+from pbmstream.estimators.methods import adaptive, sequential
+from pbmstream.formats.exporters.figures import show_image
+from pbmstream.frames.thinning import contrast
 
 _EXAMPLE, _ROUNDS = EXAMPLES[1], range(1, 8)
 _BEAM = _EXAMPLE.beam.model

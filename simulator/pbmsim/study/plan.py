@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from pbmstream.storage.exporters.figures import save
+from pbmstream.formats.exporters.figures import save
 from pbmstream.storage.paths import new_file
 
 Scores = dict[str, float]

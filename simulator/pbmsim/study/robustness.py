@@ -10,7 +10,7 @@ from pbmsim.counts import draw_counts
 from pbmsim.examples import subacquisitions_for
 from pbmsim.study.plan import Plan, Table
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators.sequential import trml_variance
+from pbmstream.estimators.methods.sequential import trml_variance
 
 _ETA, _DOSE, _COLS = 5.0, 20.0, 100
 _ERRORS = np.round(np.linspace(-0.5, 0.5, 11), 1)

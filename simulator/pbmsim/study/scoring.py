@@ -10,11 +10,11 @@ from pbmsim.comparison import coverage, mse
 from pbmsim.examples import Example
 from pbmsim.study.plan import Scores
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators import adaptive, sequential
-from pbmstream.estimators.beam import BeamHints
-from pbmstream.stream.frame import Block
-from pbmstream.stream.live import LiveTrack
-from pbmstream.stream.settings import Settings
+from pbmstream.estimators.dose.beam_model import BeamHints
+from pbmstream.estimators.methods import adaptive, sequential
+from pbmstream.frames.frame import Block
+from pbmstream.frames.live import LiveTrack
+from pbmstream.frames.settings import Settings
 
 NOMINAL_ERROR = 0.4
 _NOTCH_SHARE = 64  # a much wider notch is no stripe filter: it blurs the whole image vertically

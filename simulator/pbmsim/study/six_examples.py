@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from pbmsim.examples import EXAMPLES
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmsim.study.scoring import Trial, excess_percent, run_trial
-from pbmstream.storage.exporters.figures import show_image
-from pbmstream.stream.thinning import contrast
+from pbmstream.formats.exporters.figures import show_image
+from pbmstream.frames.thinning import contrast
 
 _IMAGES = ("truth", "conventional", "DFT nulling", "TRML", "sequential", "adaptive")
 _DOSES = ("truth", "sequential", "adaptive")

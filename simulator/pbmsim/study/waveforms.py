@@ -12,10 +12,10 @@ from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import centre, scaled
 from pbmsim.study.plan import Plan, Scores, Table
+from pbmstream.frames.integrator import integrate
+from pbmstream.frames.offline import gather, refine_offline
+from pbmstream.frames.settings import Settings
 from pbmstream.instruments import WaveformConverter, survey_waveform
-from pbmstream.stream.integrator import integrate
-from pbmstream.stream.offline import gather, refine_offline
-from pbmstream.stream.settings import Settings
 
 _FRAMES, _DWELL_S, _DOSE, _FLYBACK = 16, 2e-6, 1.3107, 20.3137
 _SURVEYED_LINES = 16

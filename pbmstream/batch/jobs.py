@@ -1,0 +1,199 @@
+"""`process` as jobs: a file is planned into jobs, and each runs anywhere that can read the file."""
+
+import functools
+import hashlib
+import itertools
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from pbmstream.batch.source_cache import borrowed_source
+from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.formats.exporters import export, export_path
+from pbmstream.formats.importers import ImportOptions, check_file, is_recording
+from pbmstream.frames.frame import Frame
+from pbmstream.frames.integrator import integrate
+from pbmstream.frames.offline import gather, refine_offline
+from pbmstream.frames.refinement import Refined, fingerprint
+from pbmstream.frames.result import Result
+from pbmstream.frames.settings import Settings
+from pbmstream.frames.summary import describe_beam, summarise
+from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.messages import as_stream_name, check_scan
+from pbmstream.storage.paths import candidates
+from pbmstream.storage.recorded_frames import FrameEntry, RecordingIndex
+from pbmstream.storage.recording import Damage
+from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
+
+
+@dataclass(frozen=True)
+class Order:
+    """What to do with every file."""
+
+    out: Path
+    settings: Settings
+    options: ImportOptions
+    limits: Limits
+    integrate: int = 1
+    formats: tuple[str, ...] = ()
+
+
+class Outcome(NamedTuple):
+    status: str  # written, skipped, failed, damage or note
+    source: Path
+    text: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """Frames of a recording, numbered frames of another file, or else all of that file."""
+
+    source: Path
+    entries: tuple[FrameEntry, ...] = ()
+    numbers: tuple[int, ...] = ()
+    first_suffix: int = 0  # fixed when planning, so that names don't depend on which job ends first
+    remaining: int = 1  # about how many of its file's jobs are left, this one included
+
+
+def failure(source: Path, error: BaseException, what: str = "") -> Outcome:
+    expected = isinstance(error, PbmstreamError | OSError)
+    return Outcome("failed", source, what + (str(error) if expected else repr(error)))
+
+
+def plan(source: Path, order: Order) -> Iterator[Job | Outcome]:
+    """Never raises: one bad file does not stop the rest."""
+    try:
+        check_file(source)
+        yield from (_plan_recording if is_recording(source) else _plan_import)(source, order)
+    except Exception as error:
+        yield failure(source, error)
+
+
+def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
+    def group_of(entry: FrameEntry) -> tuple[str, int, int]:
+        return entry.outline.stream, entry.acquisition, entry.outline.number // order.integrate
+
+    size, planned = source.stat().st_size, itertools.count(1)
+    group: list[FrameEntry] = []
+    uses: Counter[tuple[str, int]] = Counter()
+
+    def job() -> Job:
+        stream, _, number = group_of(group[0])
+        uses[stream, number] += 1
+        read = max(offset for offset, _ in group[-1].places)
+        remaining = 1 + max(size - read, 0) * next(planned) // read
+        return Job(source, tuple(group), (), uses[stream, number] - 1, remaining)
+
+    index, damaged = RecordingIndex(source, order.limits), False
+    for item in index:
+        if isinstance(item, Damage):
+            damaged = True
+            yield Outcome("damage", source, str(item))
+            continue
+        if group and group_of(item) != group_of(group[0]):
+            yield job()
+            group.clear()
+        group.append(item)
+    if group:
+        yield job()
+    elif index.messages and not damaged:
+        yield Outcome("note", source, "its stream ended without sending a row")
+    else:
+        raise InputError("it holds no rows that can be read")
+
+
+def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
+    with borrowed_source(path, order.options) as source:
+        check_scan(source.scan, order.limits)
+        order.settings.require(source.scan)
+        notes, count = source.notes, source.frame_count
+    yield from (Outcome("note", path, note) for note in notes)
+    if count is None:
+        yield Job(path)
+        return
+    firsts = range(0, count, order.integrate)
+    for index, first in enumerate(firsts):
+        numbers = tuple(range(count)[first : first + order.integrate])
+        yield Job(path, numbers=numbers, remaining=len(firsts) - index)
+
+
+def _frames(job: Job, order: Order) -> Iterator[Frame]:
+    for entry in job.entries:
+        frame = entry.load()
+        frame.scan = order.options.describe(frame.scan)
+        order.settings.require(frame.scan)
+        yield frame
+    if job.entries:
+        return
+    with borrowed_source(job.source, order.options) as source:
+        wanted: Iterable[int | None] = job.numbers or [None]
+        blocks = itertools.chain.from_iterable(map(source.blocks, wanted))
+        for number, rows in itertools.groupby(blocks, lambda block: block.frame):
+            yield gather(
+                as_stream_name(job.source.stem), number, source.scan, (b[1:] for b in rows)
+            )
+
+
+def run_job(job: Job, order: Order) -> list[Outcome]:
+    """Never raises."""
+    outcomes: list[Outcome] = []
+    try:
+        for _, members in itertools.groupby(
+            _frames(job, order), lambda f: f.number // order.integrate
+        ):
+            group = list(members)
+            try:
+                outcomes.extend(_run_group(job, group, order))
+            except Exception as error:
+                outcomes.append(failure(job.source, error, f"frame {group[0].number}: "))
+        if not outcomes:
+            raise InputError("it holds no whole line")
+    except Exception as error:
+        outcomes.append(failure(job.source, error))
+    return outcomes
+
+
+def _run_group(job: Job, group: list[Frame], order: Order) -> Iterator[Outcome]:
+    @functools.cache
+    def refined(index: int) -> Refined:
+        return refine_offline(group[index], order.settings)
+
+    def integrated() -> Result:
+        return integrate([refined(index) for index in range(len(group))], order.integrate)
+
+    marks = [fingerprint(frame, order.settings) for frame in group]
+    for index, (frame, mark) in enumerate(zip(group, marks, strict=True)):
+        wanted = result_path(order.out, frame.stream, frame.number)
+        done = _find(wanted, mark, job.first_suffix)
+        yield _deliver(job, order, done or wanted, mark, None if done else refined(index).result)
+    if order.integrate > 1:
+        first = group[0].number // order.integrate * order.integrate
+        wanted = result_path(order.out, group[0].stream, first, integrated=True)
+        mark = hashlib.sha256(repr((marks, order.integrate)).encode()).hexdigest()
+        done = _find(wanted, mark, job.first_suffix)
+        yield _deliver(job, order, done or wanted, mark, None if done else integrated())
+
+
+def _find(wanted: Path, mark: str, first_suffix: int) -> Path | None:
+    taken = itertools.takewhile(os.path.lexists, candidates(wanted, first_suffix))
+    return next((path for path in taken if read_fingerprint(path) == mark), None)
+
+
+def _deliver(job: Job, order: Order, path: Path, mark: str, result: Result | None) -> Outcome:
+    """Write a new result near `path`, or with None take the one that is there."""
+    status = "written" if result else "skipped"
+    if result:
+        path = write_result(result, path, mark, job.first_suffix)
+    else:
+        result = read_result(path)
+    text = f"{path}: {describe_beam(summarise(result))}"
+    if result.measured and result.method == "sequential":
+        text += " (the correlation is the given one)"
+    for name in order.formats:
+        if status == "written" or not export_path(path, name).exists():
+            text += f"; exported {export(result, name, export_path(path, name)).name}"
+    return Outcome(status, job.source, text, tuple(result.warnings))

@@ -1,0 +1,1 @@
+"""What other programs use to reach a processor: the Sender, the Subscriber and replay."""

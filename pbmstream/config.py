@@ -1,0 +1,127 @@
+"""The processor's configuration: defaults, under a TOML file, under the flags."""
+
+import dataclasses
+import difflib
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from pbmstream.errors import InputError
+from pbmstream.estimators.counts.validation import as_positive
+from pbmstream.frames.integrator import as_group_size
+from pbmstream.frames.settings import Settings
+from pbmstream.protocol.limits import MIB, Limits
+from pbmstream.text import printable
+from pbmstream.text_files import read_text
+from pbmstream.transport.sockets import LISTEN_ADDRESS, PUBLISH_ADDRESS
+
+_PATHS = ("out", "key", "allow")
+
+
+@dataclass(frozen=True)
+class Config:
+    """Each field is a key of the file, and all but `limits` are flags of `serve`."""
+
+    listen: str = LISTEN_ADDRESS
+    connect: str | None = None
+    publish: str = PUBLISH_ADDRESS
+    out: str = "results"
+    record: bool = False
+    roll_bytes: int = 1024 * MIB
+    method: str = "adaptive"
+    dose: float | None = None
+    correlation: float | None = None
+    variation: float | None = None
+    pin: bool = False
+    integrate: int = 1
+    tolerance: float = 0.1
+    idle_timeout: float = 10.0
+    workers: int | None = None
+    once: bool = False
+    key: str | None = None
+    allow: str | None = None
+    insecure: bool = False
+    monitor: bool = False
+    http: str = "127.0.0.1:8050"
+    log_json: bool = False
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        self.settings()
+        as_group_size(self.integrate)
+        as_positive("idle_timeout", self.idle_timeout)
+        as_positive("roll_bytes", self.roll_bytes)
+        if self.workers is not None:
+            as_positive("workers", self.workers)
+        if as_positive("tolerance", self.tolerance) >= 1:
+            raise InputError(f"tolerance is a fraction (0.1 for 10%), not {self.tolerance:g}")
+        if (self.key is None) != (self.allow is None):
+            raise InputError("key and allow go together: the processor's own key, and its clients'")
+
+    def settings(self) -> Settings:
+        return Settings(self.method, self.dose, self.correlation, self.variation, self.pin)
+
+
+def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
+    """Flags that are None were not given."""
+    given = {k: str(v) if isinstance(v, Path) else v for k, v in flags.items() if v is not None}
+    _check_one_inlet(given)
+    values = {} if path is None else _read(path)
+    if "listen" in given:
+        values.pop("connect", None)
+    try:
+        return msgspec.convert(values | given, Config)
+    except msgspec.ValidationError as error:
+        problem = str(error).replace("`$.", "`")
+        if problem.startswith("Expected"):  # a flag has the right type already
+            problem = f"{path}: {problem}; numbers, true and false go without quotes or units"
+        elif path is not None:
+            problem = f"{path}: {problem}" if not given else f"{path} or a flag: {problem}"
+        raise InputError(problem) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        values = _known(tomllib.loads(read_text(path)), Config, path)
+    except tomllib.TOMLDecodeError as error:
+        backslash = "\\" in str(error) or "escape" in str(error).lower() or "hex" in str(error)
+        hint = "; write a Windows path in single quotes" if backslash else ""
+        if not hint and "Invalid value" in str(error):
+            hint = "; text goes in quotes, and true and false in lower case"
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    _check_one_inlet(values)
+    if isinstance(values.get("limits"), dict):
+        values["limits"] = _known(values["limits"], Limits, path)
+    for name in _PATHS:
+        if isinstance(value := values.get(name), str):
+            if not value:
+                raise InputError(f"{path}: {name} is empty")
+            if any(character < " " for character in value):  # "D:\new" holds a line feed
+                raise InputError(
+                    f"{path}: {name} is '{printable(value)}' with a control character: "
+                    "write a Windows path in single quotes"
+                )
+            values[name] = str(path.parent / Path(value).expanduser())
+    return values
+
+
+def _check_one_inlet(values: Mapping[str, Any]) -> None:
+    if "listen" in values and "connect" in values:
+        raise InputError("give listen or connect, not both")
+
+
+def _known(values: dict[str, Any], schema: type, path: Path) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(schema)]
+    for key in values:
+        if key.replace("-", "_") not in names:
+            close = difflib.get_close_matches(key, names, n=1)
+            hint = f"; did you mean {close[0]!r}?" if close else ""
+            if schema is Limits and key.replace("-", "_") in Config.__annotations__:
+                hint = "; move it above that line"
+            place = " under [limits]" if schema is Limits else ""
+            raise InputError(f"{path}: unknown key {key!r}{place}{hint}")
+    return {key.replace("-", "_"): value for key, value in values.items()}

@@ -1,0 +1,1 @@
+"""Raw counts: their validation, their reduction to histograms, and the vector code for that."""

@@ -1,0 +1,111 @@
+"""Whether electrons come in bursts, which is all that tells the dose apart from the yield."""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.jit import helper, kernel, unsigned
+
+_SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson counts
+_ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
+_LOWEST_YIELD = 0.03  # below this, a detector's afterpulses could pass for bursts
+_CHUNK = 256
+_OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
+_HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
+_WATCH_MEMORY = 2e5  # electrons
+
+_MOMENTS = ("total", "excess", "between", "null_variance", "bursts_a_pixel")
+WATCH = np.dtype([(name, float) for name in _MOMENTS] + [("silent", "i8"), ("measured", "i8")])
+
+
+@helper
+def moments(histograms: Histograms, first: int, last: int) -> tuple[float, float, float, float]:
+    """Sums over pixels first:last (not pooled) with known means, whatever each pixel's yield.
+
+    They are Y (mean λη); the excess of pairs of electrons within sub-acquisitions (λη²); the pairs
+    between sub-acquisitions (λ²η²); and the excess's variance if counts were plain Poisson.
+    """
+    values, repeats, offsets, totals, bursts, zeros = histograms
+    n = bursts[first] + zeros[first]
+    squares = total = total_squares = 0.0
+    for entry in range(unsigned(offsets[first]), unsigned(offsets[last])):
+        squares += float(values[entry]) * values[entry] * repeats[entry]
+    for pixel in range(unsigned(first), unsigned(last)):
+        total += totals[pixel]
+        total_squares += float(totals[pixel]) * totals[pixel]
+    if n == 1:
+        return total, 0.0, 0.0, 0.0
+    between = (total_squares - squares) / (n - 1)
+    return total, squares - total - between, between * n, 2 * (total_squares - total) / (n - 1)
+
+
+@kernel
+def has_bursts(total: float, excess: float, null_variance: float) -> bool:
+    return excess > max(
+        _SIGNIFICANCE * (null_variance + _ONE_CHANCE_PAIR) ** 0.5, _LOWEST_YIELD * total
+    )
+
+
+@kernel
+def rough_dose(excess: float, between: float, bursts_a_pixel: float) -> float:
+    """The moment estimate λ²η²/λη². Each burst took a particle, which bounds it from below."""
+    return max(between / excess, bursts_a_pixel)
+
+
+def moment_dose(histograms: Histograms) -> float | None:
+    """A starting value for the dose that needs no other, or None if there are no bursts."""
+    chunks = _chunk_moments(histograms)
+    size = np.abs(chunks[:, 1])
+    if np.count_nonzero(size):
+        busy = np.quantile(size[size > 0], 0.9, method="lower")
+        chunks = chunks[(size <= _OUTLIER * busy) | (chunks[:, 4] ** 2 < _HOT_SHARE * size)]
+    total, excess, between, null_variance, _ = chunks.sum(axis=0)
+    if not has_bursts(total, excess, null_variance):
+        return None
+    return rough_dose(excess, between, float(histograms.bursts.mean()))
+
+
+@kernel
+def _chunk_moments(histograms: Histograms) -> np.ndarray:
+    """For each chunk of pixels, its `moments` and then its largest count."""
+    pixels, values, offsets = len(histograms.totals), histograms.values, histograms.offsets
+    chunks = np.empty(((pixels + _CHUNK - 1) // _CHUNK, 5))
+    for chunk in range(len(chunks)):
+        first, last = chunk * _CHUNK, min((chunk + 1) * _CHUNK, pixels)
+        sums, largest = moments(histograms, first, last), np.uint32(0)
+        for k in range(4):
+            chunks[chunk, k] = sums[k]
+        for entry in range(unsigned(offsets[first]), unsigned(offsets[last])):
+            largest = max(largest, values[entry])
+        chunks[chunk, 4] = largest
+    return chunks
+
+
+@kernel
+def watch_row(
+    histograms: Histograms, watches: np.ndarray, first: int, last: int, flags: np.ndarray
+) -> bool:
+    """Add a live row to the running moments in watches[0]. Return whether they show bursts.
+
+    That, and the pixels since the last count, also go into the row's column of `flags`.
+    """
+    watch, totals, cols = watches[0], histograms.totals, last - first
+    total, excess, between, null_variance = moments(histograms, first, last)
+    if total == 0:
+        watch["silent"] += cols
+    else:
+        bursts = 0
+        for pixel in range(unsigned(first), unsigned(last)):
+            bursts += histograms.bursts[pixel]
+        kept = math.exp(-min(total / _WATCH_MEMORY, 0.5))
+        watch["total"] = kept * watch["total"] + total
+        watch["excess"] = kept * watch["excess"] + excess
+        watch["between"] = kept * watch["between"] + between
+        watch["null_variance"] = kept * kept * watch["null_variance"] + null_variance
+        watch["bursts_a_pixel"], watch["silent"] = bursts / cols, 0
+        watch["measured"] = has_bursts(watch["total"], watch["excess"], watch["null_variance"])
+        while totals[last - 1 - watch["silent"]] == 0:
+            watch["silent"] += 1
+    flags[0, first // cols], flags[1, first // cols] = watch["measured"], watch["silent"]
+    return bool(watch["measured"])

@@ -1,0 +1,1 @@
+"""The yield at a given dose: TRML with its error, and the closed forms."""

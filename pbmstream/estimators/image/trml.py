@@ -1,0 +1,251 @@
+"""TRML, the time-resolved maximum-likelihood yield, and its error.
+
+The score in η is Y/η − M, where M = Σ h_y·r_y is the pixel's expected number of particles.
+"""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.simd import add_vectors, lane, scaled_vector
+from pbmstream.estimators.jit import inline, kernel, signed, unsigned
+from pbmstream.estimators.laws.ideal.global_search import highest_maximum
+from pbmstream.estimators.laws.ideal.tables import (
+    HIGHEST_U,
+    LOWEST_LOG_MU,
+    LOWEST_U,
+    NODES_PER_U,
+    SLACK_ROWS_PER_LOG,
+    TERMS,
+    UNTABLED_COUNT,
+    Tables,
+    fill_sensitivity,
+    sensitivity,
+    tables,
+)
+
+_BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
+_MOST_PASSES = 6
+_STEEPEST_ZERO_TERM = math.exp(-2)  # the largest (η − 1)·exp(−η)
+_SETTLED = 1e-3  # a relative Newton step this small leaves an error of about its square
+_ACCURATE_REACH, _TRUSTED_REACH = 0.5, 1.5  # from a node: to accept a root, and to look for one
+_CENTRE, _TOTAL, _ETA, _STATE = range(TERMS, TERMS + 4)  # rows of the batch, after M's series
+_EMPTY_PIXEL_ELECTRONS = 2.3  # no count at all allows up to 3 = 1.96·√2.3, at 95%
+
+
+def solve_trml(
+    histograms: Histograms, dose: np.ndarray, eta: np.ndarray | None = None
+) -> np.ndarray:
+    """TRML at one dose a pixel. A given `eta` is the starting point, and is overwritten."""
+    if eta is None:
+        eta = np.zeros(histograms.pixels)
+    solve_range(histograms, tables(), dose, eta, np.empty(len(eta)), 0, len(eta))
+    return eta
+
+
+@kernel
+def solve_range(
+    histograms: Histograms,
+    tables: Tables,
+    dose: np.ndarray,
+    eta: np.ndarray,
+    log_mu: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Set eta[first:last] to TRML, starting from its value where positive, and fill `log_mu`."""
+    totals, bursts = histograms.totals, histograms.bursts
+    waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
+    batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
+    for start in range(first, last, _BATCH):
+        count, doubts = signed(0), 0
+        _fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
+        for pixel in range(unsigned(start), unsigned(min(start + _BATCH, last))):
+            guess, eta[pixel] = eta[pixel], 0.0
+            if totals[pixel] == 0:
+                continue
+            quotient = totals[pixel] / bursts[pixel]
+            if not LOWEST_U + quotient <= log_mu[pixel] <= HIGHEST_U:
+                doubtful[doubts] = pixel
+                doubts += 1
+                continue
+            if not guess > 0:  # QM is close at a high yield, and Y/λ at a low one
+                share = min(max(quotient - 1, 0.0) / 2, 1.0)
+                guess = totals[pixel] / (share * 1.08 * bursts[pixel] + (1 - share) * dose[pixel])
+            eta[pixel], waiting[count] = min(guess, quotient), pixel
+            count += 1
+
+        for attempt in range(_MOST_PASSES):
+            _sum_series(
+                histograms,
+                tables.series,
+                tables.slack,
+                dose,
+                eta,
+                log_mu,
+                waiting,
+                count,
+                places,
+                batch,
+            )
+            _follow_series(batch, count)
+            remaining = signed(0)
+            for slot in range(unsigned(count)):
+                pixel, state = unsigned(waiting[slot]), batch[_STATE, slot]
+                eta[pixel] = batch[_ETA, slot]
+                if state == 1:
+                    continue
+                if state == 0 and attempt < _MOST_PASSES - 1:
+                    eta[pixel], waiting[remaining] = (
+                        min(eta[pixel], totals[pixel] / bursts[pixel]),
+                        pixel,
+                    )
+                    remaining += 1
+                else:
+                    doubtful[doubts] = pixel
+                    doubts += 1
+            count = remaining
+
+        for slot in range(doubts):
+            hard = doubtful[slot]
+            eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
+
+
+@kernel
+def _fill_log_mu(
+    histograms: Histograms, dose: np.ndarray, log_mu: np.ndarray, first: int, last: int
+) -> None:
+    """In a loop of their own, the logarithms overlap in the processor."""
+    bursts, zeros = histograms.bursts, histograms.zeros
+    for pixel in range(unsigned(first), unsigned(last)):
+        log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
+    for pixel in range(unsigned(first), unsigned(last)):
+        log_mu[pixel] = math.log(log_mu[pixel])
+
+
+@inline
+def _sum_series(
+    histograms: Histograms,
+    series: np.ndarray,
+    slack: np.ndarray,
+    dose: np.ndarray,
+    eta: np.ndarray,
+    log_mu: np.ndarray,
+    waiting: np.ndarray,
+    count: int,
+    places: np.ndarray,
+    batch: np.ndarray,
+) -> None:
+    """Give each slot M's series at the node nearest its η, and a state of 0, or −1 in doubt."""
+    values, repeats, offsets, totals, _, zeros = histograms
+    for slot in range(unsigned(count)):
+        pixel = unsigned(waiting[slot])
+        node = int((log_mu[pixel] - eta[pixel] - LOWEST_U) * NODES_PER_U + 0.5)
+        row = int((log_mu[pixel] - LOWEST_LOG_MU) * SLACK_ROWS_PER_LOG) + 1
+        places[0, slot], places[1, slot] = (
+            node * (UNTABLED_COUNT + 1),
+            min(max(row, 0), len(slack) - 1),
+        )
+        batch[_CENTRE, slot] = log_mu[pixel] - (LOWEST_U + node / NODES_PER_U)
+        batch[_TOTAL, slot], batch[_ETA, slot] = totals[pixel], eta[pixel]
+    # Apart from the loop above, so that little is redone after each mispredicted end of a pixel.
+    for slot in range(unsigned(count)):
+        pixel, at, row = unsigned(waiting[slot]), places[0, slot], places[1, slot]
+        terms = scaled_vector(series, 8 * at, zeros[pixel])
+        # A lower bound on the slope of η·M. If it is positive, Y = η·M has only one root.
+        rise = np.float32(-_STEEPEST_ZERO_TERM * dose[pixel])
+        for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + unsigned(1)])):
+            y, h = min(signed(values[entry]), UNTABLED_COUNT), np.float32(repeats[entry])
+            terms = add_vectors(terms, scaled_vector(series, 8 * (at + y), h))
+            rise += h * slack[unsigned(row), unsigned(y)]
+        for term in range(TERMS):
+            batch[term, slot] = lane(terms, term)
+        batch[_STATE, slot] = 0 if rise > 0 else -1
+
+
+@inline
+def _follow_series(batch: np.ndarray, count: int) -> None:
+    """Newton steps on Y = η·M, adding 1 to a state that settles. With no branch, it vectorises."""
+    single = np.float32
+    for slot in range(unsigned(count)):
+        centre, total, eta = batch[_CENTRE, slot], batch[_TOTAL, slot], batch[_ETA, slot]
+        lowest, highest = centre - single(_TRUSTED_REACH), centre + single(_TRUSTED_REACH)
+        lowest = lowest if lowest > eta * single(0.1) else eta * single(0.1)
+        step = single(0)
+        for _ in range(3):
+            d, mean, variance = centre - eta, batch[TERMS - 1, slot], single(0)
+            for term in range(TERMS - 2, -1, -1):
+                mean, variance = mean * d + batch[term, slot], variance * d + mean
+            step = (total - eta * mean) / (mean - eta * variance)
+            eta += step
+            eta = eta if eta > lowest else lowest
+            eta = eta if eta < highest else highest
+        settled = (abs(step) < single(_SETTLED) * eta) & (
+            abs(centre - eta) < single(_ACCURATE_REACH)
+        )
+        state = batch[_STATE, slot]
+        batch[_ETA, slot], batch[_STATE, slot] = eta, single(1) if settled & (state == 0) else state
+
+
+def eta_errors(
+    histograms: Histograms, eta: np.ndarray, dose: np.ndarray, dose_variance: np.ndarray
+) -> np.ndarray:
+    """One standard deviation of TRML: √(λ/(M·n·I) + β²·var(λ)/λ²), in `sensitivity`'s terms.
+
+    λ/M trades the particles expected for those that this pixel got. One electron is added to
+    the pixel's own, as a low count would otherwise claim a small error.
+    """
+    errors = np.empty(len(eta))  # holds log μ until each error replaces it
+    _fill_log_mu(histograms, dose, errors, 0, len(eta))
+    table, done = tables().sensitivity, 0
+    while True:
+        done, at = _eta_errors(histograms.totals, table, eta, dose, dose_variance, done, errors)
+        if done == len(eta):
+            break
+        fill_sensitivity(table, at, errors[done])
+    _doubt_empty_pixels(histograms.totals == 0, eta, dose, errors)
+    return np.sqrt(errors, out=errors)
+
+
+def _doubt_empty_pixels(
+    empty: np.ndarray, eta: np.ndarray, dose: np.ndarray, variances: np.ndarray
+) -> None:
+    """A pixel that no particle hit may be as bright as any: add the chance of that, times η²."""
+    if 0 < (count := np.count_nonzero(empty)) < len(eta):
+        unhit = np.minimum(np.exp(-dose[empty]) * len(eta) / count, 1)
+        variances[empty] += unhit * np.square(eta).sum() / (len(eta) - count)
+
+
+@kernel
+def _eta_errors(
+    totals: np.ndarray,
+    table: np.ndarray,
+    eta: np.ndarray,
+    dose: np.ndarray,
+    dose_variance: np.ndarray,
+    first: int,
+    variances: np.ndarray,
+) -> tuple[int, float]:
+    """Stop at the first pixel whose table cell is not filled, and say which η it needs."""
+    for pixel in range(unsigned(first), unsigned(len(eta))):
+        per_dose = 1 / dose[pixel]
+        if totals[pixel]:
+            per_particle = eta[pixel] / totals[pixel]
+            at = eta[pixel] + per_particle
+        else:
+            per_particle, at = per_dose, _EMPTY_PIXEL_ELECTRONS * per_dose
+        _, _, information, beta = sensitivity(table, at, variances[pixel])
+        if math.isnan(information + beta):
+            return signed(pixel), at
+        from_dose = beta * per_dose * beta * per_dose * dose_variance[pixel]
+        variances[pixel] = at * per_particle / information + from_dose
+    return len(eta), 0.0
+
+
+@kernel
+def fisher_variance(table: np.ndarray, eta: float, dose: float, n: int) -> float:
+    """1/(n·I): TRML's variance at a known dose."""
+    eta, log_mu = eta or _EMPTY_PIXEL_ELECTRONS / dose, math.log(dose / n)
+    fill_sensitivity(table, eta, log_mu)
+    return eta / (dose * sensitivity(table, eta, log_mu)[2])

@@ -1,0 +1,1 @@
+"""An ideal detector's law, Neyman Type A: its exact sums, its tables and its maximum."""

@@ -1,0 +1,240 @@
+"""The adaptive method's live filter, which learns the beam from its own readings as it goes."""
+
+import math
+
+import numpy as np
+
+from pbmstream.estimators.counts.bursts import WATCH, moments, rough_dose, watch_row
+from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.dose.beam_fit import fit_beam
+from pbmstream.estimators.dose.beam_model import BeamHints, decay
+from pbmstream.estimators.dose.pairs import FEWEST_GROUPS, shortfall
+from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool, pool_edges
+from pbmstream.estimators.dose.readings import residual_bias, weigh_range
+from pbmstream.estimators.dose.silence import silence_variance
+from pbmstream.estimators.dose.smoother import Readings
+from pbmstream.estimators.image.trml import solve_range
+from pbmstream.estimators.jit import helper, kernel, unsigned
+from pbmstream.estimators.laws.ideal.tables import Tables, tables
+from pbmstream.estimators.methods.interface import LiveRows, hold_nominal
+
+_HISTORY = 65536  # readings that the model is learned from
+_FIRST_FIT, _FIT_INTERVAL, _FIT_SAMPLES = 512, 262144, 8192
+_START_VARIATION, _START_CORRELATION = 0.2, 0.999  # the paper's medium beam, until the first fit
+_POOLS_PER_WORKING_DOSE = 128
+_LEVEL_WANDER = 1e-4  # of the level, a pixel: the floor that keeps a settled filter listening
+_LOWEST_SHARE = 0.02  # of the level, under which the dose is not taken
+# A two-sided CUSUM of the innovations, in standard deviations. It finds a step of 0.8 in about
+# 60 readings, and mistakes noise for one about once in ten million.
+_CUSUM_SLACK, _CUSUM_LIMIT, _CUSUM_CLIP = 0.25, 30.0, 4.0
+_REOPENED_SPREAD = 0.3
+_PAIR_MEMORY = 2e5  # electrons
+
+# The dose is a slowly wandering level plus an AR(1) ripple.
+_FILTER = ("level", "ripple", "level_var", "cross_var", "ripple_var", "rise", "fall", "lag")
+_MODEL = ("variance", "correlation", "nominal", "pinned")
+_PAIRS = ("between", "expected", "scatter", "pair_rows")  # running sums over pooled rows
+_STATE = np.dtype([(name, float) for name in _FILTER + _MODEL + _PAIRS] + [("readings", np.int64)])
+
+
+class AdaptiveLive:
+    def __init__(self, cols: int, flyback: float, hints: BeamHints) -> None:
+        self._cols, self._row_step, self._hints = cols, 1.0 + flyback, hints
+        self._state, self._watch = np.zeros(1, _STATE), np.zeros(1, WATCH)
+        self._state["nominal"] = hints.dose or math.nan
+        self._state["pinned"] = hints.pin and hints.dose is not None
+        self._state["correlation"] = _given(hints.correlation, _START_CORRELATION)
+        self._history = Readings(
+            np.empty(_HISTORY), np.empty(_HISTORY), np.empty(_HISTORY, np.float32)
+        )
+        self._start_variation = _given(hints.variation, _START_VARIATION)
+        self._next_fit = _FIRST_FIT
+
+    def step(self, histograms: Histograms, gap: float) -> LiveRows:
+        output = np.empty((3, histograms.pixels))
+        flags, done = np.empty((2, histograms.pixels // self._cols), np.int64), 0
+        while done < histograms.pixels:
+            done = _filter_rows(
+                histograms, tables(), self._state, self._watch, self._history, self._cols,
+                float(gap if done == 0 else self._row_step), self._row_step,
+                self._start_variation, self._next_fit, done, output, flags,
+            )  # fmt: skip
+            # Learning falls between rows, at fixed counts, so message sizes don't matter.
+            if (readings := int(self._state[0]["readings"])) >= self._next_fit:
+                self._learn(readings)
+                self._next_fit = readings + min(3 * readings, _FIT_INTERVAL)
+        return LiveRows(output[0], output[1], output[2], flags[0], flags[1])
+
+    def _learn(self, count: int) -> None:
+        if count <= _HISTORY:
+            readings = Readings(*(array[:count] for array in self._history))
+        else:
+            readings = Readings(*(np.roll(array, -count) for array in self._history))
+        if (information := readings.information.sum()) == 0:
+            return
+        mean = (readings.dose * readings.information).sum() / information
+        mean = max(mean, _LOWEST_SHARE * self._state[0]["level"])
+        fit = fit_beam(readings, float(mean), self._hints, _FIT_SAMPLES)
+        self._state["variance"], self._state["correlation"] = fit.variance, fit.correlation
+
+
+def _given(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else value
+
+
+@kernel
+def _filter_rows(
+    histograms: Histograms,
+    tables: Tables,
+    states: np.ndarray,
+    watches: np.ndarray,
+    history: Readings,
+    cols: int,
+    gap: float,
+    row_step: float,
+    start_variation: float,
+    stop_at: int,
+    start: int,
+    output: np.ndarray,
+    flags: np.ndarray,
+) -> int:
+    """Fill (η, dose, dose_std) from pixel `start`, until the rows end or it is time to learn."""
+    state, watch = states[0], watches[0]
+    eta, dose, dose_std = output[0], output[1], output[2]
+    log_mu = np.empty(len(eta))
+    for first in range(start, len(eta), cols):
+        last = first + cols
+        silent = watch["silent"]
+        state["lag"] += gap - 1
+        gap = row_step
+        if not watch_row(histograms, watches, first, last, flags):
+            hold_nominal(histograms, state["nominal"], first, last, output)
+            state["lag"] += cols
+            continue
+        if state["level"] == 0:
+            level = rough_dose(watch["excess"], watch["between"], watch["bursts_a_pixel"])
+            state["level"] = state["nominal"] if state["pinned"] else level
+            state["level_var"] = 0.0 if state["pinned"] else level * level
+            state["ripple_var"] = state["variance"] = (start_variation * state["level"]) ** 2
+
+        edges = pool_edges(histograms.bursts[first:last], cols)
+        pools, count = pool(histograms, edges, first), len(edges) - 1
+        working, pool_eta = np.empty(count), np.zeros(count)
+        reading, information = np.empty(count), np.empty(count)
+        for low in range(0, count, _POOLS_PER_WORKING_DOSE):
+            high = min(low + _POOLS_PER_WORKING_DOSE, count)
+            ahead = decay(state["correlation"], state["lag"] + (edges[high] - edges[low] + 1) // 2)
+            expected = state["level"] + ahead * state["ripple"]
+            for index in range(low, high):
+                working[index] = max(expected, _LOWEST_SHARE * state["level"])
+            weigh_range(pools, tables, edges, working, pool_eta, reading, information, low, high)
+            _update(states, history, edges, reading, information, low, high)
+
+        bursts = lit = 0
+        for index in range(count):
+            bursts += pools.bursts[index]
+            lit += pools.bursts[index] > 0
+        bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
+        gain = 1.0
+        if count < MOSTLY_UNPOOLED * cols:
+            gain, doubt = _check_pairs(states, histograms, edges, reading, information, first, last)
+            bias = math.hypot(bias, doubt)
+        for index in range(count):
+            size = edges[index + 1] - edges[index]
+            silent = silent + size if pools.totals[index] == 0 else 0
+            variance = information[index] + (bias * reading[index]) ** 2
+            spread = math.sqrt(variance + silence_variance(reading[index], silent))
+            for pixel in range(unsigned(first + edges[index]), unsigned(first + edges[index + 1])):
+                eta[pixel] = pool_eta[index] if size == 1 else 0.0
+                dose[pixel], dose_std[pixel] = gain * reading[index], gain * spread
+        if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
+            solve_range(histograms, tables, dose, eta, log_mu, first, last)
+        if state["readings"] >= stop_at:
+            return last
+    return len(eta)
+
+
+@helper
+def _check_pairs(
+    states: np.ndarray,
+    histograms: Histograms,
+    edges: np.ndarray,
+    dose: np.ndarray,
+    variance: np.ndarray,
+    first: int,
+    last: int,
+) -> tuple[float, float]:
+    """Add a pooled row to the running pairs. Return the factor for its dose, and a relative error.
+
+    The factor is a mean over many rows, and the specimen's contrast changes from one to the next.
+    """
+    state, delivered = states[0], 0.0
+    for index in range(len(dose)):
+        # The pairs between sub-acquisitions go by the mean of λ², which has the variance in it.
+        delivered += (dose[index] + variance[index] / dose[index]) * (
+            edges[index + 1] - edges[index]
+        )
+    total, excess, between, _ = moments(histograms, first, last)
+    expected = excess * delivered / (last - first)
+    kept = math.exp(-min(total / _PAIR_MEMORY, 0.5 / FEWEST_GROUPS))
+    state["between"] = kept * state["between"] + between
+    state["expected"] = kept * state["expected"] + expected
+    state["scatter"] = kept * kept * state["scatter"] + (between - expected) ** 2
+    state["pair_rows"] += total > 0
+    if state["pair_rows"] < FEWEST_GROUPS:
+        return 1.0, 0.0
+    missed, certain = shortfall(state["between"], state["expected"], state["scatter"])
+    return (1 + missed, missed / (1 + missed) / 2) if certain else (1.0, missed)
+
+
+@helper
+def _update(
+    states: np.ndarray,
+    history: Readings,
+    edges: np.ndarray,
+    reading: np.ndarray,
+    information: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    """Kalman steps over pools low:high. The dose replaces each reading, and its variance J."""
+    state = states[0]
+    past_reading, past_information, past_steps = history
+    level, ripple, rise, fall = state["level"], state["ripple"], state["rise"], state["fall"]
+    level_var, cross_var, ripple_var = state["level_var"], state["cross_var"], state["ripple_var"]
+    variance, correlation, lag = state["variance"], state["correlation"], state["lag"]
+    wander = 0.0 if state["pinned"] else (_LEVEL_WANDER * level) ** 2
+    known_step, a, slot = 1.0, correlation, unsigned(state["readings"])
+    for index in range(unsigned(low), unsigned(high)):
+        half = (edges[index + unsigned(1)] - edges[index] - 1) / 2
+        step, lag = lag + 1 + half, half
+        if step != known_step:
+            known_step, a = step, decay(correlation, step)
+        slot %= unsigned(_HISTORY)
+        past_reading[slot], past_information[slot] = reading[index], information[index]
+        past_steps[slot] = step
+        slot += unsigned(1)
+
+        ripple *= a
+        level_var, cross_var = level_var + wander * step, cross_var * a
+        ripple_var = a * a * ripple_var + variance * (1 - a * a)
+        if max(rise, fall) > _CUSUM_LIMIT:  # the innovations ran one way: the beam has jumped
+            reopened = (_REOPENED_SPREAD * max(level, level + ripple)) ** 2
+            level_var += 0.0 if state["pinned"] else reopened
+            rise = fall = 0.0
+        with_level, with_ripple = level_var + cross_var, cross_var + ripple_var
+        weight = information[index] / (1 + (with_level + with_ripple) * information[index])
+        surprise = reading[index] - level - ripple
+        level = max(level + with_level * weight * surprise, level / 2)
+        ripple += with_ripple * weight * surprise
+        level_var -= with_level * with_level * weight
+        cross_var -= with_level * with_ripple * weight
+        ripple_var -= with_ripple * with_ripple * weight
+        drift = min(max(surprise * math.sqrt(weight), -_CUSUM_CLIP), _CUSUM_CLIP)
+        rise, fall = max(rise + drift - _CUSUM_SLACK, 0.0), max(fall - drift - _CUSUM_SLACK, 0.0)
+        reading[index] = max(level + ripple, _LOWEST_SHARE * level)
+        information[index] = max(level_var + 2 * cross_var + ripple_var, 0.0)
+    state["level"], state["ripple"], state["rise"], state["fall"] = level, ripple, rise, fall
+    state["level_var"], state["cross_var"], state["ripple_var"] = level_var, cross_var, ripple_var
+    state["lag"] = lag
+    state["readings"] += high - low

@@ -1,0 +1,41 @@
+"""The beam trace as CSV: one line a pixel, in the order acquired."""
+
+import csv
+import math
+from pathlib import Path
+
+import numpy as np
+
+from pbmstream.frames.result import Result
+from pbmstream.frames.summary import pixel_times
+from pbmstream.protocol.scan import reorder_rows
+
+_COLUMNS = ("time_s", "row", "col", "dose", "dose_std", "current_pa", "current_std_pa")
+
+
+def write_csv(result: Result, path: Path) -> None:
+    """Missing rows are left out, and a cell is empty where its value is unknown."""
+    scan = result.scan
+    rows, cols = np.meshgrid(np.arange(scan.rows), np.arange(scan.cols), indexing="ij")
+    dose, dose_std = (reorder_rows(scan, image) for image in (result.dose, result.dose_std))
+    picoamps = (scan.picoamps_per_dose or math.nan) / result.frames
+    times = pixel_times(scan) * (scan.dwell_s or math.nan)
+    columns = (
+        times,
+        rows,
+        reorder_rows(scan, cols),
+        dose,
+        dose_std,
+        dose * picoamps,
+        dose_std * picoamps,
+    )
+    digits = (12, 12, 12, 7, 4, 7, 4)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(_COLUMNS)
+        for row in np.flatnonzero(result.valid[:, 0]):
+            cells = (
+                ["" if math.isnan(value) else f"{value:.{kept}g}" for value in column[row].tolist()]
+                for column, kept in zip(columns, digits, strict=True)
+            )
+            writer.writerows(zip(*cells, strict=True))

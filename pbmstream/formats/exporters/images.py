@@ -1,0 +1,79 @@
+"""One layer of a result as a calibrated float image."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import tifffile
+
+from pbmstream._version import __version__
+from pbmstream.frames.result import Result
+from pbmstream.frames.summary import summarise
+
+_HYPERSPY_FORMAT = "3.0"
+
+
+def layer_image(result: Result, layer: str) -> np.ndarray:
+    """One of the result's arrays, or the conventional image: counts over the mean dose."""
+    if layer != "conventional":
+        return getattr(result, layer)
+    mean = result.dose[result.valid].mean()
+    return result.total / mean if mean > 0 else result.total
+
+
+def _description(result: Result, layer: str) -> str:
+    """ASCII JSON on one line, which each format can hold whatever the stream is called."""
+    return json.dumps(
+        {
+            "software": f"pbmstream {__version__}",
+            "layer": layer,
+            "stream": result.stream,
+            "frame": result.frame,
+            "method": result.method,
+            "scan": result.scan.to_dict(),
+            "beam": summarise(result),
+            "warnings": result.warnings,
+        }
+    )
+
+
+def write_imagej(result: Result, path: Path, layer: str) -> None:
+    metadata, resolution = {"axes": "YX", "Info": _description(result, layer)}, None
+    if size := result.scan.pixel_size_m:
+        metadata["unit"], resolution = "micron", (1e-6 / size, 1e-6 / size)
+    tifffile.imwrite(
+        path, layer_image(result, layer), imagej=True, resolution=resolution, metadata=metadata
+    )
+
+
+def write_ome(result: Result, path: Path, layer: str) -> None:
+    metadata: dict[str, object] = {
+        "axes": "YX",
+        "Name": layer,
+        "Description": _description(result, layer),
+    }
+    if size := result.scan.pixel_size_m:
+        metadata.update(PhysicalSizeX=size * 1e6, PhysicalSizeY=size * 1e6)
+        metadata.update(PhysicalSizeXUnit="µm", PhysicalSizeYUnit="µm")
+    tifffile.imwrite(path, layer_image(result, layer), ome=True, metadata=metadata)
+
+
+def write_hyperspy(result: Result, path: Path, layer: str) -> None:
+    image, size = layer_image(result, layer), result.scan.pixel_size_m
+    with h5py.File(path, "w") as file:
+        file.attrs.update(file_format="HyperSpy", file_format_version=_HYPERSPY_FORMAT)
+        signal = file.create_group(f"Experiments/{layer}")
+        signal["data"] = image
+        for index, name in enumerate("yx"):
+            signal.create_group(f"axis-{index}").attrs.update(
+                name=name,
+                size=image.shape[index],
+                navigate=False,
+                offset=0.0,
+                scale=size * 1e9 if size else 1.0,
+                units="nm" if size else "px",
+            )
+        signal.create_group("metadata/General").attrs["title"] = layer
+        signal.create_group("metadata/Signal").attrs["signal_type"] = ""
+        signal.create_group("original_metadata").attrs["pbmstream"] = _description(result, layer)

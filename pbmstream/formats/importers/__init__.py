@@ -1,0 +1,44 @@
+"""Files that other programs wrote, as frames of counts."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from pbmstream.errors import InputError
+from pbmstream.formats.importers.arrays import ArraySource
+from pbmstream.formats.importers.containers import READERS, open_arrays
+from pbmstream.formats.importers.ptu import PtuSource
+from pbmstream.formats.importers.source import ImportOptions, Source
+from pbmstream.formats.importers.waveforms import WaveformSource
+
+__all__ = ["ImportOptions", "Source", "check_file", "is_recording", "open_source"]
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
+
+
+def is_recording(path: Path) -> bool:
+    return path.suffix.lower() == ".pbm"
+
+
+def check_file(path: Path) -> None:
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError("it is a folder, not a file" if path.is_dir() else "no such file")
+    if suffix in _PICTURES:
+        raise InputError(
+            "a picture's grey levels are not counts; `simulate --image` takes pictures"
+        )
+    if suffix not in (".pbm", ".ptu", *READERS):
+        raise InputError(f"its type is unknown; these are read: .pbm .ptu {' '.join(READERS)}")
+
+
+def open_source(path: Path, options: ImportOptions) -> Source:
+    """Errors don't repeat the path: the caller names it."""
+    check_file(path)
+    if path.suffix.lower() == ".ptu":
+        return PtuSource(path, options)
+    with ExitStack() as stack:
+        arrays = open_arrays(path, stack)
+        kind = ArraySource if options.sample_rate is None else WaveformSource
+        source = kind(arrays, options, owner := ExitStack())
+        owner.push(stack.pop_all())
+        return source

@@ -1,0 +1,113 @@
+"""From a closed frame to its result. `serve`, `process` and `reconstruct` all come through here."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream._version import __version__
+from pbmstream.estimators.counts.histograms import Histograms, concatenate
+from pbmstream.estimators.diagnostics.warnings import INSTRUMENT
+from pbmstream.estimators.dose.beam_model import pixel_steps
+from pbmstream.estimators.methods import selection as methods
+from pbmstream.frames.frame import Frame
+from pbmstream.frames.result import Result
+from pbmstream.frames.settings import Settings
+from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan, reorder_rows
+from pbmstream.text import printable
+
+
+class Refined(NamedTuple):
+    """A result, with what integrating it with other frames needs."""
+
+    result: Result
+    rows: np.ndarray  # the numbers of the rows that arrived
+    histograms: Histograms  # of those rows, in acquisition order
+
+
+def refine(
+    frame: Frame, settings: Settings, await_live: Callable[[], object] = lambda: None
+) -> Refined:
+    """`await_live` returns once the frame's blocks hold their live estimates."""
+    scan = settings.apply(frame.scan)
+    blocks = sorted(frame.blocks, key=lambda block: block.row)
+    rows = np.array(sorted(frame.digests))
+    histograms = concatenate([block.histograms for block in blocks])
+    method = settings.method_for(scan)
+    steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
+    profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
+    estimate = methods.refine(method, histograms, profile, steps, scan.cols, settings.hints(scan))
+    await_live()
+    live = np.concatenate(
+        [
+            np.full((2, block.histograms.pixels), np.nan) if block.live is None else block.live
+            for block in blocks
+        ],
+        axis=1,
+    )
+    valid = np.zeros((scan.rows, scan.cols), bool)
+    valid[rows] = True
+    result = Result(
+        eta=lay_out(scan, rows, estimate.eta),
+        eta_std=lay_out(scan, rows, estimate.eta_std),
+        dose=lay_out(scan, rows, estimate.dose),
+        dose_std=lay_out(scan, rows, estimate.dose_std),
+        eta_live=lay_out(scan, rows, live[0]),
+        dose_live=lay_out(scan, rows, live[1]),
+        total=lay_out(scan, rows, histograms.totals),
+        valid=valid,
+        beam=estimate.beam,
+        warnings=_frame_warnings(frame, settings) + estimate.warnings,
+        scan=scan,
+        method=method,
+        stream=frame.stream,
+        frame=frame.number,
+        measured=estimate.measured,
+    )
+    return Refined(result, rows, histograms)
+
+
+def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Lay the values of the rows that arrived out as the image is seen."""
+    if len(rows) == scan.rows:
+        image = values.astype(np.float32, copy=False).reshape(scan.rows, scan.cols)
+    else:
+        image = np.full((scan.rows, scan.cols), np.nan, np.float32)
+        image[rows] = values.reshape(len(rows), scan.cols)
+    return reorder_rows(scan, image)
+
+
+def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
+    doubts = frame.scan.meta.get(INSTRUMENT_WARNINGS)
+    warnings = []
+    if isinstance(doubts, list) and doubts:
+        warnings.append(f"{INSTRUMENT}: {printable(' '.join(map(str, doubts)))}")
+    if frame.missing_rows:
+        warnings.append(
+            f"missing rows: {frame.missing_rows} of {frame.scan.rows} rows never arrived. "
+            "They are NaN, and marked not valid."
+        )
+    if frame.scan_changed:
+        warnings.append(
+            "scan changed: the messages of this frame describe the scan differently. "
+            "The description that came with its lowest row is used."
+        )
+    if frame.conflicted:
+        warnings.append(
+            "conflicting rows: a row came twice with different counts, and the first was kept. "
+            "Two acquisitions under one stream name may be mixed in this frame."
+        )
+    if obstacle := settings.obstacle(frame.scan):
+        warnings.append(f"method changed: {obstacle}, so the adaptive method ran in its place.")
+    return warnings
+
+
+def fingerprint(frame: Frame, settings: Settings) -> str:
+    """Names everything that a frame's final result depends on, so that a rerun can skip it."""
+    description = [__version__, frame.stream, frame.number, frame.scan.to_dict(), asdict(settings)]
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    digest.update(np.array(sorted(frame.digests.items()), "<u8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,39 @@
+"""What a frame yields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.protocol.scan import Scan
+
+LAYERS = ("eta", "eta_std", "dose", "dose_std", "eta_live", "dose_live", "total")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """One frame's image and beam. Each array is (rows, cols), as the image is seen.
+
+    `eta` is the yield and `dose` the particles a pixel; each `_std` is one standard deviation.
+    The `_live` arrays hold what was published during the scan, and `total` each pixel's summed
+    counts. They are float32, and NaN where `valid` is false. `frames` is the number of frames
+    integrated into this one, whose doses add up. `measured` is false where the counts say nothing
+    of the dose, which is then only the nominal one.
+    """
+
+    eta: np.ndarray
+    eta_std: np.ndarray
+    dose: np.ndarray
+    dose_std: np.ndarray
+    eta_live: np.ndarray
+    dose_live: np.ndarray
+    total: np.ndarray
+    valid: np.ndarray
+    beam: BeamModel
+    warnings: list[str]
+    scan: Scan
+    method: str
+    stream: str = ""
+    frame: int = 0
+    frames: int = 1
+    measured: bool = True

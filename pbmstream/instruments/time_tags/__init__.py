@@ -1,0 +1,1 @@
+"""A time tagger's events and scan markers, turned into counts."""

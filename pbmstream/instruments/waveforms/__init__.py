@@ -1,0 +1,1 @@
+"""A digitiser's detector and scan voltages, turned into counts."""

@@ -1,0 +1,69 @@
+"""Where alarms go: to subscribers, to the log stream, and to the log file."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from pbmstream.frames.alarms import Alarm, AlarmBoard
+from pbmstream.protocol.publications import Publication
+from pbmstream.server.write_faults import WriteFaults
+from pbmstream.storage.alarm_log import append_alarms, recent_alarms
+
+log = logging.getLogger(__name__)
+
+_RECENT = 20
+_MOST_UNWRITTEN = 10000
+
+
+class AlarmDesk:
+    def __init__(
+        self, out: Path, faults: WriteFaults, publish: Callable[[Publication], None]
+    ) -> None:
+        self._out, self._faults, self._publish = out, faults, publish
+        self.board = AlarmBoard()
+        self._unwritten: deque[Alarm] = deque(maxlen=_MOST_UNWRITTEN)
+        self._scribe = ThreadPoolExecutor(1, "alarm-log")
+        self._writing = self._scribe.submit(lambda: None)
+        earlier = recent_alarms(out)
+        self.recent = deque(earlier, maxlen=_RECENT)
+        for alarm in {(alarm.kind, alarm.stream): alarm for alarm in earlier}.values():
+            if alarm.state == "raised":
+                message = f"{alarm.message} (still raised when the processor stopped)"
+                self._keep(replace(alarm, state="cleared", message=message, time=time.time()))
+
+    def announce(self, now: float) -> None:
+        for alarm in self.board.changes(now):
+            self._publish(Publication("alarm", asdict(alarm)))
+            self._keep(alarm)
+            where = "" if alarm.stream is None else f" on {alarm.stream!r}"
+            level = logging.WARNING if alarm.state == "raised" else logging.INFO
+            state = "raised" if alarm.state == "raised" else "cleared; it was"
+            log.log(level, "alarm %s%s %s: %s", alarm.kind, where, state, alarm.message)
+
+    def write_log(self) -> None:
+        if self._unwritten and self._writing.done():
+            self._writing = self._scribe.submit(self._write)
+
+    def close(self) -> None:
+        self._scribe.shutdown()
+        if self._unwritten:
+            self._write()
+
+    def _keep(self, alarm: Alarm) -> None:
+        self.recent.append(alarm)
+        self._unwritten.append(alarm)
+
+    def _write(self) -> None:
+        alarms = [self._unwritten.popleft() for _ in range(len(self._unwritten))]
+        try:
+            append_alarms(self._out, alarms)
+        except OSError as error:
+            self._unwritten.extendleft(reversed(alarms))
+            if not self._faults.is_failing("alarm log"):
+                self._faults.failed("alarm log", error)
+        else:
+            self._faults.succeeded("alarm log")

@@ -1,0 +1,163 @@
+"""Refines closed frames off the receiving thread, and writes their results in order."""
+
+import logging
+import os
+import queue
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from pbmstream.config import Config
+from pbmstream.frames import refinement, reports
+from pbmstream.frames.frame import Frame
+from pbmstream.frames.integrator import Integrator, integrate
+from pbmstream.frames.refinement import Refined
+from pbmstream.frames.result import Result
+from pbmstream.protocol.limits import MIB
+from pbmstream.protocol.publications import Publication
+from pbmstream.server.result_writer import ResultWriter
+from pbmstream.server.write_faults import WriteFaults
+from pbmstream.storage.results import result_path
+from pbmstream.text import as_unicode
+
+log = logging.getLogger(__name__)
+
+_SMALLEST_CHARGE = 4 * MIB  # a tiny frame still takes milliseconds
+_MOST_WORKERS = 4  # by default
+_RETRY_S = 1.0
+_NICENESS = 2  # more would starve refinement whenever another program is busy
+
+
+class Failure(NamedTuple):
+    stream: str
+    frame: int
+    error: Exception
+
+
+class _Job(NamedTuple):
+    frame: Frame
+    refined: Future[Refined]
+
+
+Notice = Publication | Failure
+
+
+class Refinery:
+    """`notify` is called from the writing thread; `wanted` gives the subscribed topics."""
+
+    def __init__(
+        self,
+        config: Config,
+        faults: WriteFaults,
+        notify: Callable[[list[Notice]], None],
+        wanted: Callable[[], frozenset[str]],
+    ) -> None:
+        self._config, self._notify, self._wanted = config, notify, wanted
+        self._settings, self._out = config.settings(), Path(config.out)
+        workers = config.workers or min(max((os.cpu_count() or 1) - 1, 1), _MOST_WORKERS)
+        self._pool = ThreadPoolExecutor(workers, "refine", _yield_to_the_receiver)
+        self._jobs: queue.SimpleQueue[_Job | str | None] = queue.SimpleQueue()
+        self._integrators: dict[str, Integrator] = {}
+        self.writer = ResultWriter(self._out, faults)
+        # Each of these has one writing thread, so none needs a lock.
+        self.submitted = self._finished = self._bytes_in = self._bytes_out = self.failed = 0
+        self._thread = threading.Thread(target=self._run, name="results")
+        self._thread.start()
+
+    @property
+    def backlog_frames(self) -> int:
+        return self.submitted - self._finished
+
+    @property
+    def backlog_bytes(self) -> int:
+        return self._bytes_in - self._bytes_out
+
+    @property
+    def full(self) -> bool:
+        """One frame, however large, never holds the next one back."""
+        return self.backlog_frames > 1 and self.backlog_bytes > self._config.limits.backlog_bytes
+
+    def submit(self, frame: Frame) -> None:
+        self.submitted += 1
+        self._bytes_in += _charge(frame)
+        self._jobs.put(_Job(frame, self._pool.submit(refinement.refine, frame, self._settings)))
+
+    def end_acquisition(self, stream: str) -> None:
+        """No later frame will be integrated with those submitted so far."""
+        self._jobs.put(stream)
+
+    def close(self) -> None:
+        """Finish everything submitted."""
+        self._jobs.put(None)
+        self._thread.join()
+        self._pool.shutdown()
+
+    def _run(self) -> None:
+        retry_at = 0.0
+        while self._take_job():
+            if self.writer.held and time.monotonic() >= retry_at:
+                self.writer.retry()
+                retry_at = time.monotonic() + _RETRY_S
+        self.writer.close()
+
+    def _take_job(self) -> bool:
+        try:
+            job = self._jobs.get(timeout=_RETRY_S)
+        except queue.Empty:
+            return True
+        if isinstance(job, _Job):
+            self._finish(job)
+        elif job is not None and (integrator := self._integrators.pop(job, None)):
+            self._integrate(integrator.flush())
+        return job is not None
+
+    def _finish(self, job: _Job) -> None:
+        frame, size = job.frame, self._config.integrate
+        try:
+            refined = job.refined.result()
+            self._deliver(refined.result, refinement.fingerprint(frame, self._settings))
+            if size > 1:
+                integrator = self._integrators.setdefault(frame.stream, Integrator(size))
+                self._integrate(integrator.add(refined))
+        except Exception as error:  # it costs this frame's result, and nothing else
+            self._fail(frame.stream, frame.number, error)
+        self._bytes_out += _charge(frame)
+        self._finished += 1
+
+    def _integrate(self, groups: list[list[Refined]]) -> None:
+        for group in groups:
+            try:
+                self._deliver(integrate(group, self._config.integrate), "", integrated=True)
+            except Exception as error:
+                self._fail(group[0].result.stream, group[0].result.frame, error)
+
+    def _deliver(self, result: Result, fingerprint: str, integrated: bool = False) -> None:
+        wanted_path = result_path(self._out, result.stream, result.frame, integrated)
+        path = self.writer.write(result, wanted_path, fingerprint)
+        if path:
+            log.info("wrote %s", path)
+        notices: list[Notice] = []
+        if "preview" in self._wanted() and not integrated:
+            notices += reports.preview_reports(result)
+        if "trace" in self._wanted() and not integrated:
+            notices.append(reports.trace_report(result))
+        where = as_unicode(str(path.absolute())) if path else None
+        self._notify([*notices, reports.frame_report(result, where)])
+
+    def _fail(self, stream: str, frame: int, error: Exception) -> None:
+        log.error("frame %d of %r has no result", frame, stream, exc_info=error)
+        self.failed += 1
+        self._notify([Failure(stream, frame, error)])
+
+
+def _charge(frame: Frame) -> int:
+    return max(frame.nbytes + frame.charge, _SMALLEST_CHARGE)
+
+
+def _yield_to_the_receiver() -> None:
+    if sys.platform == "linux":  # elsewhere this would lower the whole process
+        os.nice(_NICENESS)

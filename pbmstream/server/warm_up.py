@@ -1,0 +1,27 @@
+"""Compiles or loads every kernel that the processor uses, before the first row can wait on one."""
+
+import numpy as np
+
+from pbmstream.config import Config
+from pbmstream.frames.integrator import integrate
+from pbmstream.frames.offline import gather, refine_offline
+from pbmstream.frames.settings import Settings
+from pbmstream.protocol.scan import Scan
+from pbmstream.storage.packing import Packer
+
+
+def warm_up(config: Config) -> None:
+    rng = np.random.default_rng(0)
+    scan = Scan(4, 256, 16, 1.6, correlation=0.9, variation=0.1)  # a dose low enough to be pooled
+    counts = rng.poisson(3 * rng.poisson(0.1, (scan.rows, scan.cols, scan.subacquisitions)))
+    for method in {config.method, "adaptive"}:
+        for block in (
+            counts.astype(np.uint16),
+            np.zeros_like(counts, np.uint8),
+            counts.astype("u1"),
+        ):
+            refined = refine_offline(gather("", 0, scan, [(0, block)]), Settings(method))
+        if config.integrate > 1:
+            integrate([refined], 1)
+    if config.record:
+        Packer().pack(bytes(8))

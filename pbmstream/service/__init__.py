@@ -1,1 +1,0 @@
-"""Sockets, threads and configuration."""

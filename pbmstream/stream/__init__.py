@@ -1,1 +1,0 @@
-"""Messages, limits and frame assembly. No sockets, files or clocks: time is an argument."""

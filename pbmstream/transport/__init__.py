@@ -1,0 +1,1 @@
+"""What the server and its clients share of ZeroMQ: addresses, sockets and keys."""
