@@ -69,7 +69,7 @@ class Config:
 def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
     """Flags that are None were not given."""
     given = {k: str(v) if isinstance(v, Path) else v for k, v in flags.items() if v is not None}
-    _check_one_inlet(given)
+    _check_listen_or_connect(given)
     values = {} if path is None else _read(path)
     if "listen" in given:
         values.pop("connect", None)
@@ -93,7 +93,7 @@ def _read(path: Path) -> dict[str, Any]:
         if not hint and "Invalid value" in str(error):
             hint = "; text goes in quotes, and true and false in lower case"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
-    _check_one_inlet(values)
+    _check_listen_or_connect(values)
     if isinstance(values.get("limits"), dict):
         values["limits"] = _known(values["limits"], Limits, path)
     for name in _PATHS:
@@ -109,7 +109,7 @@ def _read(path: Path) -> dict[str, Any]:
     return values
 
 
-def _check_one_inlet(values: Mapping[str, Any]) -> None:
+def _check_listen_or_connect(values: Mapping[str, Any]) -> None:
     if "listen" in values and "connect" in values:
         raise InputError("give listen or connect, not both")
 

@@ -17,7 +17,7 @@ import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts import validation
 from pbmstream.protocol import messages, scan
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage import packing, recording
@@ -54,7 +54,7 @@ def fuzz_recording(data: bytes) -> None:
 
 def main(name: str, *options: str) -> None:
     # Function by function: numba can't compile an instrumented kernel.
-    for module in (messages, scan, checks, recording, packing):
+    for module in (messages, scan, validation, recording, packing):
         for value in list(vars(module).values()):
             if type(value) is type(main) and value.__module__ == module.__name__:
                 atheris.instrument_func(value)

@@ -5,21 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from pbmstream._version import __version__
-from pbmstream.batch.jobs import Job, Order, Outcome, failure, plan, run_job
+from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure, plan, run_job
 from pbmstream.batch.local import Progress
 from pbmstream.errors import PbmstreamError, missing_extra
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 120
 
 
-def _plan_there(source: Path, order: Order, version: str) -> list[Job | Outcome]:
+def _plan_there(source: Path, batch: BatchOptions, version: str) -> list[Job | Outcome]:
     _check_version(version)
-    return list(plan(source, order))
+    return list(plan(source, batch))
 
 
-def _run_there(job: Job, order: Order, version: str) -> list[Outcome]:
+def _run_there(job: Job, batch: BatchOptions, version: str) -> list[Outcome]:
     _check_version(version)
-    return run_job(job, order)
+    return run_job(job, batch)
 
 
 def _check_version(version: str) -> None:
@@ -28,7 +28,7 @@ def _check_version(version: str) -> None:
 
 
 def run_on_cluster(
-    sources: list[Path], order: Order, scheduler: str, progress: Progress
+    sources: list[Path], batch: BatchOptions, scheduler: str, progress: Progress
 ) -> Iterator[Outcome]:
     """Dask runs a lost worker's jobs again, and those that had already written are skipped."""
     try:
@@ -44,9 +44,9 @@ def run_on_cluster(
             client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
         except TimeoutError:
             raise PbmstreamError(f"the scheduler at {scheduler} has no workers") from None
-        order, done, known = replace(order, out=order.out.absolute()), 0, 0
+        batch, done, known = replace(batch, out=batch.out.absolute()), 0, 0
         origins = {
-            client.submit(_plan_there, source, order, __version__, pure=False): (source, False)
+            client.submit(_plan_there, source, batch, __version__, pure=False): (source, False)
             for source in map(Path.absolute, sources)
         }
         finishing = as_completed(list(origins), loop=client.loop)
@@ -58,7 +58,7 @@ def run_on_cluster(
                 items = [failure(source, error)]
             for item in items:
                 if isinstance(item, Job):
-                    submitted = client.submit(_run_there, item, order, __version__, pure=False)
+                    submitted = client.submit(_run_there, item, batch, __version__, pure=False)
                     origins[submitted], known = (source, True), known + 1
                     finishing.add(submitted)
                 else:

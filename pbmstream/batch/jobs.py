@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from pbmstream.batch.source_cache import borrowed_source
+from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.formats.exporters import export, export_path
 from pbmstream.formats.importers import ImportOptions, check_file, is_recording
@@ -30,7 +30,7 @@ from pbmstream.storage.results import read_fingerprint, read_result, result_path
 
 
 @dataclass(frozen=True)
-class Order:
+class BatchOptions:
     """What to do with every file."""
 
     out: Path
@@ -64,18 +64,18 @@ def failure(source: Path, error: BaseException, what: str = "") -> Outcome:
     return Outcome("failed", source, what + (str(error) if expected else repr(error)))
 
 
-def plan(source: Path, order: Order) -> Iterator[Job | Outcome]:
+def plan(source: Path, batch: BatchOptions) -> Iterator[Job | Outcome]:
     """Never raises: one bad file does not stop the rest."""
     try:
         check_file(source)
-        yield from (_plan_recording if is_recording(source) else _plan_import)(source, order)
+        yield from (_plan_recording if is_recording(source) else _plan_import)(source, batch)
     except Exception as error:
         yield failure(source, error)
 
 
-def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
+def _plan_recording(source: Path, batch: BatchOptions) -> Iterator[Job | Outcome]:
     def group_of(entry: FrameEntry) -> tuple[str, int, int]:
-        return entry.outline.stream, entry.acquisition, entry.outline.number // order.integrate
+        return entry.outline.stream, entry.acquisition, entry.outline.number // batch.integrate
 
     size, planned = source.stat().st_size, itertools.count(1)
     group: list[FrameEntry] = []
@@ -88,7 +88,7 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
         remaining = 1 + max(size - read, 0) * next(planned) // read
         return Job(source, tuple(group), (), uses[stream, number] - 1, remaining)
 
-    index, damaged = RecordingIndex(source, order.limits), False
+    index, damaged = RecordingIndex(source, batch.limits), False
     for item in index:
         if isinstance(item, Damage):
             damaged = True
@@ -106,30 +106,30 @@ def _plan_recording(source: Path, order: Order) -> Iterator[Job | Outcome]:
         raise InputError("it holds no rows that can be read")
 
 
-def _plan_import(path: Path, order: Order) -> Iterator[Job | Outcome]:
-    with borrowed_source(path, order.options) as source:
-        check_scan(source.scan, order.limits)
-        order.settings.require(source.scan)
+def _plan_import(path: Path, batch: BatchOptions) -> Iterator[Job | Outcome]:
+    with cached_source(path, batch.options) as source:
+        check_scan(source.scan, batch.limits)
+        batch.settings.require(source.scan)
         notes, count = source.notes, source.frame_count
     yield from (Outcome("note", path, note) for note in notes)
     if count is None:
         yield Job(path)
         return
-    firsts = range(0, count, order.integrate)
+    firsts = range(0, count, batch.integrate)
     for index, first in enumerate(firsts):
-        numbers = tuple(range(count)[first : first + order.integrate])
+        numbers = tuple(range(count)[first : first + batch.integrate])
         yield Job(path, numbers=numbers, remaining=len(firsts) - index)
 
 
-def _frames(job: Job, order: Order) -> Iterator[Frame]:
+def _frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
     for entry in job.entries:
         frame = entry.load()
-        frame.scan = order.options.describe(frame.scan)
-        order.settings.require(frame.scan)
+        frame.scan = batch.options.describe(frame.scan)
+        batch.settings.require(frame.scan)
         yield frame
     if job.entries:
         return
-    with borrowed_source(job.source, order.options) as source:
+    with cached_source(job.source, batch.options) as source:
         wanted: Iterable[int | None] = job.numbers or [None]
         blocks = itertools.chain.from_iterable(map(source.blocks, wanted))
         for number, rows in itertools.groupby(blocks, lambda block: block.frame):
@@ -138,16 +138,16 @@ def _frames(job: Job, order: Order) -> Iterator[Frame]:
             )
 
 
-def run_job(job: Job, order: Order) -> list[Outcome]:
+def run_job(job: Job, batch: BatchOptions) -> list[Outcome]:
     """Never raises."""
     outcomes: list[Outcome] = []
     try:
         for _, members in itertools.groupby(
-            _frames(job, order), lambda f: f.number // order.integrate
+            _frames(job, batch), lambda f: f.number // batch.integrate
         ):
             group = list(members)
             try:
-                outcomes.extend(_run_group(job, group, order))
+                outcomes.extend(_run_group(job, group, batch))
             except Exception as error:
                 outcomes.append(failure(job.source, error, f"frame {group[0].number}: "))
         if not outcomes:
@@ -157,25 +157,25 @@ def run_job(job: Job, order: Order) -> list[Outcome]:
     return outcomes
 
 
-def _run_group(job: Job, group: list[Frame], order: Order) -> Iterator[Outcome]:
+def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Outcome]:
     @functools.cache
     def refined(index: int) -> Refined:
-        return refine_offline(group[index], order.settings)
+        return refine_offline(group[index], batch.settings)
 
     def integrated() -> Result:
-        return integrate([refined(index) for index in range(len(group))], order.integrate)
+        return integrate([refined(index) for index in range(len(group))], batch.integrate)
 
-    marks = [fingerprint(frame, order.settings) for frame in group]
+    marks = [fingerprint(frame, batch.settings) for frame in group]
     for index, (frame, mark) in enumerate(zip(group, marks, strict=True)):
-        wanted = result_path(order.out, frame.stream, frame.number)
+        wanted = result_path(batch.out, frame.stream, frame.number)
         done = _find(wanted, mark, job.first_suffix)
-        yield _deliver(job, order, done or wanted, mark, None if done else refined(index).result)
-    if order.integrate > 1:
-        first = group[0].number // order.integrate * order.integrate
-        wanted = result_path(order.out, group[0].stream, first, integrated=True)
-        mark = hashlib.sha256(repr((marks, order.integrate)).encode()).hexdigest()
+        yield _deliver(job, batch, done or wanted, mark, None if done else refined(index).result)
+    if batch.integrate > 1:
+        first = group[0].number // batch.integrate * batch.integrate
+        wanted = result_path(batch.out, group[0].stream, first, integrated=True)
+        mark = hashlib.sha256(repr((marks, batch.integrate)).encode()).hexdigest()
         done = _find(wanted, mark, job.first_suffix)
-        yield _deliver(job, order, done or wanted, mark, None if done else integrated())
+        yield _deliver(job, batch, done or wanted, mark, None if done else integrated())
 
 
 def _find(wanted: Path, mark: str, first_suffix: int) -> Path | None:
@@ -183,7 +183,9 @@ def _find(wanted: Path, mark: str, first_suffix: int) -> Path | None:
     return next((path for path in taken if read_fingerprint(path) == mark), None)
 
 
-def _deliver(job: Job, order: Order, path: Path, mark: str, result: Result | None) -> Outcome:
+def _deliver(
+    job: Job, batch: BatchOptions, path: Path, mark: str, result: Result | None
+) -> Outcome:
     """Write a new result near `path`, or with None take the one that is there."""
     status = "written" if result else "skipped"
     if result:
@@ -193,7 +195,7 @@ def _deliver(job: Job, order: Order, path: Path, mark: str, result: Result | Non
     text = f"{path}: {describe_beam(summarise(result))}"
     if result.measured and result.method == "sequential":
         text += " (the correlation is the given one)"
-    for name in order.formats:
+    for name in batch.formats:
         if status == "written" or not export_path(path, name).exists():
             text += f"; exported {export(result, name, export_path(path, name)).name}"
     return Outcome(status, job.source, text, tuple(result.warnings))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from pathlib import Path
 
-from pbmstream.batch.jobs import Job, Order, Outcome, plan, run_job
+from pbmstream.batch.jobs import BatchOptions, Job, Outcome, plan, run_job
 from pbmstream.batch.source_cache import close_sources
 from pbmstream.errors import PbmstreamError
 
@@ -18,41 +18,41 @@ _PLANNED_AHEAD = 64
 
 
 def run_locally(
-    sources: list[Path], order: Order, workers: int, progress: Progress
+    sources: list[Path], batch: BatchOptions, workers: int, progress: Progress
 ) -> Iterator[Outcome]:
     waiting = deque(sources)
 
     def planned() -> Iterator[Job | Outcome]:
         while waiting:
-            yield from plan(waiting.popleft(), order)
+            yield from plan(waiting.popleft(), batch)
 
     def overall(done: int, known: int) -> None:
         progress(done, known + len(waiting))
 
     try:
         if workers == 1:
-            yield from _run_here(planned(), order, overall)
+            yield from _run_here(planned(), batch, overall)
         else:
-            yield from _run_in_processes(planned(), order, workers, overall)
+            yield from _run_in_processes(planned(), batch, workers, overall)
     finally:
         close_sources()
 
 
 def _run_here(
-    items: Iterator[Job | Outcome], order: Order, progress: Progress
+    items: Iterator[Job | Outcome], batch: BatchOptions, progress: Progress
 ) -> Iterator[Outcome]:
     done = 0
     for item in items:
         if isinstance(item, Job):
             progress(done, done + item.remaining)
-            yield from run_job(item, order)
+            yield from run_job(item, batch)
             done += 1
         else:
             yield item
 
 
 def _run_in_processes(
-    items: Iterator[Job | Outcome], order: Order, workers: int, progress: Progress
+    items: Iterator[Job | Outcome], batch: BatchOptions, workers: int, progress: Progress
 ) -> Iterator[Outcome]:
     """Not threads: reading a recording's many small records holds the GIL for half the time."""
     running: deque[Future[list[Outcome]]] = deque()
@@ -70,7 +70,7 @@ def _run_in_processes(
         for item in items:
             if isinstance(item, Job):
                 known = done + len(running) + item.remaining
-                running.append(pool.submit(run_job, item, order))
+                running.append(pool.submit(run_job, item, batch))
                 yield from collect(workers + _PLANNED_AHEAD)
             else:
                 yield item

@@ -10,30 +10,30 @@ from pbmstream.formats.importers import ImportOptions, Source, open_source
 
 
 @dataclass
-class _Loan:
+class _OpenSource:
     source: Source
-    borrowers: int = 0
+    users: int = 0
 
 
 _lock = threading.Lock()
-_loans: dict[tuple[Path, int, int, str], _Loan] = {}
+_open_sources: dict[tuple[Path, int, int, str], _OpenSource] = {}
 
 
 @contextmanager
-def borrowed_source(path: Path, options: ImportOptions) -> Iterator[Source]:
+def cached_source(path: Path, options: ImportOptions) -> Iterator[Source]:
     status = path.stat()
     key = (path, status.st_mtime_ns, status.st_size, repr(options))
     with _lock:
-        if key not in _loans:
+        if key not in _open_sources:
             _close_idle()
-            _loans[key] = _Loan(open_source(path, options))
-        loan = _loans[key]
-        loan.borrowers += 1
+            _open_sources[key] = _OpenSource(open_source(path, options))
+        entry = _open_sources[key]
+        entry.users += 1
     try:
-        yield loan.source
+        yield entry.source
     finally:
         with _lock:
-            loan.borrowers -= 1
+            entry.users -= 1
 
 
 def close_sources() -> None:
@@ -42,5 +42,5 @@ def close_sources() -> None:
 
 
 def _close_idle() -> None:
-    for key in [key for key, loan in _loans.items() if not loan.borrowers]:
-        _loans.pop(key).source.close()
+    for key in [key for key, entry in _open_sources.items() if not entry.users]:
+        _open_sources.pop(key).source.close()

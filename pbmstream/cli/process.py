@@ -47,14 +47,14 @@ def run(
     from rich.progress import MofNCompleteColumn, Progress
 
     from pbmstream.batch.cluster import run_on_cluster
-    from pbmstream.batch.jobs import Order
+    from pbmstream.batch.jobs import BatchOptions
     from pbmstream.batch.local import run_locally
     from pbmstream.config import load_config
     from pbmstream.formats.exporters import check_choice
 
     shared = ("out", "method", "dose", "correlation", "variation", "pin", "integrate")
     chosen = load_config(config, {name: flags[name] for name in shared})
-    order = Order(
+    batch = BatchOptions(
         Path(chosen.out),
         chosen.settings(),
         options.import_options(flags),
@@ -62,7 +62,7 @@ def run(
         chosen.integrate,
         tuple(formats or ()),
     )
-    check_choice(order.formats)
+    check_choice(batch.formats)
     sources, console = options.expand(files), Console(stderr=True, soft_wrap=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     tally, failures = Counter[str](), list[str]()
@@ -80,9 +80,9 @@ def run(
             bar.update(task, completed=done, total=known)
 
         if scheduler:
-            outcomes = run_on_cluster(sources, order, scheduler, progress)
+            outcomes = run_on_cluster(sources, batch, scheduler, progress)
         else:
-            outcomes = run_locally(sources, order, jobs, progress)
+            outcomes = run_locally(sources, batch, jobs, progress)
         for status, source, text, warnings in outcomes:
             tally[status] += 1
             if status in ("written", "skipped"):

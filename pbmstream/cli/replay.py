@@ -38,7 +38,7 @@ def run(
     import itertools
     import math
 
-    from pbmstream.client.link import Link
+    from pbmstream.client.push_socket import PushSocket
     from pbmstream.client.replay import FramePicks, file_messages, replay
     from pbmstream.config import load_config
     from pbmstream.logs import logging_to_stderr
@@ -50,7 +50,10 @@ def run(
         file_messages(paths, reading, limits, picks, paced=math.isfinite(multiple))
         for _ in (itertools.count() if loop else range(passes))
     )
-    with logging_to_stderr(), Link(to, timeout, bind=bind, key=key, server_key=server_key) as link:
+    with (
+        logging_to_stderr(),
+        PushSocket(to, timeout, bind=bind, key=key, server_key=server_key) as link,
+    ):
         rows = replay(
             every_pass, link, multiple, None if stream is None else as_stream_name(stream)
         )

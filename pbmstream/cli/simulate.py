@@ -79,7 +79,7 @@ def run(
 
     from pbmsim import acquisition
     from pbmsim.faults import Faults
-    from pbmstream.client.link import Link
+    from pbmstream.client.push_socket import PushSocket
     from pbmstream.client.sender import fresh_stream_name
     from pbmstream.protocol.messages import End, as_stream_name
 
@@ -88,8 +88,8 @@ def run(
     messages = Faults(drop, repeat, reorder, abort).apply(scan.messages(rows_per_message), seed)
     end = End(name) if abort is None else None
     if to:
-        with Link(to, timeout, bind=bind, key=key, server_key=server_key) as link:
-            acquisition.send(messages, end, link, pixel_rate)
+        with PushSocket(to, timeout, bind=bind, key=key, server_key=server_key) as socket:
+            acquisition.send(messages, end, socket, pixel_rate)
         print(f"sent {name!r} to {to}")
     elif out and waveform:
         print("wrote", acquisition.save_array(scan.waveform(seed), "trace", out))

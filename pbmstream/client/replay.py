@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from pbmstream.client.link import MESSAGE_BYTES, Link
 from pbmstream.client.pacing import Pacer
+from pbmstream.client.push_socket import MESSAGE_BYTES, PushSocket
 from pbmstream.errors import InputError, about
 from pbmstream.formats.importers import ImportOptions, is_recording, open_source
 from pbmstream.protocol.limits import Limits
@@ -74,21 +74,23 @@ def file_messages(
             yield from (t for t in messages if isinstance(t[1], End) or t[1].frame in picks)
 
 
-def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: str | None) -> int:
+def replay(
+    passes: Iterable[Iterable[Timed]], socket: PushSocket, speed: float, stream: str | None
+) -> int:
     """Send each pass, numbering its frames on from the one before. Return the rows sent."""
     open_streams: dict[str, None] = {}
     try:
-        rows = _send_passes(passes, link, speed, stream, open_streams)
+        rows = _send_passes(passes, socket, speed, stream, open_streams)
     except BaseException:  # without an `end`, a second replay would be taken for repeats
-        link.give_up(*(encode(End(name)) for name in open_streams))
+        socket.abort(*(encode(End(name)) for name in open_streams))
         raise
-    link.finish(*(encode(End(name)) for name in open_streams))
+    socket.finish(*(encode(End(name)) for name in open_streams))
     return rows
 
 
 def _send_passes(
     passes: Iterable[Iterable[Timed]],
-    link: Link,
+    socket: PushSocket,
     speed: float,
     stream: str | None,
     open_streams: dict[str, None],
@@ -104,11 +106,11 @@ def _send_passes(
             for each in [each for each in ended if each == name or next_pass is None]:
                 del ended[each]
                 if each in open_streams:
-                    link.send(encode(End(each)))
+                    socket.send(encode(End(each)))
                     del open_streams[each]
             pacer.wait(delay / speed)
             open_streams[name] = None
-            link.send(encode(message._replace(stream=name, frame=message.frame + shift)))
+            socket.send(encode(message._replace(stream=name, frame=message.frame + shift)))
             rows += len(message.counts)
             lowest, highest = min(lowest, message.frame), max(highest, message.frame)
         if not rows:

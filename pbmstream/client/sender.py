@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbmstream.client.link import MESSAGE_BYTES, Link
+from pbmstream.client.push_socket import MESSAGE_BYTES, PushSocket
 from pbmstream.errors import InputError, SendTimeout
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.protocol.messages import End, Rows, as_index, as_stream_name, encode
@@ -44,10 +44,10 @@ class Sender:
         self.stream = fresh_stream_name() if stream is None else as_stream_name(stream)
         self.frame = self.row = 0
         row_bytes = 2 * scan.cols * scan.subacquisitions
-        self._link = Link(
+        self._socket = PushSocket(
             address, timeout, bind=bind, key=key, server_key=server_key, row_bytes=row_bytes
         )
-        self.address = self._link.address
+        self.address = self._socket.address
 
     def send(self, block: ArrayLike, *, frame: int | None = None, row: int | None = None) -> None:
         """Send rows (k, cols, n) in the order acquired. They may run on into the next frame.
@@ -72,7 +72,7 @@ class Sender:
         while sent < len(counts):
             piece: np.ndarray = counts[sent : sent + min(most_rows, scan.rows - self.row)]
             try:
-                self._link.send(encode(Rows(self.stream, self.frame, self.row, scan, piece)))
+                self._socket.send(encode(Rows(self.stream, self.frame, self.row, scan, piece)))
             except SendTimeout as error:
                 raise SendTimeout(f"{error}; {sent} of this block's rows were queued") from None
             sent += len(piece)
@@ -81,8 +81,8 @@ class Sender:
 
     def close(self) -> None:
         """End the stream, and wait until everything has left this process."""
-        if not self._link.closed:
-            self._link.finish(encode(End(self.stream)))
+        if not self._socket.closed:
+            self._socket.finish(encode(End(self.stream)))
 
     def __enter__(self) -> Self:
         return self
@@ -96,4 +96,4 @@ class Sender:
         if error is None:
             self.close()
         else:
-            self._link.give_up(encode(End(self.stream)))
+            self._socket.abort(encode(End(self.stream)))

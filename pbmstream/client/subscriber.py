@@ -49,13 +49,13 @@ class Subscriber:
         while not self._heard:
             self._held = self._take()
             if not self._heard:
-                self._socket.poll(self._patience(deadline))
+                self._socket.poll(self._poll_ms(deadline))
 
     def receive(self, timeout: float | None = None) -> Publication:
         """The next message. Raises TimeoutError after `timeout` seconds."""
         deadline = _deadline(timeout)
         while (message := self._take()) is None:
-            self._socket.poll(self._patience(deadline))
+            self._socket.poll(self._poll_ms(deadline))
         return message
 
     async def receive_async(self, timeout: float | None = None) -> Publication:
@@ -64,7 +64,7 @@ class Subscriber:
         while (message := self._take()) is None:
             # Not zmq.asyncio, as Windows' default loop can't watch a socket. The thread touches
             # only the descriptor, so cancelling loses no message.
-            await asyncio.to_thread(zmq.zmq_poll, signal, self._patience(deadline))
+            await asyncio.to_thread(zmq.zmq_poll, signal, self._poll_ms(deadline))
         return message
 
     def _take(self) -> Publication | None:
@@ -75,7 +75,7 @@ class Subscriber:
                 message = None
         return message
 
-    def _patience(self, deadline: float) -> int:
+    def _poll_ms(self, deadline: float) -> int:
         self._connection.check()
         if (left := deadline - time.monotonic()) <= 0:
             raise TimeoutError(f"no message came from {self._connection.address} in time")

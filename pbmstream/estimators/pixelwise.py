@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts import validation
 from pbmstream.estimators.counts.histograms import Histograms, reduce_counts
 from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.image.trml import solve_trml
@@ -14,12 +14,12 @@ from pbmstream.estimators.methods import sequential
 
 
 def _reduced(counts: ArrayLike) -> tuple[Histograms, tuple[int, ...]]:
-    array = checks.as_counts(counts)
+    array = validation.as_counts(counts)
     return reduce_counts(array), array.shape[:2]
 
 
 def _as_yield(eta: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    yields = checks.as_map("eta", eta, shape)
+    yields = validation.as_map("eta", eta, shape)
     if yields.min() < 0:
         raise InputError(f"eta can't be negative, and it reaches {yields.min():g}")
     return yields
@@ -28,7 +28,7 @@ def _as_yield(eta: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 def conventional(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:
     """η = Y/λ. `counts` is (rows, cols, n); `dose` is a number, or one a pixel."""
     histograms, shape = _reduced(counts)
-    return histograms.totals.reshape(shape) / checks.as_dose_map(dose, shape)
+    return histograms.totals.reshape(shape) / validation.as_dose_map(dose, shape)
 
 
 def qm(counts: ArrayLike) -> np.ndarray:
@@ -60,7 +60,7 @@ def _lambert_correction(quotients: np.ndarray) -> np.ndarray:
 def trml(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:
     """The time-resolved maximum-likelihood η. With the true dose of each pixel, the oracle."""
     histograms, shape = _reduced(counts)
-    return solve_trml(histograms, checks.as_dose_map(dose, shape).ravel()).reshape(shape)
+    return solve_trml(histograms, validation.as_dose_map(dose, shape).ravel()).reshape(shape)
 
 
 def reference_dose(counts: ArrayLike, eta: ArrayLike) -> np.ndarray:
@@ -86,9 +86,11 @@ def sequential_dose(
     histograms, shape = _reduced(counts)
     yields = _as_yield(eta, shape).ravel()
     beam = BeamModel(
-        checks.as_dose(dose), checks.as_variation(variation), checks.as_correlation(correlation)
+        validation.as_dose(dose),
+        validation.as_variation(variation),
+        validation.as_correlation(correlation),
     )
-    if (eta_variance := checks.as_number("eta_variance", eta_variance)) < 0:
+    if (eta_variance := validation.as_number("eta_variance", eta_variance)) < 0:
         raise InputError(f"eta_variance can't be negative, and it is {eta_variance:g}")
     if not yields.any():
         return np.full(shape, beam.mean)
@@ -104,8 +106,8 @@ def neyman_pmf(y: ArrayLike, eta: ArrayLike, dose: ArrayLike) -> np.ndarray:
         y, eta, dose = np.broadcast_arrays(y, eta, dose)
     except ValueError as error:
         raise InputError(f"y, eta and dose must have matching shapes: {error}") from None
-    whole = checks.as_counts(y.reshape(1, 1, -1)).ravel().astype(float)
-    yields, doses = _as_yield(eta, y.shape), checks.as_dose_map(dose, y.shape)
+    whole = validation.as_counts(y.reshape(1, 1, -1)).ravel().astype(float)
+    yields, doses = _as_yield(eta, y.shape), validation.as_dose_map(dose, y.shape)
     return neyman.probabilities(whole, yields.ravel(), doses.ravel()).reshape(y.shape)
 
 
@@ -114,9 +116,9 @@ def dft_nulling(image: ArrayLike, w: int, h: int) -> np.ndarray:
     shape = np.shape(image)
     if len(shape) != 2 or 0 in shape:
         raise InputError(f"image must have the shape (rows, cols), not {shape}")
-    if checks.as_number("w", w) < 0 or checks.as_number("h", h) < 0:
+    if validation.as_number("w", w) < 0 or validation.as_number("h", h) < 0:
         raise InputError(f"w and h can't be negative, and they are {w} and {h}")
-    spectrum = np.fft.rfft2(checks.as_map("image", image, shape))
+    spectrum = np.fft.rfft2(validation.as_map("image", image, shape))
     vertical = np.arange(shape[0])
     spectrum[np.minimum(vertical, shape[0] - vertical) > h, : int(w) + 1] = 0
     return np.fft.irfft2(spectrum, shape)

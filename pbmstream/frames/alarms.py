@@ -23,7 +23,7 @@ class Alarm:
     time: float  # seconds since 1970
 
 
-class AlarmBoard:
+class AlarmStates:
     def __init__(self) -> None:
         self._raised: dict[tuple[str, str | None], Alarm] = {}
         self._clear_at: dict[tuple[str, str | None], float] = {}
@@ -33,7 +33,7 @@ class AlarmBoard:
     def raised(self) -> list[Alarm]:
         return list(self._raised.values())
 
-    def trip(self, kind: str, stream: str | None, message: str, now: float) -> bool:
+    def raise_alarm(self, kind: str, stream: str | None, message: str, now: float) -> bool:
         """The cause is present. Return whether that is news: a raised alarm only takes the text."""
         key = (kind, stream)
         self._clear_at.pop(key, None)
@@ -48,7 +48,9 @@ class AlarmBoard:
         """The cause is neither clearly present nor clearly gone."""
         self._clear_at.pop((kind, stream), None)
 
-    def calm(self, kind: str, stream: str | None, now: float, hold_s: float = HOLD_S) -> None:
+    def clear_after(
+        self, kind: str, stream: str | None, now: float, hold_s: float = HOLD_S
+    ) -> None:
         """The cause is absent: clear the alarm if it stays so for `hold_s`."""
         if (key := (kind, stream)) not in self._raised:
             return

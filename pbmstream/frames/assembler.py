@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from pbmstream.errors import ProtocolError
 from pbmstream.frames.frame import Block, Frame
-from pbmstream.frames.strays import Strays
+from pbmstream.frames.restart_detector import RestartDetector
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows
 
@@ -49,7 +49,7 @@ class Skipped(NamedTuple):
     frames: int
 
 
-class Doubted(NamedTuple):
+class Conflicted(NamedTuple):
     """Rows that may belong to another acquisition than the one that they were taken for."""
 
     stream: str
@@ -60,7 +60,7 @@ class Ended(NamedTuple):
     stream: str
 
 
-Event = Started | Added | Closed | Skipped | Doubted | Ended
+Event = Started | Added | Closed | Skipped | Conflicted | Ended
 
 
 @dataclass
@@ -88,11 +88,11 @@ class _Stream:
     counted_missing: int = 0  # the newest frame's share of the tally
     seen: dict[int, _Seen] = field(default_factory=dict)
     seen_rows: int = 0
-    strays: Strays = field(default_factory=Strays)
+    restart: RestartDetector = field(default_factory=RestartDetector)
 
     @property
     def nbytes(self) -> int:
-        return (self.frame.charge if self.frame else 0) + self.strays.nbytes
+        return (self.frame.charge if self.frame else 0) + self.restart.nbytes
 
 
 class Assembler:
@@ -117,7 +117,9 @@ class Assembler:
         events = self._make_room(stream, block, opens)
         self._streams[stream.name], stream.heard = stream, now
         if opens:
-            events += self._open(stream, block, restart=reshaped or overdue or stream.newest < 0)
+            events += self._open(
+                stream, block, new_acquisition=reshaped or overdue or stream.newest < 0
+            )
             return events + self._accept(stream, [block])
 
         # A frame from before all that are known may be a restart. One that was skipped is late.
@@ -127,7 +129,7 @@ class Assembler:
             for row, digest in zip(block.rows, block.digests, strict=True)
         )
         if conflicts or block.frame < stream.newest or not (fresh := _fresh(block, held)):
-            return self._stray(stream, block, conflicts)
+            return self._set_aside(stream, block, conflicts)
         if stream.frame is None:  # it timed out, and its memory was needed
             stream.frame = Frame(stream.name, block.frame, block.scan)
         self.tally.accepted += messages - 1
@@ -173,9 +175,9 @@ class Assembler:
             needed = Frame(block.stream, block.frame, block.scan, nbytes=block.nbytes).charge
         else:
             needed = stream.frame.charge_with(block)
-        if needed + stream.strays.nbytes + sum(s.nbytes for s in others) > limits.memory_bytes:
+        if needed + stream.restart.nbytes + sum(s.nbytes for s in others) > limits.memory_bytes:
             for each in (stream, *others):
-                each.strays.clear()
+                each.restart.clear()
             busy = sum(s.nbytes for s in others if not s.timed_out)
             if needed + busy > limits.memory_bytes:
                 raise ProtocolError(
@@ -192,9 +194,9 @@ class Assembler:
             raise ProtocolError(f"one more stream is over the limit streams = {limits.streams}")
         return self.end(min(resting, key=lambda s: s.heard).name)
 
-    def _open(self, stream: _Stream, block: Block, restart: bool) -> list[Event]:
+    def _open(self, stream: _Stream, block: Block, new_acquisition: bool) -> list[Event]:
         events = self._close(stream)
-        if restart:
+        if new_acquisition:
             stream.seen, stream.seen_rows = {}, 0
             events.append(Started(stream.name))
         elif skipped := block.frame - stream.newest - 1:
@@ -213,11 +215,11 @@ class Assembler:
         stream.timed_out = False
         held, first = stream.seen[stream.newest].digests, blocks[0]
         # Row 0 after later rows, and those that follow it, may be a restart's.
-        from_the_top = stream.strays.used_rows and stream.strays.continues(first)
+        from_the_top = stream.restart.used_rows and stream.restart.continues(first)
         if not from_the_top:
-            stream.strays.clear()
+            stream.restart.clear()
         if len(blocks) == 1 and (from_the_top or (held and first.row == 0)):
-            stream.strays.add(first, 0, used=True)
+            stream.restart.add(first, 0, used=True)
         for block in blocks:
             stream.frame.add(block)
             held.update(zip(block.rows, block.digests, strict=True))
@@ -225,9 +227,9 @@ class Assembler:
         events: list[Event] = [Added(block) for block in blocks]
         return events + self._close(stream) if len(held) == stream.frame.scan.rows else events
 
-    def _stray(self, stream: _Stream, block: Block, conflicts: int) -> list[Event]:
-        stream.strays.add(block, conflicts)
-        if conflicts and stream.strays.begin_a_scan:
+    def _set_aside(self, stream: _Stream, block: Block, conflicts: int) -> list[Event]:
+        stream.restart.add(block, conflicts)
+        if conflicts and stream.restart.begin_a_scan:
             return self._restart(stream, block)
         if block.frame < stream.newest:
             self.tally.stale += 1
@@ -236,18 +238,22 @@ class Assembler:
         if not conflicts:
             return []
         text = f"row {block.row} of frame {block.frame} came again with other counts"
-        return [_doubt(stream, block, text)]
+        return [_conflict(stream, block, text)]
 
     def _restart(self, stream: _Stream, block: Block) -> list[Event]:
-        """Begin a new acquisition with the strays, of which `block` is the latest."""
-        strays, doubts = stream.strays, list[Event]()
-        blocks, mixed = sorted(strays.blocks, key=lambda each: each.row), strays.used_rows
+        """Begin a new acquisition with the rows set aside, of which `block` is the latest."""
+        restart, conflicts = stream.restart, list[Event]()
+        blocks, mixed = sorted(restart.blocks, key=lambda each: each.row), restart.used_rows
         if mixed:
             text = f"frame {block.frame} took in {mixed} rows of the scan that followed it"
-            doubts.append(_doubt(stream, block, text))
+            conflicts.append(_conflict(stream, block, text))
         self.tally.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
-        strays.clear()
-        return self._open(stream, block, restart=True) + doubts + self._accept(stream, blocks)
+        restart.clear()
+        return (
+            self._open(stream, block, new_acquisition=True)
+            + conflicts
+            + self._accept(stream, blocks)
+        )
 
     def _close(self, stream: _Stream) -> list[Event]:
         frame, closed_before = stream.frame, stream.timed_out
@@ -260,11 +266,11 @@ class Assembler:
         return [Closed(frame)]
 
 
-def _doubt(stream: _Stream, block: Block, text: str) -> Doubted:
+def _conflict(stream: _Stream, block: Block, text: str) -> Conflicted:
     """Also marks the block's frame, if that is still open."""
     if stream.frame and block.frame == stream.newest:
         stream.frame.conflicted = True
-    return Doubted(stream.name, text)
+    return Conflicted(stream.name, text)
 
 
 def _fresh(block: Block, held: dict[int, int]) -> list[Block]:

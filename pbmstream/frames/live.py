@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.diagnostics.dwell_profile import PARTS, is_lopsided
-from pbmstream.estimators.methods import selection as methods
+from pbmstream.estimators.methods import selection
 from pbmstream.estimators.methods.interface import LiveFilter, LiveRows
 from pbmstream.frames.frame import Block
 from pbmstream.frames.settings import Settings
@@ -52,7 +52,7 @@ class LiveTrack:
             rows = self._filter.step(block.histograms, min(gap, _FOR_EVER))
             self._profile = _PROFILE_KEPT * self._profile + block.profiles.sum(axis=0)
             if is_lopsided(self._profile, scan.subacquisitions):
-                rows = methods.unmeasured_rows(
+                rows = selection.unmeasured_rows(
                     block.histograms, scan.cols, self._settings.hints(scan)
                 )
             ends = slice(scan.cols - 1, None, scan.cols)
@@ -69,4 +69,4 @@ class LiveTrack:
 
     def _new_filter(self, scan: Scan) -> LiveFilter:
         method, hints = self._settings.method_for(scan), self._settings.hints(scan)
-        return methods.live_filter(method, scan.cols, scan.flyback_pixels, hints)
+        return selection.live_filter(method, scan.cols, scan.flyback_pixels, hints)

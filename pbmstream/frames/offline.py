@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.estimators.diagnostics.flatness import looks_turned
-from pbmstream.estimators.diagnostics.warnings import UNEVEN_DWELL
+from pbmstream.estimators.diagnostics.misfits import UNEVEN_DWELL
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.refinement import Refined, refine

@@ -10,9 +10,9 @@ import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
-from pbmstream.estimators.diagnostics.warnings import INSTRUMENT
+from pbmstream.estimators.diagnostics.misfits import INSTRUMENT
 from pbmstream.estimators.dose.beam_model import pixel_steps
-from pbmstream.estimators.methods import selection as methods
+from pbmstream.estimators.methods import selection
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.result import Result
 from pbmstream.frames.settings import Settings
@@ -39,7 +39,7 @@ def refine(
     method = settings.method_for(scan)
     steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
     profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
-    estimate = methods.refine(method, histograms, profile, steps, scan.cols, settings.hints(scan))
+    estimate = selection.refine(method, histograms, profile, steps, scan.cols, settings.hints(scan))
     await_live()
     live = np.concatenate(
         [
@@ -81,10 +81,10 @@ def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
-    doubts = frame.scan.meta.get(INSTRUMENT_WARNINGS)
+    texts = frame.scan.meta.get(INSTRUMENT_WARNINGS)
     warnings = []
-    if isinstance(doubts, list) and doubts:
-        warnings.append(f"{INSTRUMENT}: {printable(' '.join(map(str, doubts)))}")
+    if isinstance(texts, list) and texts:
+        warnings.append(f"{INSTRUMENT}: {printable(' '.join(map(str, texts)))}")
     if frame.missing_rows:
         warnings.append(
             f"missing rows: {frame.missing_rows} of {frame.scan.rows} rows never arrived. "

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts import validation
 from pbmstream.estimators.dose.beam_model import BeamHints
-from pbmstream.estimators.methods import selection as methods
+from pbmstream.estimators.methods import selection
 from pbmstream.protocol.scan import Scan
 
 
@@ -20,11 +20,11 @@ class Settings:
     pin: bool = False
 
     def __post_init__(self) -> None:
-        methods.as_method(self.method)
+        selection.as_method(self.method)
         for name, check in (
-            ("dose", checks.as_dose),
-            ("correlation", checks.as_correlation),
-            ("variation", checks.as_variation),
+            ("dose", validation.as_dose),
+            ("correlation", validation.as_correlation),
+            ("variation", validation.as_variation),
         ):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(value))
@@ -40,7 +40,7 @@ class Settings:
 
     def obstacle(self, scan: Scan) -> str | None:
         """Why the chosen method can't run on this scan."""
-        missing = methods.missing_hints(self.method, self.hints(scan))
+        missing = selection.missing_hints(self.method, self.hints(scan))
         if not missing:
             return None
         return f"the {self.method} method must be told the beam's {' and '.join(missing)}"

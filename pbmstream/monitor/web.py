@@ -37,7 +37,7 @@ def _is_address(host: str) -> bool:
     return True
 
 
-class _Guarded(web.RequestHandler):
+class _HostChecked(web.RequestHandler):
     """A foreign Host is another site's name pointed here; a foreign Origin, its script."""
 
     def set_default_headers(self) -> None:
@@ -72,19 +72,19 @@ class _Guarded(web.RequestHandler):
         self.write(json.dumps(value))
 
 
-class _File(_Guarded, web.StaticFileHandler):
+class _File(_HostChecked, web.StaticFileHandler):
     def get_content_type(self) -> str:
         # Not the system's table: Windows' registry often calls .js plain text.
         kinds = {".js": "text/javascript", ".css": "text/css", ".html": "text/html"}
         return kinds.get(Path(self.absolute_path or "").suffix, "text/plain") + "; charset=utf-8"
 
 
-class _Plots(_Guarded):
+class _Plots(_HostChecked):
     def get(self) -> None:
         self.send_json(self.settings["plots"])
 
 
-class _State(_Guarded):
+class _State(_HostChecked):
     def get(self) -> None:
         stream = self.get_query_argument("stream", None, strip=False)
         window_s = self.number("window", 10)
@@ -95,7 +95,7 @@ class _State(_Guarded):
         self.send_json(state | {"source": self.feed.address, "started": self.settings["started"]})
 
 
-class _Picture(_Guarded):
+class _Picture(_HostChecked):
     def get(self) -> None:
         with self.feed.lock:
             view = self.feed.model.streams.get(_from_hex(self.get_query_argument("stream")) or "")
@@ -117,13 +117,13 @@ def _from_hex(name: str | None) -> str | None:
         raise web.HTTPError(400) from None
 
 
-class _Metrics(_Guarded):
+class _Metrics(_HostChecked):
     def get(self) -> None:
         self.set_header("Content-Type", CONTENT_TYPE_LATEST)
         self.write(generate_latest(self.settings["registry"]))
 
 
-class _Health(_Guarded):
+class _Health(_HostChecked):
     def get(self) -> None:
         with self.feed.lock:
             reachable = self.feed.model.reachable(time.monotonic())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts import validation
 from pbmstream.text import as_unicode
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
@@ -49,7 +49,7 @@ class Scan:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(value))
         if self.dose is None and self.nominal_dose is not None:
-            checks.as_dose(self.nominal_dose)
+            validation.as_dose(self.nominal_dose)
 
     @classmethod
     def from_dict(cls, fields: Mapping[Any, Any]) -> "Scan":
@@ -115,14 +115,14 @@ def _as_flag(value: object) -> bool:
 
 
 def _as_flyback(value: object) -> float:
-    flyback = checks.as_number("flyback_pixels", value)
+    flyback = validation.as_number("flyback_pixels", value)
     if not 0 <= flyback <= _LONGEST_FLYBACK:
         raise InputError(f"flyback_pixels must be from 0 to {_LONGEST_FLYBACK:g}, not {flyback:g}")
     return flyback
 
 
 def _as_measure(name: str, value: object) -> float:
-    number = checks.as_positive(name, value)
+    number = validation.as_positive(name, value)
     if not 1e-18 <= number <= 1e18:  # so that products and quotients of them stay finite
         raise InputError(f"{name} of {number:g} is outside any instrument's range")
     return number
@@ -155,11 +155,11 @@ def _plain(value: Any, depth: int) -> Any:
 
 _REQUIRED = ("rows", "cols", "subacquisitions")
 _OPTIONAL: dict[str, Any] = {
-    "dose": checks.as_dose,
+    "dose": validation.as_dose,
     "dwell_s": lambda value: _as_measure("dwell_s", value),
     "current_pa": lambda value: _as_measure("current_pa", value),
-    "correlation": checks.as_correlation,
-    "variation": checks.as_variation,
+    "correlation": validation.as_correlation,
+    "variation": validation.as_variation,
     "serpentine": _as_flag,
     "flyback_pixels": _as_flyback,
     "pixel_size_m": lambda value: _as_measure("pixel_size_m", value),

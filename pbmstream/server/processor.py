@@ -9,26 +9,26 @@ import numpy as np
 
 from pbmstream.config import Config
 from pbmstream.errors import ProtocolError
-from pbmstream.estimators.diagnostics.warnings import MISFITS
+from pbmstream.estimators.diagnostics.misfits import MISFITS
 from pbmstream.frames import alarms, reports
 from pbmstream.frames.assembler import (
     Added,
     Assembler,
     Closed,
-    Doubted,
+    Conflicted,
     Ended,
     Event,
     Skipped,
     Started,
 )
-from pbmstream.frames.beam_guard import BeamGuard
+from pbmstream.frames.beam_alarms import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle
 from pbmstream.protocol.messages import Bytes, End, Message, Rows, decode
 from pbmstream.server.publisher import Publisher
 from pbmstream.server.recorder import Recorder
-from pbmstream.server.refinery import Failure, Notice, Refinery
+from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 @dataclass
 class _Live:
     track: LiveTrack
-    guard: BeamGuard
+    beam_alarms: BeamAlarms
 
 
 class Processor:
@@ -44,12 +44,16 @@ class Processor:
         self,
         config: Config,
         publisher: Publisher,
-        refinery: Refinery,
+        refinement_pool: RefinementPool,
         recorder: Recorder | None,
-        board: alarms.AlarmBoard,
+        alarm_states: alarms.AlarmStates,
     ) -> None:
-        self._config, self._publisher, self._board = config, publisher, board
-        self._refinery, self._recorder, self._settings = refinery, recorder, config.settings()
+        self._config, self._publisher, self._alarm_states = config, publisher, alarm_states
+        self._refinement, self._recorder, self._settings = (
+            refinement_pool,
+            recorder,
+            config.settings(),
+        )
         self.assembler = Assembler(config.limits)
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
@@ -114,8 +118,8 @@ class Processor:
 
     def refusal(self, text: str, now: float) -> None:
         self._throttle.warn("%s", text)
-        self._board.trip(alarms.REFUSED, None, text, now)
-        self._board.calm(alarms.REFUSED, None, now, alarms.LINGER_S)
+        self._alarm_states.raise_alarm(alarms.REFUSED, None, text, now)
+        self._alarm_states.clear_after(alarms.REFUSED, None, now, alarms.LINGER_S)
 
     def handle(self, events: list[Event], now: float, last_rows: Sequence[int] = ()) -> None:
         """`last_rows` has one entry for each message behind these events: each gets a `beam`."""
@@ -127,17 +131,17 @@ class Processor:
                 case Closed(frame):
                     self._refine(frame, now)
                 case Started(stream):
-                    self._refinery.end_acquisition(stream)
-                    guard = BeamGuard(stream, self._config.tolerance, self._board)
-                    self.streams[stream] = _Live(LiveTrack(self._settings), guard)
+                    self._refinement.end_acquisition(stream)
+                    beam_alarms = BeamAlarms(stream, self._config.tolerance, self._alarm_states)
+                    self.streams[stream] = _Live(LiveTrack(self._settings), beam_alarms)
                 case Skipped(stream, frames):
-                    self._board.trip(
+                    self._alarm_states.raise_alarm(
                         alarms.MISSING_ROWS, stream, f"{frames} whole frame(s) never arrived", now
                     )
-                case Doubted(stream, text):
+                case Conflicted(stream, text):
                     self.refusal(f"two scans may share the name {stream!r}: {text}", now)
                 case Ended(stream):
-                    self._refinery.end_acquisition(stream)
+                    self._refinement.end_acquisition(stream)
                     del self.streams[stream]
 
     def _estimate(self, block: Block, last_rows: Sequence[int], now: float) -> None:
@@ -147,20 +151,22 @@ class Processor:
             rows, readings = live.track.step(block)
         except Exception as error:  # the rows are safe in their frame, and will be refined
             self._throttle.warn("the live filter failed, and starts again: %r", error)
-            self._board.trip(
+            self._alarm_states.raise_alarm(
                 alarms.FRAME_FAILED, block.stream, f"the live filter failed: {error!r}", now
             )
             live.track = LiveTrack(self._settings)
             return
         if readings:
-            live.guard.check(self._settings.apply(block.scan), rows, readings, now)
+            live.beam_alarms.check(self._settings.apply(block.scan), rows, readings, now)
         for row in last_rows if "beam" in publisher.wanted else ():
             reading = (
                 readings[min(row - block.row, len(readings) - 1)]
                 if readings
                 else live.track.reading
             )
-            publisher.publish(reports.beam_report(block, row, reading, live.guard.reference, now))
+            publisher.publish(
+                reports.beam_report(block, row, reading, live.beam_alarms.reference, now)
+            )
         if "rows" in publisher.wanted:
             for report in reports.rows_reports(block, rows, now):
                 publisher.publish(report)
@@ -168,25 +174,27 @@ class Processor:
     def _refine(self, frame: Frame, now: float) -> None:
         if self._recorder:
             self._recorder.sync(frame.stream)
-        self._refinery.submit(frame)
-        self.streams[frame.stream].guard.frame_closed(frame)
+        self._refinement.submit(frame)
+        self.streams[frame.stream].beam_alarms.frame_closed(frame)
         if frame.missing_rows:
             text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"
-            self._board.trip(alarms.MISSING_ROWS, frame.stream, text, now)
+            self._alarm_states.raise_alarm(alarms.MISSING_ROWS, frame.stream, text, now)
         else:
-            self._board.calm(alarms.MISSING_ROWS, frame.stream, now)
+            self._alarm_states.clear_after(alarms.MISSING_ROWS, frame.stream, now)
 
     def report(self, notice: Notice, now: float) -> None:
-        """Pass on what the refinery has finished."""
+        """Pass on what the refinement pool has finished."""
         if isinstance(notice, Failure):
             text = f"frame {notice.frame} has no result: {notice.error!r}"
-            self._board.trip(alarms.FRAME_FAILED, notice.stream, text, now)
+            self._alarm_states.raise_alarm(alarms.FRAME_FAILED, notice.stream, text, now)
             return
         self._publisher.publish(notice)
         if notice.topic == "frame":
             stream, frame = notice.data["stream"], notice.data["frame"]
-            self._board.calm(alarms.FRAME_FAILED, stream, now, alarms.LINGER_S)
+            self._alarm_states.clear_after(alarms.FRAME_FAILED, stream, now, alarms.LINGER_S)
             if misfits := [text for text in notice.data["warnings"] if text.startswith(MISFITS)]:
-                self._board.trip(alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now)
+                self._alarm_states.raise_alarm(
+                    alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now
+                )
             else:
-                self._board.calm(alarms.MODEL_MISFIT, stream, now)
+                self._alarm_states.clear_after(alarms.MODEL_MISFIT, stream, now)

@@ -3,24 +3,26 @@
 import zmq
 
 from pbmstream.protocol.publications import TOPICS, Publication
-from pbmstream.transport.keys import Gate
+from pbmstream.transport.keys import Authenticator
 from pbmstream.transport.sockets import HANDSHAKE_FAILURES, attach, readable
 
 _QUEUED_MESSAGES = 1000  # a subscriber, of about 32 KiB at most
 _LONGEST_SUBSCRIPTION = 4096
 _MORE = int(zmq.SNDMORE)
-LAST_WORDS_MS = 500
+CLOSE_LINGER_MS = 500
 
 
 class Publisher:
     """XPUB is PUB to its peers, and tells us what they want, so unwanted work is not done."""
 
-    def __init__(self, context: zmq.Context, address: str, gate: Gate | None) -> None:
+    def __init__(
+        self, context: zmq.Context, address: str, authenticator: Authenticator | None
+    ) -> None:
         self.socket = context.socket(zmq.XPUB)
         self.socket.sndhwm, self.socket.maxmsgsize = _QUEUED_MESSAGES, _LONGEST_SUBSCRIPTION
         self.socket.setsockopt(zmq.XPUB_VERBOSE, 1)
-        if gate:
-            gate.guard(self.socket)
+        if authenticator:
+            authenticator.secure(self.socket)
         self.monitor = self.socket.get_monitor_socket(HANDSHAKE_FAILURES)
         self.address = attach(self.socket, address, bind=True)
         self._prefixes: set[bytes] = set()

@@ -29,11 +29,11 @@ class Packer:
         data = np.frombuffer(payload, np.uint8)
         data.flags.writeable = False
         pairs = np.empty(2 * (len(data) + _UNROLLED), np.uint8)
-        return self._compressor.compress(pairs[: _squeeze(data, pairs)].data)
+        return self._compressor.compress(pairs[: _drop_zeros(data, pairs)].data)
 
 
 @kernel
-def _squeeze(data: np.ndarray, pairs: np.ndarray) -> int:
+def _drop_zeros(data: np.ndarray, pairs: np.ndarray) -> int:
     whole, one, two = len(data) // LANES * LANES, unsigned(1), unsigned(2)
     used = after = 0  # `after` is the position that follows the last stored byte
     for start in range(0, whole, LANES):
@@ -66,13 +66,13 @@ def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:
     except zstandard.ZstdError as error:
         raise InputError(f"its packed counts can't be inflated ({error})") from None
     payload = np.zeros(payload_bytes, np.uint8)
-    if len(pairs) % 2 or not _spread(pairs, payload):
+    if len(pairs) % 2 or not _restore_zeros(pairs, payload):
         raise InputError("its packed counts don't fit the size that it states")
     return payload.data
 
 
 @kernel
-def _spread(pairs: np.ndarray, payload: np.ndarray) -> bool:
+def _restore_zeros(pairs: np.ndarray, payload: np.ndarray) -> bool:
     position = -1
     for at in range(0, len(pairs), 2):
         position += 1 + pairs[unsigned(at)]

@@ -40,12 +40,12 @@ class Damage(NamedTuple):
         return f"{self.length} bytes from byte {self.offset} can't be read: {self.reason}"
 
 
-def _sealed(data: bytes) -> bytes:
+def _with_checksum(data: bytes) -> bytes:
     return data + _CRC.pack(zlib.crc32(data))
 
 
-def _is_sealed(data: bytes, size: int) -> bool:
-    return len(data) == size and _sealed(data[: -_CRC.size]) == data
+def _checksum_matches(data: bytes, size: int) -> bool:
+    return len(data) == size and _with_checksum(data[: -_CRC.size]) == data
 
 
 def encode_record(parts: Sequence[Bytes], arrival: float, packer: Packer) -> bytes:
@@ -53,7 +53,7 @@ def encode_record(parts: Sequence[Bytes], arrival: float, packer: Packer) -> byt
     packed = packer.pack(payload) if payload else b""
     checksum = zlib.crc32(packed, zlib.crc32(header))
     head = _HEAD.pack(_MARK, arrival, len(header), len(payload), len(packed), checksum)
-    return b"".join((_sealed(head), header, packed))
+    return b"".join((_with_checksum(head), header, packed))
 
 
 class RecordingFile:
@@ -63,7 +63,7 @@ class RecordingFile:
         self.path, self.size = path, 0
         self._file = path.open("xb", buffering=0)
         try:
-            self.append(_sealed(_PREAMBLE.pack(MAGIC, FORMAT_VERSION)))
+            self.append(_with_checksum(_PREAMBLE.pack(MAGIC, FORMAT_VERSION)))
         except OSError:
             self._file.close()
             path.unlink(missing_ok=True)
@@ -106,7 +106,7 @@ def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
     file.seek(0)
     preamble = file.read(_PREAMBLE_BYTES)
     offset, damage = _PREAMBLE_BYTES, None
-    if _is_sealed(preamble, _PREAMBLE_BYTES) and preamble.startswith(MAGIC):
+    if _checksum_matches(preamble, _PREAMBLE_BYTES) and preamble.startswith(MAGIC):
         if (version := _PREAMBLE.unpack_from(preamble)[1]) > FORMAT_VERSION:
             raise InputError(
                 f"it has recording format {version}, and this pbmstream reads up to "
@@ -141,7 +141,7 @@ def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, in
     head = file.read(_HEAD_BYTES)
     if len(head) < _HEAD_BYTES:
         raise InputError("the file is cut short")
-    if not (head.startswith(_MARK) and _is_sealed(head, _HEAD_BYTES)):
+    if not (head.startswith(_MARK) and _checksum_matches(head, _HEAD_BYTES)):
         raise InputError("a record's head is damaged")
     _, arrival, header_bytes, payload_bytes, packed_bytes, checksum = _HEAD.unpack_from(head)
     if header_bytes > limits.header_bytes or payload_bytes > limits.payload_bytes:

@@ -29,7 +29,10 @@ def write_result(
     result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0
 ) -> Path:
     """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went."""
-    with new_file(wanted, first_suffix) as target, _PatientFile(target.temporary, "w+") as raw:
+    with (
+        new_file(wanted, first_suffix) as target,
+        _DeferredErrorFile(target.temporary, "w+") as raw,
+    ):
         with h5py.File(raw, "w") as file:
             _fill(file, result, fingerprint)
         if raw.error:
@@ -37,7 +40,7 @@ def write_result(
     return target.path
 
 
-class _PatientFile(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """Keeps a failed write to itself: HDF5 can't close a file cleanly once it has seen one."""
 
     error: OSError | None = None

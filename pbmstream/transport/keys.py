@@ -61,7 +61,7 @@ def secure_client(socket: zmq.Socket, key: KeyPath | None, server_key: KeyPath |
     socket.curve_serverkey = _read_keys(server_key, "public")[0]
 
 
-class Gate:
+class Authenticator:
     """Admits the clients whose public keys are in `allow`: a folder of .key files, or one file."""
 
     def __init__(self, context: zmq.Context, key: KeyPath, allow: KeyPath) -> None:
@@ -72,7 +72,7 @@ class Gate:
         self._allowed = {key for file in files for key in _read_keys(file, "public")}
         self._allowed.add(zmq.curve_public(self._secret))  # for the processor's own monitor
         quiet = logging.getLogger(
-            "pbmstream.gate"
+            "pbmstream.authenticator"
         )  # refusals are counted and logged at the sockets
         quiet.setLevel(logging.ERROR)
         self._authenticator = ThreadAuthenticator(context, log=quiet)
@@ -82,7 +82,7 @@ class Gate:
     def callback(self, domain: str, key: bytes) -> bool:
         return key in self._allowed
 
-    def guard(self, socket: zmq.Socket) -> None:
+    def secure(self, socket: zmq.Socket) -> None:
         socket.zap_domain = _DOMAIN
         socket.curve_secretkey, socket.curve_server = self._secret, True
 

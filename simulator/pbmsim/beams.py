@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts import validation as checks
+from pbmstream.estimators.counts import validation
 from pbmstream.estimators.dose.beam_model import BeamModel, decay
 from pbmstream.estimators.jit import kernel
 
@@ -40,12 +40,12 @@ class Beam:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"beam must be one of {', '.join(KINDS)}, not {self.kind!r}")
-        checks.as_dose(self.dose)
-        checks.as_correlation(self.correlation)
-        if checks.as_variation(self.variation) >= 1 and self.kind not in ("ar1", "step"):
+        validation.as_dose(self.dose)
+        validation.as_correlation(self.correlation)
+        if validation.as_variation(self.variation) >= 1 and self.kind not in ("ar1", "step"):
             raise InputError(f"a {self.kind} beam needs a variation under 1, not {self.variation}")
         if self.event_pixel is not None:
-            checks.as_positive("the event's pixel", self.event_pixel)
+            validation.as_positive("the event's pixel", self.event_pixel)
 
     def start(self, rng: np.random.Generator, frame_dwells: float, dwell_s: float) -> DoseAt:
         event, size = self.event_pixel or frame_dwells / 2, self.variation

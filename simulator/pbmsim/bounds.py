@@ -5,7 +5,7 @@ import numpy as np
 from pbmsim.microscope import SimulatedFrame
 from pbmstream.estimators.counts.histograms import reduce_counts
 from pbmstream.estimators.dose.beam_model import BeamModel
-from pbmstream.estimators.dose.readings import weigh_range
+from pbmstream.estimators.dose.readings import read_dose
 from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
@@ -52,9 +52,7 @@ def informed_forward_dose(frame: SimulatedFrame, beam: BeamModel, start: float) 
     for first in range(0, pixels, cols):
         row = slice(first, first + cols)
         working[row] = beam.mean + beam.correlation ** (cols / 2) * (state[0] - beam.mean)
-        weigh_range(
-            histograms, tables(), edges, working, eta, reading, information, first, row.stop
-        )
+        read_dose(histograms, tables(), edges, working, eta, reading, information, first, row.stop)
         _forward(reading[row], information[row], state, beam.mean, beam.variation, beam.correlation)
     return reading.reshape(frame.dose.shape)
 

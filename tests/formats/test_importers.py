@@ -9,7 +9,7 @@ from scipy.io import savemat
 from pbmsim.beams import Beam
 from pbmsim.counts import draw_counts
 from pbmstream import InputError, read_result, reconstruct
-from pbmstream.batch.jobs import Order
+from pbmstream.batch.jobs import BatchOptions
 from pbmstream.batch.local import run_locally
 from pbmstream.formats.importers import ImportOptions, arrays, containers, open_source
 from pbmstream.frames.settings import Settings
@@ -76,7 +76,7 @@ def read(path, **options):
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_and_axis_order_gives_the_same_result(tmp_path, counts, name, axes):
     WRITERS[name](tmp_path / name, counts.transpose(["yxn".index(axis) for axis in axes]))
-    order = Order(tmp_path / "out", Settings(), ImportOptions(), Limits())
+    order = BatchOptions(tmp_path / "out", Settings(), ImportOptions(), Limits())
     note, written = run_locally([tmp_path / name], order, 1, lambda *_: None)
     assert f"--axes {axes}" in note.text
     assert written.status == "written"

@@ -3,8 +3,8 @@ import pytest
 
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
-from pbmstream.frames.alarms import AlarmBoard
-from pbmstream.frames.beam_guard import BeamGuard
+from pbmstream.frames.alarms import AlarmStates
+from pbmstream.frames.beam_alarms import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
@@ -16,16 +16,16 @@ SIDE = 256
 
 def alarms_by_pixel(microscope, frames):
     """(pixels so far, kind, state) for each change, with the clock at the scan's own pace."""
-    board, track, scan, pixels = AlarmBoard(), LiveTrack(Settings()), microscope.scan, 0
-    guard = BeamGuard("run", 0.1, board)
+    states, track, scan, pixels = AlarmStates(), LiveTrack(Settings()), microscope.scan, 0
+    beam_alarms = BeamAlarms("run", 0.1, states)
     for number in range(frames):
         frame = Frame("run", number, scan)
         for row, (counts, _) in enumerate(microscope.rows()):
             block, pixels = Block.reduce("run", number, row, scan, counts[None]), pixels + scan.cols
-            guard.check(scan, *track.step(block), pixels * 2e-6)
+            beam_alarms.check(scan, *track.step(block), pixels * 2e-6)
             frame.add(block)
-            yield from ((pixels, a.kind, a.state) for a in board.changes(pixels * 2e-6))
-        guard.frame_closed(frame)
+            yield from ((pixels, a.kind, a.state) for a in states.changes(pixels * 2e-6))
+        beam_alarms.frame_closed(frame)
 
 
 @pytest.mark.parametrize(("seed", "nominal"), [(0, 20), (1, 20), (2, None)])
@@ -60,14 +60,14 @@ def test_blanking_raises_no_signal_and_not_a_current_alarm():
 
 
 def test_an_alarm_clears_only_after_its_cause_has_stayed_away():
-    board = AlarmBoard()
-    board.trip("backlog", None, "slow", 0)
-    board.calm("backlog", None, 0.5)
-    board.trip("backlog", None, "slow", 1.2)
-    board.calm("backlog", None, 1.3)
-    assert [alarm.state for alarm in board.changes(2.2)] == ["raised"]
-    assert [alarm.state for alarm in board.changes(2.3)] == ["cleared"]
-    assert board.raised == []
+    states = AlarmStates()
+    states.raise_alarm("backlog", None, "slow", 0)
+    states.clear_after("backlog", None, 0.5)
+    states.raise_alarm("backlog", None, "slow", 1.2)
+    states.clear_after("backlog", None, 1.3)
+    assert [alarm.state for alarm in states.changes(2.2)] == ["raised"]
+    assert [alarm.state for alarm in states.changes(2.3)] == ["cleared"]
+    assert states.raised == []
 
 
 def test_a_frames_summary_gives_what_milling_needs():
@@ -84,16 +84,16 @@ def test_a_frames_summary_gives_what_milling_needs():
 
 
 def test_a_longer_dwell_at_the_same_current_raises_no_alarm():
-    board, track = AlarmBoard(), LiveTrack(Settings())
-    guard = BeamGuard("run", 0.1, board)
+    states, track = AlarmStates(), LiveTrack(Settings())
+    beam_alarms = BeamAlarms("run", 0.1, states)
     for number, dose in enumerate((20, 40)):
         microscope = simulate(beam=Beam("steady", dose), dwell_s=dose * 5e-8)
         frame = Frame("run", number, microscope.scan)
         frame.add(Block.reduce("run", number, 0, frame.scan, microscope.frame().counts))
-        guard.check(frame.scan, *track.step(frame.blocks[0]), 0.0)
-        guard.frame_closed(frame)
-    assert guard.reference == pytest.approx(40, rel=0.03)
-    assert board.raised == []
+        beam_alarms.check(frame.scan, *track.step(frame.blocks[0]), 0.0)
+        beam_alarms.frame_closed(frame)
+    assert beam_alarms.reference == pytest.approx(40, rel=0.03)
+    assert states.raised == []
 
 
 def test_a_summary_gives_the_frames_own_spread_under_a_slow_beam():

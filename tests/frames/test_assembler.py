@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pbmstream import Scan, reconstruct
 from pbmstream.errors import ProtocolError
-from pbmstream.frames.assembler import Added, Assembler, Closed, Doubted, Started
+from pbmstream.frames.assembler import Added, Assembler, Closed, Conflicted, Started
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.refinement import refine
@@ -168,7 +168,7 @@ def test_a_restart_survives_loss_and_disorder(order):
 def test_rows_with_other_counts_that_begin_no_scan_are_reported():
     assembler = Assembler(Limits())
     feed(assembler, [block(0, 0, ROWS)])
-    assert [type(event) for event in feed(assembler, [block(0, 5, 1, FRAMES[1])])] == [Doubted]
+    assert [type(event) for event in feed(assembler, [block(0, 5, 1, FRAMES[1])])] == [Conflicted]
 
 
 @pytest.mark.parametrize("pause", ["timeout", "long", "none"])
@@ -181,7 +181,7 @@ def test_a_restart_is_not_mixed_in_silence_with_a_frame_that_lacks_its_top(pause
     old, new = (event.frame for event in events if isinstance(event, Closed))
     assert list(new.digests.values()) == block(0, 0, ROWS, FRAMES[1]).digests
     if pause == "none":  # then the top looked like late rows, until the frame had closed
-        assert any(isinstance(event, Doubted) for event in events)
+        assert any(isinstance(event, Conflicted) for event in events)
     else:
         assert sorted(old.digests) == [*range(10, ROWS)]
 

@@ -13,10 +13,12 @@ _LOWEST_YIELD = 0.03  # below this, a detector's afterpulses could pass for burs
 _CHUNK = 256
 _OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
 _HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
-_WATCH_MEMORY = 2e5  # electrons
+_RUNNING_MEMORY = 2e5  # electrons
 
 _MOMENTS = ("total", "excess", "between", "null_variance", "bursts_a_pixel")
-WATCH = np.dtype([(name, float) for name in _MOMENTS] + [("silent", "i8"), ("measured", "i8")])
+RUNNING_MOMENTS = np.dtype(
+    [(name, float) for name in _MOMENTS] + [("silent", "i8"), ("measured", "i8")]
+)
 
 
 @helper
@@ -83,29 +85,29 @@ def _chunk_moments(histograms: Histograms) -> np.ndarray:
 
 
 @kernel
-def watch_row(
-    histograms: Histograms, watches: np.ndarray, first: int, last: int, flags: np.ndarray
+def add_row_moments(
+    histograms: Histograms, running: np.ndarray, first: int, last: int, flags: np.ndarray
 ) -> bool:
     """Add a live row to the running moments in watches[0]. Return whether they show bursts.
 
     That, and the pixels since the last count, also go into the row's column of `flags`.
     """
-    watch, totals, cols = watches[0], histograms.totals, last - first
+    sums, totals, cols = running[0], histograms.totals, last - first
     total, excess, between, null_variance = moments(histograms, first, last)
     if total == 0:
-        watch["silent"] += cols
+        sums["silent"] += cols
     else:
         bursts = 0
         for pixel in range(unsigned(first), unsigned(last)):
             bursts += histograms.bursts[pixel]
-        kept = math.exp(-min(total / _WATCH_MEMORY, 0.5))
-        watch["total"] = kept * watch["total"] + total
-        watch["excess"] = kept * watch["excess"] + excess
-        watch["between"] = kept * watch["between"] + between
-        watch["null_variance"] = kept * kept * watch["null_variance"] + null_variance
-        watch["bursts_a_pixel"], watch["silent"] = bursts / cols, 0
-        watch["measured"] = has_bursts(watch["total"], watch["excess"], watch["null_variance"])
-        while totals[last - 1 - watch["silent"]] == 0:
-            watch["silent"] += 1
-    flags[0, first // cols], flags[1, first // cols] = watch["measured"], watch["silent"]
-    return bool(watch["measured"])
+        kept = math.exp(-min(total / _RUNNING_MEMORY, 0.5))
+        sums["total"] = kept * sums["total"] + total
+        sums["excess"] = kept * sums["excess"] + excess
+        sums["between"] = kept * sums["between"] + between
+        sums["null_variance"] = kept * kept * sums["null_variance"] + null_variance
+        sums["bursts_a_pixel"], sums["silent"] = bursts / cols, 0
+        sums["measured"] = has_bursts(sums["total"], sums["excess"], sums["null_variance"])
+        while totals[last - 1 - sums["silent"]] == 0:
+            sums["silent"] += 1
+    flags[0, first // cols], flags[1, first // cols] = sums["measured"], sums["silent"]
+    return bool(sums["measured"])

@@ -58,7 +58,7 @@ def frame_shortfall(pairs: Pairs, dose: np.ndarray) -> tuple[float, bool]:
     return shortfall(pairs.between.sum(), expected.sum(), np.square(pairs.between - expected).sum())
 
 
-def weigh_pairs(
+def read_dose_from_pairs(
     pairs: Pairs,
     working: np.ndarray,
     spread: np.ndarray,

@@ -19,7 +19,7 @@ _MIXED_YIELD_BIAS = (
 
 
 @kernel
-def weigh_range(
+def read_dose(
     pools: Histograms,
     tables: Tables,
     edges: np.ndarray,

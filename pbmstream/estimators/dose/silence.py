@@ -7,13 +7,13 @@ from pbmstream.estimators.jit import inline, kernel
 _SHORTEST_RUN = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
 _ABRUPT_RUNS, _FULL_SHARE = 2, 0.6  # of the shortest run, and of the mean dose
-_DOUBT = 0.005  # of the dose, added in quadrature for each silent pixel
+_ADDED_ERROR = 0.005  # of the dose, added in quadrature for each silent pixel
 
 
 @inline
 def silence_variance(dose: float, silent_pixels: int) -> float:
     """The variance to add that far from the nearest count, up to the dose's own square."""
-    return dose * dose * min(_DOUBT * _DOUBT * silent_pixels, 1.0)
+    return dose * dose * min(_ADDED_ERROR * _ADDED_ERROR * silent_pixels, 1.0)
 
 
 @kernel

@@ -204,11 +204,11 @@ def eta_errors(
         if done == len(eta):
             break
         fill_sensitivity(table, at, errors[done])
-    _doubt_empty_pixels(histograms.totals == 0, eta, dose, errors)
+    _widen_empty_pixels(histograms.totals == 0, eta, dose, errors)
     return np.sqrt(errors, out=errors)
 
 
-def _doubt_empty_pixels(
+def _widen_empty_pixels(
     empty: np.ndarray, eta: np.ndarray, dose: np.ndarray, variances: np.ndarray
 ) -> None:
     """A pixel that no particle hit may be as bright as any: add the chance of that, times η²."""

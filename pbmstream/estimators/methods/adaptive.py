@@ -7,9 +7,14 @@ import numpy as np
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.beam_fit import Fit, fit_beam
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
-from pbmstream.estimators.dose.pairs import Pairs, count_pairs, frame_shortfall, weigh_pairs
+from pbmstream.estimators.dose.pairs import (
+    Pairs,
+    count_pairs,
+    frame_shortfall,
+    read_dose_from_pairs,
+)
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool_edges, pool_frame
-from pbmstream.estimators.dose.readings import residual_bias, weigh_range
+from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel, unsigned
@@ -53,12 +58,10 @@ class _Rounds:
         """One round from the present dose. Return the beam's mean and the fit."""
         readings, hints = self.readings, self._hints
         if self._pairs:
-            weigh_pairs(self._pairs, self.dose, self.variance, *readings[:2])
+            read_dose_from_pairs(self._pairs, self.dose, self.variance, *readings[:2])
         else:
             dose = self.dose
-            weigh_range(
-                self.pools, tables(), self.edges, dose, self.eta, *readings[:2], 0, len(dose)
-            )
+            read_dose(self.pools, tables(), self.edges, dose, self.eta, *readings[:2], 0, len(dose))
         samples = _FIT_SAMPLES if fit else _FIRST_FIT_SAMPLES
         fit = fit_beam(readings, mean, hints, samples, fit, self._shortest_tau)
         learn_mean = not (hints.pin and hints.dose)

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.counts.bursts import WATCH, moments, rough_dose, watch_row
+from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments, moments, rough_dose
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.beam_fit import fit_beam
 from pbmstream.estimators.dose.beam_model import BeamHints, decay
 from pbmstream.estimators.dose.pairs import FEWEST_GROUPS, shortfall
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool, pool_edges
-from pbmstream.estimators.dose.readings import residual_bias, weigh_range
+from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.silence import silence_variance
 from pbmstream.estimators.dose.smoother import Readings
 from pbmstream.estimators.image.trml import solve_range
@@ -40,7 +40,7 @@ _STATE = np.dtype([(name, float) for name in _FILTER + _MODEL + _PAIRS] + [("rea
 class AdaptiveLive:
     def __init__(self, cols: int, flyback: float, hints: BeamHints) -> None:
         self._cols, self._row_step, self._hints = cols, 1.0 + flyback, hints
-        self._state, self._watch = np.zeros(1, _STATE), np.zeros(1, WATCH)
+        self._state, self._moments = np.zeros(1, _STATE), np.zeros(1, RUNNING_MOMENTS)
         self._state["nominal"] = hints.dose or math.nan
         self._state["pinned"] = hints.pin and hints.dose is not None
         self._state["correlation"] = _given(hints.correlation, _START_CORRELATION)
@@ -55,7 +55,7 @@ class AdaptiveLive:
         flags, done = np.empty((2, histograms.pixels // self._cols), np.int64), 0
         while done < histograms.pixels:
             done = _filter_rows(
-                histograms, tables(), self._state, self._watch, self._history, self._cols,
+                histograms, tables(), self._state, self._moments, self._history, self._cols,
                 float(gap if done == 0 else self._row_step), self._row_step,
                 self._start_variation, self._next_fit, done, output, flags,
             )  # fmt: skip
@@ -87,7 +87,7 @@ def _filter_rows(
     histograms: Histograms,
     tables: Tables,
     states: np.ndarray,
-    watches: np.ndarray,
+    running: np.ndarray,
     history: Readings,
     cols: int,
     gap: float,
@@ -99,20 +99,20 @@ def _filter_rows(
     flags: np.ndarray,
 ) -> int:
     """Fill (η, dose, dose_std) from pixel `start`, until the rows end or it is time to learn."""
-    state, watch = states[0], watches[0]
+    state, sums = states[0], running[0]
     eta, dose, dose_std = output[0], output[1], output[2]
     log_mu = np.empty(len(eta))
     for first in range(start, len(eta), cols):
         last = first + cols
-        silent = watch["silent"]
+        silent = sums["silent"]
         state["lag"] += gap - 1
         gap = row_step
-        if not watch_row(histograms, watches, first, last, flags):
+        if not add_row_moments(histograms, running, first, last, flags):
             hold_nominal(histograms, state["nominal"], first, last, output)
             state["lag"] += cols
             continue
         if state["level"] == 0:
-            level = rough_dose(watch["excess"], watch["between"], watch["bursts_a_pixel"])
+            level = rough_dose(sums["excess"], sums["between"], sums["bursts_a_pixel"])
             state["level"] = state["nominal"] if state["pinned"] else level
             state["level_var"] = 0.0 if state["pinned"] else level * level
             state["ripple_var"] = state["variance"] = (start_variation * state["level"]) ** 2
@@ -127,7 +127,7 @@ def _filter_rows(
             expected = state["level"] + ahead * state["ripple"]
             for index in range(low, high):
                 working[index] = max(expected, _LOWEST_SHARE * state["level"])
-            weigh_range(pools, tables, edges, working, pool_eta, reading, information, low, high)
+            read_dose(pools, tables, edges, working, pool_eta, reading, information, low, high)
             _update(states, history, edges, reading, information, low, high)
 
         bursts = lit = 0
@@ -137,8 +137,8 @@ def _filter_rows(
         bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
         gain = 1.0
         if count < MOSTLY_UNPOOLED * cols:
-            gain, doubt = _check_pairs(states, histograms, edges, reading, information, first, last)
-            bias = math.hypot(bias, doubt)
+            gain, error = _check_pairs(states, histograms, edges, reading, information, first, last)
+            bias = math.hypot(bias, error)
         for index in range(count):
             size = edges[index + 1] - edges[index]
             silent = silent + size if pools.totals[index] == 0 else 0

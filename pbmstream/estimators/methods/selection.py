@@ -7,7 +7,7 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.bursts import moment_dose
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.diagnostics import warnings as model_check
+from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
 from pbmstream.estimators.dose.silence import widen_in_silence
@@ -69,7 +69,7 @@ def refine(
     start_dose = None if lopsided else moment_dose(histograms)
     if start_dose is None:
         estimate = _keep_nominal(histograms, hints)
-        estimate.warnings.append(model_check.no_bursts_warning(histograms, lopsided, hints.dose))
+        estimate.warnings.append(misfits.no_bursts_warning(histograms, lopsided, hints.dose))
     else:
         if method == "sequential":
             beam = _stated_beam(hints)
@@ -77,10 +77,10 @@ def refine(
         else:
             estimate = adaptive.refine(histograms, steps, cols, hints, start_dose)
         silent, abrupt = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
-        estimate.warnings += model_check.check_silence(silent, abrupt, histograms.pixels)
-        estimate.warnings += model_check.check_dwell(profile, histograms.subacquisitions)
-        estimate.warnings += model_check.check_estimate(histograms, estimate, hints)
-    estimate.warnings += model_check.check_counts(histograms)
+        estimate.warnings += misfits.check_silence(silent, abrupt, histograms.pixels)
+        estimate.warnings += misfits.check_dwell(profile, histograms.subacquisitions)
+        estimate.warnings += misfits.check_estimate(histograms, estimate, hints)
+    estimate.warnings += misfits.check_counts(histograms)
     return estimate
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.counts.bursts import WATCH, watch_row
+from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.beam_model import BeamModel, decay, pixel_steps
 from pbmstream.estimators.image.trml import eta_errors, fisher_variance, solve_trml
@@ -118,7 +118,7 @@ class SequentialLive:
 
     def __init__(self, cols: int, flyback: float, beam: BeamModel) -> None:
         self._cols, self._row_step, self._beam = cols, 1.0 + flyback, beam
-        self._dose, self._watch = beam.mean, np.zeros(1, WATCH)
+        self._dose, self._moments = beam.mean, np.zeros(1, RUNNING_MOMENTS)
 
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         beam, cols = self._beam, self._cols
@@ -127,7 +127,7 @@ class SequentialLive:
         steps = pixel_steps(np.zeros(1), cols, 0.0)
         for first in range(0, histograms.pixels, cols):
             steps[0] = gap if first == 0 else self._row_step
-            if not watch_row(histograms, self._watch, first, first + cols, flags):
+            if not add_row_moments(histograms, self._moments, first, first + cols, flags):
                 hold_nominal(histograms, beam.mean, first, first + cols, output)
                 continue
             row = histograms.part(first, first + cols)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_counts
-from pbmstream.formats.importers.axes import as_axes, doubt_axes, infer_axes
+from pbmstream.formats.importers.axes import as_axes, axes_notes, infer_axes
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.stored import Stored, choose, listing, matching
 from pbmstream.formats.importers.waveforms import is_waveform
@@ -101,7 +101,7 @@ class ArraySource:
         self.frame_count: int | None = sizes.get("f", 1)
         self.notes = [*self._array.notes, *_unused(options)]
         if options.axes:
-            self.notes += doubt_axes(sample, self._axes)
+            self.notes += axes_notes(sample, self._axes)
         else:
             self.notes.append(
                 f"took {name} {shape} as --axes {self._axes}: its mean is flat along the axis of "

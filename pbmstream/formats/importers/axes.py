@@ -39,7 +39,7 @@ def infer_axes(sample: np.ndarray, shape: tuple[int, ...]) -> str:
     )
 
 
-def doubt_axes(sample: np.ndarray, axes: str) -> list[str]:
+def axes_notes(sample: np.ndarray, axes: str) -> list[str]:
     """A note if the counts contradict the order that the user gave."""
     values = sample.astype(np.float32)
     flat = [name for axis, name in enumerate(axes) if name != "f" and is_flat(values, axis)]

@@ -84,7 +84,7 @@ def _matlab(path: Path, stack: ExitStack) -> dict[str, Stored]:
     return arrays
 
 
-class _Complaints(logging.Handler):
+class _LogCapture(logging.Handler):
     """tifffile logs a broken chain of pages, and goes on with those that it has."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -92,7 +92,7 @@ class _Complaints(logging.Handler):
 
 
 def _tiff(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    logger, complaints = logging.getLogger("tifffile"), _Complaints(logging.ERROR)
+    logger, complaints = logging.getLogger("tifffile"), _LogCapture(logging.ERROR)
     logger.addHandler(complaints)
     try:
         with tifffile.TiffFile(path) as file:

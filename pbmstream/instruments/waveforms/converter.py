@@ -58,7 +58,7 @@ def survey_waveform(
 
     The scan signal is a ramp (a triangle means serpentine lines) or a sync signal that rises as a
     line starts. What is left out is measured: the dwell from the scan signal, and the height of
-    one electron from the pulses. Doubts about the trace go into the scan's `meta`, and from there
+    one electron from the pulses. Warnings about the trace go into the scan's `meta`, and from there
     into each result's warnings.
     """
     voltage, signal = _as_channels(detector, scan_signal)
@@ -103,9 +103,9 @@ def survey_waveform(
     volts = as_positive("volts_per_electron", volts_per_electron)
     lowest, highest = (share * volts for share in _THRESHOLD_RANGE)
     threshold = float(min(max(shape.smallest, lowest), highest))
-    doubts = check_trace(voltage, shape, threshold) + (check_gain(shape, volts) if given else [])
-    if doubts:
-        scan = replace(scan, meta={INSTRUMENT_WARNINGS: doubts})
+    warnings = check_trace(voltage, shape, threshold) + (check_gain(shape, volts) if given else [])
+    if warnings:
+        scan = replace(scan, meta={INSTRUMENT_WARNINGS: warnings})
     return WaveformSetup(scan, volts, threshold, shape.polarity, shape.width, lines)
 
 

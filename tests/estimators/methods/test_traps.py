@@ -6,8 +6,7 @@ from pbmsim.comparison import coverage, mse
 from pbmsim.counts import draw_counts
 from pbmsim.microscope import Microscope
 from pbmstream import Scan, estimators, reconstruct
-from pbmstream.estimators.methods import adaptive
-from pbmstream.estimators.methods import selection as methods
+from pbmstream.estimators.methods import adaptive, selection
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.offline import gather, refine_offline
@@ -185,7 +184,7 @@ def test_a_mean_far_from_the_stated_dose_is_named(stated):
 def test_a_refinement_that_has_not_settled_says_so(monkeypatch):
     counts = simulate((64, 128), Beam(correlation=0.9)).frame().counts
     refine = adaptive.refine
-    monkeypatch.setattr(methods.adaptive, "refine", lambda *given: refine(*given, most_rounds=2))
+    monkeypatch.setattr(selection.adaptive, "refine", lambda *given: refine(*given, most_rounds=2))
     assert kinds(reconstruct(counts)) == ["no convergence"]
 
 

@@ -5,7 +5,7 @@ from pbmstream.frames.frame import Block
 _RESTART_ROWS = 16  # with other counts; half of a small frame will do
 
 
-class Strays:
+class RestartDetector:
     """Rows of one frame with other counts than were seen, and the run of rows that led up to them.
 
     That run may have looked like a repeat, as over vacuum, or like rows that the frame lacked.

@@ -46,7 +46,7 @@ class _Job(NamedTuple):
 Notice = Publication | Failure
 
 
-class Refinery:
+class RefinementPool:
     """`notify` is called from the writing thread; `wanted` gives the subscribed topics."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Refinery:
         self._config, self._notify, self._wanted = config, notify, wanted
         self._settings, self._out = config.settings(), Path(config.out)
         workers = config.workers or min(max((os.cpu_count() or 1) - 1, 1), _MOST_WORKERS)
-        self._pool = ThreadPoolExecutor(workers, "refine", _yield_to_the_receiver)
+        self._pool = ThreadPoolExecutor(workers, "refine", _lower_priority)
         self._jobs: queue.SimpleQueue[_Job | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}
         self.writer = ResultWriter(self._out, faults)
@@ -158,6 +158,6 @@ def _charge(frame: Frame) -> int:
     return max(frame.nbytes + frame.charge, _SMALLEST_CHARGE)
 
 
-def _yield_to_the_receiver() -> None:
+def _lower_priority() -> None:
     if sys.platform == "linux":  # elsewhere this would lower the whole process
         os.nice(_NICENESS)

@@ -22,10 +22,10 @@ _QUEUE_BYTES = 128 * MIB
 _WAIT_MS = 50  # between looks at the clock, and for Ctrl-C
 _LAST_WRITE_MS = 5000
 _NO_ANSWER = "does not answer (is it running, and is that its listen address?)"
-_NOTICE_S, _FAREWELL_S, _SHORTEST_CLOSE_S = 5.0, 2.0, 0.5
+_NOTICE_S, _ABORT_LINGER_S, _SHORTEST_CLOSE_S = 5.0, 2.0, 0.5
 
 
-class Link:
+class PushSocket:
     """`timeout` is how long the processor may hold a message back; None waits for ever."""
 
     def __init__(
@@ -65,13 +65,13 @@ class Link:
 
         self._wait(queued, self._timeout)
 
-    def finish(self, *farewells: Sequence[Bytes]) -> None:
+    def finish(self, *end_messages: Sequence[Bytes]) -> None:
         """Send the last messages, wait until all have left this process, and close."""
         connection = self._connection
-        if not farewells:
+        if not end_messages:
             connection.close(_LAST_WRITE_MS)
             return
-        *others, last = farewells
+        *others, last = end_messages
         for parts in others:
             self.send(parts)
         try:
@@ -95,21 +95,21 @@ class Link:
             raise
         connection.close(_LAST_WRITE_MS)
 
-    def give_up(self, *farewells: Sequence[Bytes]) -> None:
+    def abort(self, *end_messages: Sequence[Bytes]) -> None:
         """Close after an error or Ctrl-C, with a moment for what is already queued."""
         if self.closed:
             return
-        self._timeout = _FAREWELL_S
+        self._timeout = _ABORT_LINGER_S
         with suppress(PbmstreamError):  # the first error is the one to see
-            if farewells:
-                self.finish(*farewells)
-        self._connection.close(int(1000 * _FAREWELL_S) if self._connection.connected else 0)
+            if end_messages:
+                self.finish(*end_messages)
+        self._connection.close(int(1000 * _ABORT_LINGER_S) if self._connection.connected else 0)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.give_up()
+        self.abort()
 
     def _wait(self, done: Callable[[], bool], timeout: float | None) -> None:
         connection, started, told = self._connection, time.monotonic(), False

@@ -1,11 +1,11 @@
-"""Watches one stream's live dose, and trips the alarms for its current and for silence."""
+"""Watches one stream's live dose, and raises the alarms for its current and for silence."""
 
 from collections import deque
 
 import numpy as np
 
 from pbmstream.estimators.methods.interface import LiveRows
-from pbmstream.frames.alarms import BEAM_CURRENT, HOLD_S, LINGER_S, NO_SIGNAL, AlarmBoard
+from pbmstream.frames.alarms import BEAM_CURRENT, HOLD_S, LINGER_S, NO_SIGNAL, AlarmStates
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.live import Reading
 from pbmstream.protocol.scan import Scan
@@ -13,16 +13,18 @@ from pbmstream.protocol.scan import Scan
 _SAMPLE_PIXELS = 128  # between looks, so that a long message hides nothing
 _CERTAINTY = 3.0  # standard deviations by which the dose must be outside the tolerance
 _CLEAR_SHARE = 0.8  # of the tolerance, inside which it must come back
-_CLEAR_PIXELS = 16384  # of calm, which clear an alarm sooner than the board's hold on a fast scan
-_CHATTER = 3  # raises within LINGER_S, after which the alarm stays up until a calm as long
+_CLEAR_PIXELS = 16384  # in tolerance, which clear an alarm sooner than HOLD_S on a fast scan
+_CHATTER = (
+    3  # raises within LINGER_S, after which the alarm stays up until the beam is steady as long
+)
 
 
-class BeamGuard:
-    def __init__(self, stream: str, tolerance: float, board: AlarmBoard) -> None:
-        self._stream, self._tolerance, self._board = stream, tolerance, board
+class BeamAlarms:
+    def __init__(self, stream: str, tolerance: float, states: AlarmStates) -> None:
+        self._stream, self._tolerance, self._states = stream, tolerance, states
         self._first_mean: float | None = None
         self._first_dwell_s: float | None = None
-        self._calm_pixels = 0.0
+        self._in_tolerance_pixels = 0.0
         self._raised_at: deque[float] = deque(maxlen=_CHATTER)
         self.reference: float | None = None  # the nominal dose, or else the first frame's mean
 
@@ -35,33 +37,37 @@ class BeamGuard:
                 self._first_dwell_s = frame.scan.dwell_s
 
     def check(self, scan: Scan, rows: LiveRows, readings: list[Reading], now: float) -> None:
-        board, stream = self._board, self._stream
+        states, stream = self._states, self._stream
         self.reference = reference = scan.nominal_dose or self._first_dose(scan)
         if not all(reading.signal for reading in readings):
-            board.trip(NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now)
+            states.raise_alarm(
+                NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now
+            )
         if readings[-1].signal:
-            board.calm(NO_SIGNAL, stream, now)
+            states.clear_after(NO_SIGNAL, stream, now)
         if reference is None or not readings[-1].measured:
             return
         allowed, pixels = self._tolerance * reference, len(rows.dose)
         looks = slice((pixels - 1) % _SAMPLE_PIXELS, None, _SAMPLE_PIXELS)
         doses, errors = rows.dose[looks].tolist(), rows.dose_std[looks].tolist()
-        outside, restless, each = None, False, pixels / len(doses)
+        outside, near_limit, each = None, False, pixels / len(doses)
         for dose, error in zip(doses, errors, strict=True):
             deviation = abs(dose - reference)
             if deviation < _CLEAR_SHARE * allowed:
-                self._calm_pixels += each
+                self._in_tolerance_pixels += each
                 continue
-            self._calm_pixels, restless = 0, True
+            self._in_tolerance_pixels, near_limit = 0, True
             if deviation - _CERTAINTY * error > allowed:
                 outside = dose
         if outside is not None:
-            if board.trip(BEAM_CURRENT, stream, self._describe(scan, outside, reference), now):
+            if states.raise_alarm(
+                BEAM_CURRENT, stream, self._describe(scan, outside, reference), now
+            ):
                 self._raised_at.append(now)
-        elif restless:
-            board.hold(BEAM_CURRENT, stream)
-        if self._calm_pixels:
-            board.calm(BEAM_CURRENT, stream, now, self._hold_s())
+        elif near_limit:
+            states.hold(BEAM_CURRENT, stream)
+        if self._in_tolerance_pixels:
+            states.clear_after(BEAM_CURRENT, stream, now, self._hold_s())
 
     def _first_dose(self, scan: Scan) -> float | None:
         """The first frame's current, as a dose at this scan's dwell."""
@@ -73,7 +79,7 @@ class BeamGuard:
         times = self._raised_at
         if len(times) == _CHATTER and times[-1] - times[0] < LINGER_S:
             return LINGER_S
-        return 0.0 if self._calm_pixels >= _CLEAR_PIXELS else HOLD_S
+        return 0.0 if self._in_tolerance_pixels >= _CLEAR_PIXELS else HOLD_S
 
     def _describe(self, scan: Scan, dose: float, reference: float) -> str:
         scale, unit = scan.picoamps_per_dose or 1, " pA" if scan.dwell_s else " a pixel"

@@ -6,7 +6,7 @@ import zmq
 
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.protocol.messages import Bytes
-from pbmstream.transport.keys import Gate
+from pbmstream.transport.keys import Authenticator
 from pbmstream.transport.sockets import HANDSHAKE_FAILURES, attach, pending_events, readable
 
 _QUEUED_MESSAGES = 16  # a peer. ZeroMQ can't count bytes, so the rest waits with the sender.
@@ -15,39 +15,46 @@ _RETRY_DUE_S = 0.5  # ZeroMQ announces its own retry at once
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
-class Inlet:
+class ReceiverSocket:
     def __init__(
-        self, context: zmq.Context, address: str, bind: bool, limits: Limits, gate: Gate | None
+        self,
+        context: zmq.Context,
+        address: str,
+        bind: bool,
+        limits: Limits,
+        authenticator: Authenticator | None,
     ) -> None:
         self.socket = context.socket(zmq.PULL)
         self.socket.rcvhwm = _QUEUED_MESSAGES
         # ZeroMQ hangs up on a larger part and gives no reason, so leave room to refuse one aloud.
         self.socket.maxmsgsize = max(2 * limits.payload_bytes, 2 * limits.header_bytes, 16 * MIB)
-        if gate:
-            gate.guard(self.socket)
+        if authenticator:
+            authenticator.secure(self.socket)
         watched = HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         self._monitor = self.socket.get_monitor_socket(watched)
         self.address = attach(self.socket, address, bind)
         self._bound = bind
-        self._mend_at: float | None = None
+        self._reconnect_at: float | None = None
 
     def events(self, now: float) -> list[int]:
         """The disconnections and failed handshakes since the last call."""
         events = pending_events(self._monitor)
         if events and not self._bound:
-            self._mend_at = None if events[-1] == zmq.EVENT_CONNECT_RETRIED else now + _RETRY_DUE_S
+            self._reconnect_at = (
+                None if events[-1] == zmq.EVENT_CONNECT_RETRIED else now + _RETRY_DUE_S
+            )
         return [event for event in events if event != zmq.EVENT_CONNECT_RETRIED]
 
-    def mend(self, now: float) -> bool:
+    def reconnect(self, now: float) -> bool:
         """After a protocol error ZeroMQ never connects again. Do that for it, and say whether."""
-        if self._mend_at is None or now < self._mend_at:
+        if self._reconnect_at is None or now < self._reconnect_at:
             return False
         if readable(self.socket):  # disconnecting drops what is queued
             return False
         with suppress(zmq.ZMQError):  # it may have forgotten the address already
             self.socket.disconnect(self.address)
         self.socket.connect(self.address)
-        self._mend_at = None
+        self._reconnect_at = None
         return True
 
     def receive(self) -> list[list[Bytes]]:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from pbmstream.frames.alarms import Alarm, AlarmBoard
+from pbmstream.frames.alarms import Alarm, AlarmStates
 from pbmstream.protocol.publications import Publication
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.alarm_log import append_alarms, recent_alarms
@@ -19,15 +19,15 @@ _RECENT = 20
 _MOST_UNWRITTEN = 10000
 
 
-class AlarmDesk:
+class AlarmReporter:
     def __init__(
         self, out: Path, faults: WriteFaults, publish: Callable[[Publication], None]
     ) -> None:
         self._out, self._faults, self._publish = out, faults, publish
-        self.board = AlarmBoard()
+        self.alarm_states = AlarmStates()
         self._unwritten: deque[Alarm] = deque(maxlen=_MOST_UNWRITTEN)
-        self._scribe = ThreadPoolExecutor(1, "alarm-log")
-        self._writing = self._scribe.submit(lambda: None)
+        self._log_writer = ThreadPoolExecutor(1, "alarm-log")
+        self._writing = self._log_writer.submit(lambda: None)
         earlier = recent_alarms(out)
         self.recent = deque(earlier, maxlen=_RECENT)
         for alarm in {(alarm.kind, alarm.stream): alarm for alarm in earlier}.values():
@@ -36,7 +36,7 @@ class AlarmDesk:
                 self._keep(replace(alarm, state="cleared", message=message, time=time.time()))
 
     def announce(self, now: float) -> None:
-        for alarm in self.board.changes(now):
+        for alarm in self.alarm_states.changes(now):
             self._publish(Publication("alarm", asdict(alarm)))
             self._keep(alarm)
             where = "" if alarm.stream is None else f" on {alarm.stream!r}"
@@ -46,10 +46,10 @@ class AlarmDesk:
 
     def write_log(self) -> None:
         if self._unwritten and self._writing.done():
-            self._writing = self._scribe.submit(self._write)
+            self._writing = self._log_writer.submit(self._write)
 
     def close(self) -> None:
-        self._scribe.shutdown()
+        self._log_writer.shutdown()
         if self._unwritten:
             self._write()
 
