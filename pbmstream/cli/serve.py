@@ -87,13 +87,13 @@ def run(
 
 def check_all_saved(server: "Server") -> None:
     status = server.status()
-    problems = {
-        "write_errors": "write(s) failed",
-        "results_lost": "result(s) were not saved",
-        "unrecorded_messages": "message(s) were not recorded",
-        "frames_failed": "frame(s) could not be refined",
-    }
-    found = [f"{status[name]} {text}" for name, text in problems.items() if status[name]]
+    problems = (
+        (status.write_errors, "write(s) failed"),
+        (status.results_lost, "result(s) were not saved"),
+        (status.unrecorded_messages, "message(s) were not recorded"),
+        (status.frames_failed, "frame(s) could not be refined"),
+    )
+    found = [f"{count} {text}" for count, text in problems if count]
     if server.left_unread:
         found.append("some rows that were waiting have no result")
     if found:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from pbmstream.frames.alarms import Alarm, AlarmStates
+from pbmstream.frames.alarms import LINGER_S, WRITE_FAILED, Alarm, AlarmStates
 from pbmstream.protocol.publications import Publication
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.alarm_log import append_alarms, recent_alarms
@@ -34,6 +34,18 @@ class AlarmReporter:
             if alarm.state == "raised":
                 message = f"{alarm.message} (still raised when the processor stopped)"
                 self._keep(replace(alarm, state="cleared", message=message, time=time.time()))
+
+    def review(self, scanning: set[str], now: float) -> None:
+        """Follow the failed writes, and let the alarms of streams that have stopped run out."""
+        states = self.alarm_states
+        if faults := self._faults.take():
+            states.raise_alarm(WRITE_FAILED, None, "; ".join(faults), now)
+        else:
+            states.clear_after(WRITE_FAILED, None, now)
+        for alarm in states.raised:
+            if alarm.stream is not None and alarm.stream not in scanning:
+                states.clear_after(alarm.kind, alarm.stream, now, LINGER_S)
+        self.announce(now)
 
     def announce(self, now: float) -> None:
         for alarm in self.alarm_states.changes(now):

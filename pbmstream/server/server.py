@@ -7,7 +7,7 @@ from collections import deque
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import zmq
 
@@ -16,6 +16,7 @@ from pbmstream.errors import ProtocolError
 from pbmstream.frames import alarms
 from pbmstream.protocol.messages import decode
 from pbmstream.protocol.publications import Publication
+from pbmstream.protocol.status import Status
 from pbmstream.server.alarm_reporter import AlarmReporter
 from pbmstream.server.preflight import check_access, check_writable
 from pbmstream.server.processor import Processor
@@ -221,18 +222,8 @@ class Server:
         self._alarm_reporter.write_log()
 
     def _review_alarms(self, now: float) -> None:
-        alarm_states = self._alarm_reporter.alarm_states
-        if faults := self._faults.take():
-            alarm_states.raise_alarm(alarms.WRITE_FAILED, None, "; ".join(faults), now)
-        else:
-            alarm_states.clear_after(alarms.WRITE_FAILED, None, now)
-        scanning = self._processor.streams.keys() - self._processor.assembler.quiet(
-            self._idle_since
-        )
-        for alarm in alarm_states.raised:
-            if alarm.stream is not None and alarm.stream not in scanning:
-                alarm_states.clear_after(alarm.kind, alarm.stream, now, alarms.LINGER_S)
-        self._alarm_reporter.announce(now)
+        quiet = self._processor.assembler.quiet(self._idle_since)
+        self._alarm_reporter.review(self._processor.streams.keys() - quiet, now)
 
     def _close_open_frames(self) -> None:
         self._processor.handle(self._processor.assembler.end_all(), time.time())
@@ -243,36 +234,36 @@ class Server:
         self._publish_status()
 
     def _publish_status(self) -> None:
-        self._publisher.publish(Publication("status", self.status()))
+        self._publisher.publish(Publication("status", asdict(self.status())))
 
-    def status(self) -> dict[str, Any]:
-        """received = accepted + repeated + stale + refused."""
+    def status(self) -> Status:
         processor, refinement_pool, recorder = self._processor, self._refinement, self._recorder
         tally = asdict(processor.assembler.tally)
         tally["accepted"] += processor.ends
-        recording = "failing" if self._faults.is_failing("recording") else "on"
-        return tally | {
-            "time": time.time(),
-            "started": self._started,
-            "received": processor.received,
-            "refused": processor.refused,
-            "refused_connections": self._refused_connections,
-            "disconnections": self._disconnections,
-            "pixels": processor.pixels,
-            "pixel_rate": self._pixel_rate,
-            "open_bytes": processor.assembler.nbytes,
-            "backlog_frames": refinement_pool.backlog_frames,
-            "backlog_bytes": refinement_pool.backlog_bytes,
-            "frames_closed": refinement_pool.submitted,
-            "frames_failed": refinement_pool.failed,
-            "results_written": refinement_pool.writer.written,
-            "results_waiting": refinement_pool.writer.held,
-            "results_lost": refinement_pool.writer.lost,
-            "write_errors": self._faults.count,
-            "recording": recording if recorder else "off",
-            "unrecorded_messages": recorder.lost_messages if recorder else 0,
-            "tolerance": self.config.tolerance,
-            "streams": list(processor.streams),
-            "alarms": [asdict(alarm) for alarm in self._alarm_reporter.alarm_states.raised],
-            "recent_alarms": [asdict(alarm) for alarm in self._alarm_reporter.recent],
-        }
+        failing = self._faults.is_failing("recording")
+        return Status(
+            **tally,
+            time=time.time(),
+            started=self._started,
+            received=processor.received,
+            refused=processor.refused,
+            refused_connections=self._refused_connections,
+            disconnections=self._disconnections,
+            pixels=processor.pixels,
+            pixel_rate=self._pixel_rate,
+            open_bytes=processor.assembler.nbytes,
+            backlog_frames=refinement_pool.backlog_frames,
+            backlog_bytes=refinement_pool.backlog_bytes,
+            frames_closed=refinement_pool.submitted,
+            frames_failed=refinement_pool.failed,
+            results_written=refinement_pool.writer.written,
+            results_waiting=refinement_pool.writer.held,
+            results_lost=refinement_pool.writer.lost,
+            write_errors=self._faults.count,
+            recording="off" if recorder is None else "failing" if failing else "on",
+            unrecorded_messages=recorder.lost_messages if recorder else 0,
+            tolerance=self.config.tolerance,
+            streams=list(processor.streams),
+            alarms=[asdict(alarm) for alarm in self._alarm_reporter.alarm_states.raised],
+            recent_alarms=[asdict(alarm) for alarm in self._alarm_reporter.recent],
+        )

@@ -12,6 +12,7 @@ import pytest
 
 from pbmstream.config import Config
 from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.status import Status
 from rigs import running
 from support import PATIENCE_S, ROOT, tool
 
@@ -50,7 +51,7 @@ def test_the_examples_run(page, serve, tmp_path, monkeypatch):
             assert shell.returncode == 0, shell.log()
     if rig:
         rig.stop()
-        assert rig.server.status()["refused"] == 0
+        assert rig.server.status().refused == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -67,13 +68,14 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_every_setting_and_status_key_is_documented(serve):
-    documented = {
-        "configuration": [
-            field.name for field in (*fields(Config), *fields(Limits)) if field.name != "limits"
-        ],
-        "protocol": serve().expect("status"),
-    }
-    for page, names in documented.items():
-        text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
-        assert [name for name in names if f"`{name}`" not in text] == []
+def test_every_setting_is_documented():
+    text = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+    names = {field.name for field in (*fields(Config), *fields(Limits))} - {"limits"}
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_status_table_lists_exactly_the_records_fields(serve):
+    section = (ROOT / "docs/protocol.md").read_text(encoding="utf-8").partition("### Status")[2]
+    first_cells = re.findall(r"^\| (`.*?) \|", section.partition("\n#")[0], re.M)
+    documented = set(re.findall(r"`(\w+)`", " ".join(first_cells)))
+    assert documented == {field.name for field in fields(Status)} == set(serve().expect("status"))

@@ -32,7 +32,7 @@ def test_a_stop_with_rows_waiting_records_them_and_fails(serve, counts, monkeypa
     finally:
         gate.set()
     rig.stop()
-    assert rig.server.status()["received"] < 400
+    assert rig.server.status().received < 400
     with pytest.raises(PbmstreamError, match="waiting have no result"):
         check_all_saved(rig.server)
     if record:

@@ -90,7 +90,7 @@ def test_a_hung_subscriber_with_a_key_does_not_hold_up_a_stop(locked, keys):
             sender.send(counts)
     locked.expect("frame", frame=19)
     locked.stop()
-    assert locked.server.status()["results_written"] == 20
+    assert locked.server.status().results_written == 20
 
 
 def test_the_oldest_zeromq_handshake_does_not_get_round_the_keys(locked, counts):
