@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(shell find pbmstream/estimators -name '*.py')
 
-.PHONY: demo test lint wheel-check clean
+.PHONY: demo test test-slow lint wheel-check clean
 
 demo: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/pbmstream demo
 
 test: $(VENV)/.installed-dev $(VENV)/.kernels
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.installed-dev $(VENV)/.kernels
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
