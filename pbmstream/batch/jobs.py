@@ -6,7 +6,7 @@ import itertools
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from pbmstream.storage.paths import candidates
 from pbmstream.storage.recorded_frames import FrameEntry, RecordingIndex
 from pbmstream.storage.recording import Damage
 from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
+from pbmstream.text import as_unicode
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,10 @@ def _frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
         wanted: Iterable[int | None] = job.numbers or [None]
         blocks = itertools.chain.from_iterable(map(source.blocks, wanted))
         for number, rows in itertools.groupby(blocks, lambda block: block.frame):
-            yield gather(
+            frame = gather(
                 as_stream_name(job.source.stem), number, source.scan, (b[1:] for b in rows)
             )
+            yield replace(frame, source=as_unicode(job.source.name))
 
 
 def run_job(job: Job, batch: BatchOptions) -> list[Outcome]:

@@ -26,16 +26,24 @@ class Block:
     digests: list[int]
     profiles: np.ndarray  # of the dwell, one a row
     origin: int = 0  # the caller's own mark, such as the message's place in a recording
+    arrival: float | None = None  # seconds since 1970
     live: np.ndarray | None = None  # float32 (2, pixels): the live η and dose
 
     @classmethod
     def reduce(
-        cls, stream: str, frame: int, row: int, scan: Scan, counts: np.ndarray, origin: int = 0
+        cls,
+        stream: str,
+        frame: int,
+        row: int,
+        scan: Scan,
+        counts: np.ndarray,
+        origin: int = 0,
+        arrival: float | None = None,
     ) -> "Block":
         histograms = reduce_counts(counts)
         digests = row_digests(histograms, scan.cols).tolist()
         profiles = dwell_profiles(flattened(counts), scan.cols, scan.subacquisitions)
-        return cls(stream, frame, row, scan, histograms, digests, profiles, origin)
+        return cls(stream, frame, row, scan, histograms, digests, profiles, origin, arrival)
 
     @property
     def rows(self) -> range:
@@ -66,12 +74,17 @@ class Frame:
     lowest_row: int = 0
     scan_changed: bool = False
     conflicted: bool = False  # a row came again with other counts
+    arrivals: tuple[float, float] | None = None  # the first and the last
+    source: str = ""  # an imported file's name
 
     def add(self, block: Block) -> None:
         self.scan_changed |= not same_settings(block.scan, self.scan)
         # The lowest row's description, not the first to arrive: order must not change the result.
         if not self.blocks or block.row < self.lowest_row:
             self.scan, self.lowest_row = block.scan, block.row
+        if block.arrival is not None:
+            times = (block.arrival, *(self.arrivals or ()))
+            self.arrivals = min(times), max(times)
         self.blocks.append(block)
         self.digests.update(zip(block.rows, block.digests, strict=True))
         self.nbytes += block.nbytes

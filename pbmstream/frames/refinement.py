@@ -3,7 +3,9 @@
 import hashlib
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +52,7 @@ def refine(
     )
     valid = np.zeros((scan.rows, scan.cols), bool)
     valid[rows] = True
+    started, ended = map(_timestamp, frame.arrivals or (None, None))
     result = Result(
         eta=lay_out(scan, rows, estimate.eta),
         eta_std=lay_out(scan, rows, estimate.eta_std),
@@ -66,8 +69,19 @@ def refine(
         stream=frame.stream,
         frame=frame.number,
         measured=estimate.measured,
+        started=started,
+        ended=ended,
+        source=frame.source,
     )
     return Refined(result, rows, histograms)
+
+
+def _timestamp(seconds: float | None) -> str:
+    """ISO 8601 in this machine's time zone, or nothing for a time that no calendar holds."""
+    with suppress(OverflowError, ValueError, OSError):
+        if seconds is not None:
+            return datetime.fromtimestamp(seconds, UTC).astimezone().isoformat("T", "milliseconds")
+    return ""
 
 
 def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

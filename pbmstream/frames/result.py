@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.protocol.scan import Scan
 
 LAYERS = ("eta", "eta_std", "dose", "dose_std", "eta_live", "dose_live", "total")
@@ -18,7 +19,10 @@ class Result:
     The `_live` arrays hold what was published during the scan, and `total` each pixel's summed
     counts. They are float32, and NaN where `valid` is false. `frames` is the number of frames
     integrated into this one, whose doses add up. `measured` is false where the counts say nothing
-    of the dose, which is then only the nominal one.
+    of the dose, which is then only the nominal one. `detector` is what the counts were read with,
+    and `scale_std` the relative error of the dose's absolute scale: it is common to all pixels,
+    and part of `dose_std`. `started` and `ended` say when the first and last rows arrived (ISO
+    8601), and `source` names an imported file; each is empty if unknown.
     """
 
     eta: np.ndarray
@@ -37,3 +41,8 @@ class Result:
     frame: int = 0
     frames: int = 1
     measured: bool = True
+    detector: Detector = ASSUMED_IDEAL
+    scale_std: float = 0.0
+    started: str = ""
+    ended: str = ""
+    source: str = ""

@@ -100,7 +100,7 @@ class Processor:
         try:
             if len(run) > 1:
                 counts = np.concatenate([message.counts for message in run])
-            block = Block.reduce(stream, frame, row, scan, counts)
+            block = Block.reduce(stream, frame, row, scan, counts, arrival=now)
             events = self.assembler.add(block, listening_s, len(run))
         except Exception as error:
             self._refuse(len(run), error, now)

@@ -39,7 +39,7 @@ class FrameEntry:
     def load(self) -> Frame:
         outline = self.outline
         frame = gather(outline.stream, outline.number, outline.scan, self.blocks())
-        return replace(frame, scan_changed=outline.scan_changed, conflicted=outline.conflicted)
+        return replace(outline, blocks=frame.blocks, nbytes=frame.nbytes)
 
 
 class RecordingIndex:
@@ -65,7 +65,7 @@ class RecordingIndex:
                 yield from self._entries(self._assembler.end(message.stream))
                 continue
             try:
-                events = self._assembler.add(Block.reduce(*message, origin=offset), arrival)
+                events = self._assembler.add(Block.reduce(*message, offset, arrival), arrival)
             except ProtocolError as error:
                 yield Damage(offset, message.counts.nbytes, str(error))
             else:
