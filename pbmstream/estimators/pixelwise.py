@@ -7,8 +7,8 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
 from pbmstream.estimators.counts.histograms import Histograms, reduce_counts
 from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.image.closed_forms import lambert_correction, quotient_mode
 from pbmstream.estimators.image.trml import solve_trml
-from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal import neyman
 from pbmstream.estimators.methods import sequential
 
@@ -34,27 +34,13 @@ def conventional(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:
 def qm(counts: ArrayLike) -> np.ndarray:
     """Quotient mode: Y over the number of sub-acquisitions with a count, or 0 if there is none."""
     histograms, shape = _reduced(counts)
-    return (histograms.totals / np.maximum(histograms.bursts, 1)).reshape(shape)
+    return quotient_mode(histograms).reshape(shape)
 
 
 def lqm(counts: ArrayLike) -> np.ndarray:
     """Lambert quotient mode: QM + W(−QM·exp(−QM)), which allows for bursts of no electron."""
     quotients = qm(counts)
-    return _lambert_correction(quotients.ravel()).reshape(quotients.shape)
-
-
-@kernel
-def _lambert_correction(quotients: np.ndarray) -> np.ndarray:
-    """The positive root of η = QM·(1 − exp(−η)). Library W functions lose it near QM = 1."""
-    result = np.zeros(len(quotients))
-    for pixel, quotient in enumerate(quotients):
-        if quotient > 1:
-            eta, step = quotient, quotient
-            while step > 1e-12 * eta:  # Newton falls steadily on to a convex function's root
-                step = (eta + quotient * np.expm1(-eta)) / (1 - quotient * np.exp(-eta))
-                eta -= step
-            result[pixel] = eta
-    return result
+    return lambert_correction(quotients.ravel()).reshape(quotients.shape)
 
 
 def trml(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:

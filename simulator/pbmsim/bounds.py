@@ -9,6 +9,7 @@ from pbmstream.estimators.dose.readings import read_dose
 from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
+from pbmstream.estimators.laws.interface import ideal_law
 
 
 def dose_bound(frame: SimulatedFrame, beam: BeamModel) -> float:
@@ -52,7 +53,8 @@ def informed_forward_dose(frame: SimulatedFrame, beam: BeamModel, start: float) 
     for first in range(0, pixels, cols):
         row = slice(first, first + cols)
         working[row] = beam.mean + beam.correlation ** (cols / 2) * (state[0] - beam.mean)
-        read_dose(histograms, tables(), edges, working, eta, reading, information, first, row.stop)
+        part = histograms.part(first, row.stop)
+        read_dose(part, ideal_law(), edges, working[row], eta[row], reading[row], information[row])
         _forward(reading[row], information[row], state, beam.mean, beam.variation, beam.correlation)
     return reading.reshape(frame.dose.shape)
 

@@ -1,5 +1,6 @@
 """Each pixel reduced to a histogram of its counts: their order carries nothing."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -185,6 +186,32 @@ def _sort_rest(
         values[place], repeats[place] = value, 1
         used += 1
     return used, total, empty
+
+
+@helper
+def window(histograms: Histograms, first: int, last: int) -> Histograms:
+    """Pixels first:last for a kernel, with no copy: their offsets don't start at 0."""
+    values, repeats, offsets, totals, bursts, zeros = histograms
+    return Histograms(
+        values,
+        repeats,
+        offsets[first : last + 1],
+        totals[first:last],
+        bursts[first:last],
+        zeros[first:last],
+    )
+
+
+@kernel
+def fill_log_mu(
+    histograms: Histograms, dose: np.ndarray, log_mu: np.ndarray, first: int, last: int
+) -> None:
+    """μ is the dose per sub-acquisition. In a loop of their own, the logarithms overlap."""
+    bursts, zeros = histograms.bursts, histograms.zeros
+    for pixel in range(unsigned(first), unsigned(last)):
+        log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
+    for pixel in range(unsigned(first), unsigned(last)):
+        log_mu[pixel] = math.log(log_mu[pixel])
 
 
 @kernel

@@ -7,8 +7,9 @@ import numpy as np
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.diagnostics.dwell_profile import unevenness
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
+from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.jit import kernel, unsigned
-from pbmstream.estimators.methods.interface import Estimate
+from pbmstream.estimators.laws.interface import CountLaw
 
 # Each warning starts with its kind, which scripts and the alarms may match.
 NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
@@ -112,7 +113,9 @@ def check_counts(histograms: Histograms) -> list[str]:
     return []
 
 
-def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints) -> list[str]:
+def check_estimate(
+    histograms: Histograms, law: CountLaw, estimate: Estimate, hints: BeamHints
+) -> list[str]:
     warnings = []
     if not estimate.converged:
         warnings.append(
@@ -120,7 +123,7 @@ def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints)
             "fit the model, or the beam's parameters are wrong. Don't trust the error bars."
         )
     stride = max(1, histograms.pixels // _SINGLES_SAMPLE) | 1  # odd, to visit every column
-    seen, expected, bursts = _singles(histograms, estimate.eta, estimate.dose, stride)
+    seen, expected, bursts = _singles(histograms, law, estimate.eta, estimate.dose, stride)
     # Where bursts are large, few single electrons are expected, and their number says little.
     allowed = _SINGLES_TOLERANCE * expected + 6 * math.sqrt(expected + 1) + 0.005 * bursts
     if abs(seen - expected) > allowed and bursts * stride > 2 * histograms.pixels:
@@ -165,19 +168,13 @@ def _tally(values: np.ndarray, repeats: np.ndarray, tally: np.ndarray) -> np.nda
     return tally
 
 
-@kernel
 def _singles(
-    histograms: Histograms, eta: np.ndarray, dose: np.ndarray, stride: int
+    histograms: Histograms, law: CountLaw, eta: np.ndarray, dose: np.ndarray, stride: int
 ) -> tuple[float, float, float]:
     """Over a sample of pixels: sub-acquisitions that count 1, the number expected, and bursts."""
-    values, repeats, offsets, _, bursts, zeros = histograms
-    seen = expected = all_bursts = 0.0
-    for pixel in range(0, len(eta), stride):
-        if bursts[pixel] == 0:
-            continue
-        mu, miss = dose[pixel] / (bursts[pixel] + zeros[pixel]), math.exp(-eta[pixel])
-        # P(1)/(1 − P(0)) = μ·η·exp(−η)·P(0)/(1 − P(0))
-        expected += bursts[pixel] * mu * eta[pixel] * miss / math.expm1(mu * (1 - miss))
-        seen += repeats[offsets[pixel]] if values[offsets[pixel]] == 1 else 0
-        all_bursts += bursts[pixel]
-    return seen, expected, all_bursts
+    pixels = np.arange(0, len(eta), stride)
+    pixels = pixels[histograms.bursts[pixels] > 0]
+    bursts, lowest = histograms.bursts[pixels], histograms.offsets[pixels]
+    seen = histograms.repeats[lowest][histograms.values[lowest] == 1].sum()
+    shares = law.single_shares(eta[pixels], dose[pixels] / histograms.subacquisitions)
+    return float(seen), float((bursts * shares).sum()), float(bursts.sum())

@@ -1,6 +1,7 @@
-"""The adaptive method's refinement: weigh, learn the beam, smooth, and repeat."""
+"""The adaptive method's refinement: read the dose, learn the beam, smooth, and repeat."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from pbmstream.estimators.dose.pairs import (
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool_edges, pool_frame
 from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.smoother import Readings, smooth
+from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel, unsigned
-from pbmstream.estimators.laws.ideal.tables import tables
-from pbmstream.estimators.methods.interface import Estimate
+from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
 MOST_ROUNDS = 15
 _COARSENING = 4
@@ -30,55 +31,68 @@ _SHORTEST_PAIRS_TAU = 8  # pools: the pairs' own noise would pass for a faster b
 _MISFIT_POOLS, _MISFIT = 16, 5.0  # readings in a stretch, and standard deviations
 
 
-class _Rounds:
-    """The alternation on one set of pools. With `pairs`, they give the readings."""
+class _Frame(NamedTuple):
+    """What every step takes as given."""
+
+    histograms: Histograms
+    steps: np.ndarray
+    hints: BeamHints
+    law: CountLaw
+
+    @property
+    def pinned_dose(self) -> float | None:
+        return self.hints.dose if self.hints.pin else None
+
+
+class _Alternation:
+    """The dose on one set of pools, and the steps that improve it. `pairs` replace the readings."""
 
     def __init__(
-        self,
-        histograms: Histograms,
-        edges: np.ndarray,
-        steps: np.ndarray,
-        hints: BeamHints,
-        pairs: Pairs | None = None,
+        self, frame: _Frame, edges: np.ndarray, mean: float, pairs: Pairs | None = None
     ) -> None:
-        count = len(edges) - 1
-        self.pooled, self.edges = count < histograms.pixels, edges
-        self._hints, self._pairs = hints, pairs
+        count, histograms = len(edges) - 1, frame.histograms
+        self._frame, self._pairs, self.edges = frame, pairs, edges
+        self.pooled = count < histograms.pixels
         self._shortest_tau = _SHORTEST_PAIRS_TAU * histograms.pixels / count if pairs else 0.0
         self.pools, steps = (
-            pool_frame(histograms, edges, steps) if self.pooled else (histograms, steps)
+            pool_frame(histograms, edges, frame.steps) if self.pooled else (histograms, frame.steps)
         )
         # One allocation, large enough for huge pages: page faults would cost a fifth of the time.
         space = np.zeros((8, count))
         self.dose, self.eta, self.variance, self._smoothed = space[:4]
         self.readings, self._scratch = Readings(space[4], space[5], steps), space[6:]
-        self.mean_variance = self.change = 0.0
+        self.dose[:] = self.mean = mean
+        self.mean_variance, self.converged = 0.0, False
+        self.fit: Fit | None = None
 
-    def run(self, mean: float, fit: Fit | None) -> tuple[float, Fit]:
-        """One round from the present dose. Return the beam's mean and the fit."""
-        readings, hints = self.readings, self._hints
-        if self._pairs:
-            read_dose_from_pairs(self._pairs, self.dose, self.variance, *readings[:2])
-        else:
-            dose = self.dose
-            read_dose(self.pools, tables(), self.edges, dose, self.eta, *readings[:2], 0, len(dose))
-        samples = _FIT_SAMPLES if fit else _FIRST_FIT_SAMPLES
-        fit = fit_beam(readings, mean, hints, samples, fit, self._shortest_tau)
-        learn_mean = not (hints.pin and hints.dose)
-        fitted_mean, self.mean_variance = smooth(
-            readings, mean, fit.variance * fit.noise, fit.correlation, fit.noise, learn_mean,
-            self._smoothed, self.variance, self._scratch,
-        )  # fmt: skip
-        self.change = _move(self.dose, self._smoothed)
-        return max(fitted_mean, _FASTEST_FALL * mean), fit
-
-    def settle(self, mean: float, fit: Fit, most_rounds: int) -> tuple[float, Fit, bool]:
-        """Also return whether the dose stopped moving."""
+    def alternate(self, most_rounds: int) -> None:
+        self.converged = False
         for _ in range(most_rounds):
-            mean, fit = self.run(mean, fit)
-            if self.change < _SETTLED:
-                return mean, fit, True
-        return mean, fit, False
+            self._take_readings()
+            self._smooth(self._learn_beam())
+            self.converged = _move(self.dose, self._smoothed) < _SETTLED
+            if self.converged:
+                return
+
+    def _take_readings(self) -> None:
+        values, information, _ = self.readings
+        if self._pairs:
+            read_dose_from_pairs(self._pairs, self.dose, self.variance, values, information)
+        else:
+            law = self._frame.law
+            read_dose(self.pools, law, self.edges, self.dose, self.eta, values, information)
+
+    def _learn_beam(self) -> Fit:
+        samples, hints = _FIT_SAMPLES if self.fit else _FIRST_FIT_SAMPLES, self._frame.hints
+        self.fit = fit_beam(self.readings, self.mean, hints, samples, self.fit, self._shortest_tau)
+        return self.fit
+
+    def _smooth(self, fit: Fit) -> None:
+        mean, self.mean_variance = smooth(
+            self.readings, self.mean, fit.variance * fit.noise, fit.correlation, fit.noise,
+            self._frame.pinned_dose is None, self._smoothed, self.variance, self._scratch,
+        )  # fmt: skip
+        self.mean = max(mean, _FASTEST_FALL * self.mean)
 
 
 def refine(
@@ -88,45 +102,73 @@ def refine(
     hints: BeamHints,
     start_dose: float,
     most_rounds: int = MOST_ROUNDS,
+    law: CountLaw | None = None,
 ) -> Estimate:
     """Estimate yield and dose from a frame's histograms and the dwells between its pixels."""
+    frame = _Frame(histograms, steps, hints, law or ideal_law())
     edges = pool_edges(histograms.bursts, cols)
-    count, mean = len(edges) - 1, hints.dose if hints.pin and hints.dose else start_dose
-    # The first round only finds a working dose, for which coarser pools do at a third of the cost.
-    coarse = np.append(edges[:-1:_COARSENING], edges[-1])
-    rough = _Rounds(histograms, coarse, steps, hints)
-    rough.dose[:] = mean
-    mean, fit = rough.run(mean, None)
-    rounds = _Rounds(histograms, edges, steps, hints)
-    rounds.dose[:] = np.repeat(rough.dose, _COARSENING)[:count]
-    mean, fit, converged = rounds.settle(mean, fit, most_rounds - 1)
+    track = _start_on_coarse_pools(frame, edges, frame.pinned_dose or start_dose)
+    track.alternate(most_rounds - 1)
+    track, missed = _check_against_pairs(frame, track, most_rounds)
+    _add_unmodelled_errors(track, (len(edges) - 1) / histograms.pixels, missed)
+    return _image_at_the_dose(frame, track)
 
-    missed = 0.0
-    if converged and count < MOSTLY_UNPOOLED * histograms.pixels:
-        pairs = count_pairs(histograms, coarse)
-        missed, certain = frame_shortfall(pairs, rounds.dose[::_COARSENING])
-        if certain:
-            rounds = _Rounds(histograms, coarse, steps, hints, pairs)
-            rounds.dose[:] = mean = mean if hints.pin and hints.dose else mean * (1 + missed)
-            mean, fit, converged = rounds.settle(*rounds.run(mean, None), most_rounds)
-            missed = 0.0
-    _widen_at_misfits(rounds.readings, rounds.dose, rounds.variance)
 
-    variation = math.sqrt(fit.variance * fit.noise) / mean
+def _coarsened(edges: np.ndarray) -> np.ndarray:
+    return np.append(edges[:-1:_COARSENING], edges[-1])
+
+
+def _start_on_coarse_pools(frame: _Frame, edges: np.ndarray, mean: float) -> _Alternation:
+    """The first round only finds a working dose, for which they do at a third of the cost."""
+    coarse = _Alternation(frame, _coarsened(edges), mean)
+    coarse.alternate(1)
+    track = _Alternation(frame, edges, coarse.mean)
+    track.dose[:], track.fit = np.repeat(coarse.dose, _COARSENING)[: len(track.dose)], coarse.fit
+    return track
+
+
+def _check_against_pairs(
+    frame: _Frame, track: _Alternation, most_rounds: int
+) -> tuple[_Alternation, float]:
+    """Pools miss particles on dark pixels. Return the track to keep, and the share it may miss."""
+    if not track.converged or len(track.dose) >= MOSTLY_UNPOOLED * frame.histograms.pixels:
+        return track, 0.0
+    groups = _coarsened(track.edges)
+    pairs = count_pairs(frame.histograms, groups)
+    missed, certain = frame_shortfall(pairs, track.dose[::_COARSENING])
+    if not certain:
+        return track, missed
+    mean = track.mean if frame.pinned_dose else track.mean * (1 + missed)
+    track = _Alternation(frame, groups, mean, pairs)
+    track.alternate(1)
+    track.alternate(most_rounds)
+    return track, 0.0
+
+
+def _add_unmodelled_errors(track: _Alternation, pools_per_pixel: float, missed: float) -> None:
+    """Spikes that were smoothed away, and the bias that the readings keep."""
+    _widen_at_misfits(track.readings, track.dose, track.variance)
+    bursts = track.pools.bursts
+    bias = residual_bias(bursts.sum() / np.count_nonzero(bursts), pools_per_pixel)
+    track.variance += np.square(math.hypot(bias, missed) * track.dose)
+
+
+def _image_at_the_dose(frame: _Frame, track: _Alternation) -> Estimate:
+    (histograms, _, hints, law), fit = frame, track.fit
+    assert fit is not None
+    variation = math.sqrt(fit.variance * fit.noise) / track.mean
     if hints.pin and hints.variation is not None:
         variation = hints.variation
-    beam = BeamModel(mean, variation, fit.correlation)
-    dose, eta, variance, bursts = rounds.dose, rounds.eta, rounds.variance, rounds.pools.bursts
-    bias = residual_bias(bursts.sum() / np.count_nonzero(bursts), count / len(steps))
-    variance += np.square(math.hypot(bias, missed) * dose)
-    if rounds.pooled:
+    beam = BeamModel(track.mean, variation, fit.correlation)
+    dose, eta, variance = track.dose, track.eta, track.variance
+    if track.pooled:
         dose, variance, eta = _unpool(
-            rounds.edges, dose, variance, eta, fit.variance, beam.correlation_pixels
+            track.edges, dose, variance, eta, fit.variance, beam.correlation_pixels
         )
-    eta = solve_trml(histograms, dose, eta)
-    eta_std = eta_errors(histograms, eta, dose, variance)
-    dose_std = np.sqrt(variance, out=variance)
-    return Estimate(eta, eta_std, dose, dose_std, beam, math.sqrt(rounds.mean_variance), converged)
+    eta = solve_trml(histograms, dose, eta, law)
+    eta_std = eta_errors(histograms, eta, dose, variance, law)
+    dose_std, mean_std = np.sqrt(variance, out=variance), math.sqrt(track.mean_variance)
+    return Estimate(eta, eta_std, dose, dose_std, beam, mean_std, track.converged)
 
 
 @kernel

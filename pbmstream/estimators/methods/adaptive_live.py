@@ -1,11 +1,12 @@
 """The adaptive method's live filter, which learns the beam from its own readings as it goes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments, moments, rough_dose
-from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.histograms import Histograms, window
 from pbmstream.estimators.dose.beam_fit import fit_beam
 from pbmstream.estimators.dose.beam_model import BeamHints, decay
 from pbmstream.estimators.dose.pairs import FEWEST_GROUPS, shortfall
@@ -13,9 +14,8 @@ from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool, pool_edges
 from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.silence import silence_variance
 from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.image.trml import solve_range
 from pbmstream.estimators.jit import helper, kernel, unsigned
-from pbmstream.estimators.laws.ideal.tables import Tables, tables
+from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 from pbmstream.estimators.methods.interface import LiveRows, hold_nominal
 
 _HISTORY = 65536  # readings that the model is learned from
@@ -32,14 +32,24 @@ _PAIR_MEMORY = 2e5  # electrons
 
 # The dose is a slowly wandering level plus an AR(1) ripple.
 _FILTER = ("level", "ripple", "level_var", "cross_var", "ripple_var", "rise", "fall", "lag")
-_MODEL = ("variance", "correlation", "nominal", "pinned")
+_MODEL = ("variance", "correlation", "nominal", "pinned", "start_variation")
 _PAIRS = ("between", "expected", "scatter", "pair_rows")  # running sums over pooled rows
-_STATE = np.dtype([(name, float) for name in _FILTER + _MODEL + _PAIRS] + [("readings", np.int64)])
+_GAPS = ("gap", "row_gap")  # dwells from the last pixel to the next row, and between any two rows
+_STATE = np.dtype(
+    [(name, float) for name in _FILTER + _MODEL + _PAIRS + _GAPS]
+    + [(name, np.int64) for name in ("cols", "readings", "next_fit")]
+)
+
+
+class _Row(NamedTuple):
+    eta: np.ndarray
+    dose: np.ndarray
+    dose_std: np.ndarray
 
 
 class AdaptiveLive:
     def __init__(self, cols: int, flyback: float, hints: BeamHints) -> None:
-        self._cols, self._row_step, self._hints = cols, 1.0 + flyback, hints
+        self._cols, self._hints, self._law = cols, hints, ideal_law()
         self._state, self._moments = np.zeros(1, _STATE), np.zeros(1, RUNNING_MOMENTS)
         self._state["nominal"] = hints.dose or math.nan
         self._state["pinned"] = hints.pin and hints.dose is not None
@@ -47,22 +57,30 @@ class AdaptiveLive:
         self._history = Readings(
             np.empty(_HISTORY), np.empty(_HISTORY), np.empty(_HISTORY, np.float32)
         )
-        self._start_variation = _given(hints.variation, _START_VARIATION)
-        self._next_fit = _FIRST_FIT
+        self._state["start_variation"] = _given(hints.variation, _START_VARIATION)
+        self._state["cols"], self._state["row_gap"] = cols, 1.0 + flyback
+        self._state["next_fit"] = _FIRST_FIT
 
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         output = np.empty((3, histograms.pixels))
         flags, done = np.empty((2, histograms.pixels // self._cols), np.int64), 0
+        state = self._state[0]
+        state["gap"] = gap
         while done < histograms.pixels:
             done = _filter_rows(
-                histograms, tables(), self._state, self._moments, self._history, self._cols,
-                float(gap if done == 0 else self._row_step), self._row_step,
-                self._start_variation, self._next_fit, done, output, flags,
-            )  # fmt: skip
+                histograms,
+                self._law,
+                self._state,
+                self._moments,
+                self._history,
+                done,
+                output,
+                flags,
+            )
             # Learning falls between rows, at fixed counts, so message sizes don't matter.
-            if (readings := int(self._state[0]["readings"])) >= self._next_fit:
+            if (readings := int(state["readings"])) >= state["next_fit"]:
                 self._learn(readings)
-                self._next_fit = readings + min(3 * readings, _FIT_INTERVAL)
+                state["next_fit"] = readings + min(3 * readings, _FIT_INTERVAL)
         return LiveRows(output[0], output[1], output[2], flags[0], flags[1])
 
     def _learn(self, count: int) -> None:
@@ -85,73 +103,83 @@ def _given(value: float | None, otherwise: float) -> float:
 @kernel
 def _filter_rows(
     histograms: Histograms,
-    tables: Tables,
+    law: CountLaw,
     states: np.ndarray,
     running: np.ndarray,
     history: Readings,
-    cols: int,
-    gap: float,
-    row_step: float,
-    start_variation: float,
-    stop_at: int,
     start: int,
     output: np.ndarray,
     flags: np.ndarray,
 ) -> int:
     """Fill (η, dose, dose_std) from pixel `start`, until the rows end or it is time to learn."""
-    state, sums = states[0], running[0]
-    eta, dose, dose_std = output[0], output[1], output[2]
-    log_mu = np.empty(len(eta))
-    for first in range(start, len(eta), cols):
-        last = first + cols
-        silent = sums["silent"]
-        state["lag"] += gap - 1
-        gap = row_step
+    state, cols = states[0], states[0]["cols"]
+    for first in range(start, output.shape[1], cols):
+        last, silent = first + cols, running[0]["silent"]
+        state["lag"] += state["gap"] - 1
+        state["gap"] = state["row_gap"]
         if not add_row_moments(histograms, running, first, last, flags):
             hold_nominal(histograms, state["nominal"], first, last, output)
             state["lag"] += cols
             continue
         if state["level"] == 0:
-            level = rough_dose(sums["excess"], sums["between"], sums["bursts_a_pixel"])
-            state["level"] = state["nominal"] if state["pinned"] else level
-            state["level_var"] = 0.0 if state["pinned"] else level * level
-            state["ripple_var"] = state["variance"] = (start_variation * state["level"]) ** 2
-
-        edges = pool_edges(histograms.bursts[first:last], cols)
-        pools, count = pool(histograms, edges, first), len(edges) - 1
-        working, pool_eta = np.empty(count), np.zeros(count)
-        reading, information = np.empty(count), np.empty(count)
-        for low in range(0, count, _POOLS_PER_WORKING_DOSE):
-            high = min(low + _POOLS_PER_WORKING_DOSE, count)
-            ahead = decay(state["correlation"], state["lag"] + (edges[high] - edges[low] + 1) // 2)
-            expected = state["level"] + ahead * state["ripple"]
-            for index in range(low, high):
-                working[index] = max(expected, _LOWEST_SHARE * state["level"])
-            read_dose(pools, tables, edges, working, pool_eta, reading, information, low, high)
-            _update(states, history, edges, reading, information, low, high)
-
-        bursts = lit = 0
-        for index in range(count):
-            bursts += pools.bursts[index]
-            lit += pools.bursts[index] > 0
-        bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
-        gain = 1.0
-        if count < MOSTLY_UNPOOLED * cols:
-            gain, error = _check_pairs(states, histograms, edges, reading, information, first, last)
-            bias = math.hypot(bias, error)
-        for index in range(count):
-            size = edges[index + 1] - edges[index]
-            silent = silent + size if pools.totals[index] == 0 else 0
-            variance = information[index] + (bias * reading[index]) ** 2
-            spread = math.sqrt(variance + silence_variance(reading[index], silent))
-            for pixel in range(unsigned(first + edges[index]), unsigned(first + edges[index + 1])):
-                eta[pixel] = pool_eta[index] if size == 1 else 0.0
-                dose[pixel], dose_std[pixel] = gain * reading[index], gain * spread
-        if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
-            solve_range(histograms, tables, dose, eta, log_mu, first, last)
-        if state["readings"] >= stop_at:
+            _start(states, running)
+        rows = _Row(output[0, first:last], output[1, first:last], output[2, first:last])
+        _filter_row(window(histograms, first, last), law, states, history, silent, rows)
+        if state["readings"] >= state["next_fit"]:
             return last
-    return len(eta)
+    return output.shape[1]
+
+
+@helper
+def _start(states: np.ndarray, running: np.ndarray) -> None:
+    """Take the level from the moments of the first rows with bursts, and trust it little."""
+    state, sums = states[0], running[0]
+    level = rough_dose(sums["excess"], sums["between"], sums["bursts_a_pixel"])
+    state["level"] = state["nominal"] if state["pinned"] else level
+    state["level_var"] = 0.0 if state["pinned"] else level * level
+    state["ripple_var"] = state["variance"] = (state["start_variation"] * state["level"]) ** 2
+
+
+@helper
+def _filter_row(
+    row: Histograms, law: CountLaw, states: np.ndarray, history: Readings, silent: int, out: _Row
+) -> None:
+    """`silent` is the number of pixels with no count just before the row."""
+    state, cols = states[0], len(out.eta)
+    edges = pool_edges(row.bursts, cols)
+    pools, count = pool(row, edges, 0), len(edges) - 1
+    pool_eta, dose, variance = np.zeros(count), np.empty(count), np.empty(count)
+    most = _POOLS_PER_WORKING_DOSE
+    working, reading, information = np.empty(most), np.empty(most), np.empty(most)
+    for low in range(0, count, _POOLS_PER_WORKING_DOSE):
+        high = min(low + _POOLS_PER_WORKING_DOSE, count)
+        ahead = decay(state["correlation"], state["lag"] + (edges[high] - edges[low] + 1) // 2)
+        working[:] = max(state["level"] + ahead * state["ripple"], _LOWEST_SHARE * state["level"])
+        span = edges[low : high + 1]
+        read_dose(
+            window(pools, low, high), law, span, working, pool_eta[low:high], reading, information
+        )
+        _update(states, history, span, reading, information, dose[low:high], variance[low:high])
+
+    bursts = lit = 0
+    for index in range(count):
+        bursts += pools.bursts[index]
+        lit += pools.bursts[index] > 0
+    bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
+    gain = 1.0
+    if count < MOSTLY_UNPOOLED * cols:
+        gain, error = _check_pairs(states, row, edges, dose, variance)
+        bias = math.hypot(bias, error)
+    for index in range(count):
+        size = edges[index + 1] - edges[index]
+        silent = silent + size if pools.totals[index] == 0 else 0
+        biased = variance[index] + (bias * dose[index]) ** 2
+        spread = math.sqrt(biased + silence_variance(dose[index], silent))
+        for pixel in range(unsigned(edges[index]), unsigned(edges[index + 1])):
+            out.eta[pixel] = pool_eta[index] if size == 1 else 0.0
+            out.dose[pixel], out.dose_std[pixel] = gain * dose[index], gain * spread
+    if count < cols:  # a pixel that stood alone has its TRML already, at the working dose
+        law.maximise(row, out.dose, out.eta, np.empty(cols))
 
 
 @helper
@@ -161,8 +189,6 @@ def _check_pairs(
     edges: np.ndarray,
     dose: np.ndarray,
     variance: np.ndarray,
-    first: int,
-    last: int,
 ) -> tuple[float, float]:
     """Add a pooled row to the running pairs. Return the factor for its dose, and a relative error.
 
@@ -174,8 +200,8 @@ def _check_pairs(
         delivered += (dose[index] + variance[index] / dose[index]) * (
             edges[index + 1] - edges[index]
         )
-    total, excess, between, _ = moments(histograms, first, last)
-    expected = excess * delivered / (last - first)
+    total, excess, between, _ = moments(histograms, 0, edges[-1])
+    expected = excess * delivered / edges[-1]
     kept = math.exp(-min(total / _PAIR_MEMORY, 0.5 / FEWEST_GROUPS))
     state["between"] = kept * state["between"] + between
     state["expected"] = kept * state["expected"] + expected
@@ -194,10 +220,10 @@ def _update(
     edges: np.ndarray,
     reading: np.ndarray,
     information: np.ndarray,
-    low: int,
-    high: int,
+    dose: np.ndarray,
+    dose_variance: np.ndarray,
 ) -> None:
-    """Kalman steps over pools low:high. The dose replaces each reading, and its variance J."""
+    """Kalman steps over the pools between `edges`, which fill `dose` and `dose_variance`."""
     state = states[0]
     past_reading, past_information, past_steps = history
     level, ripple, rise, fall = state["level"], state["ripple"], state["rise"], state["fall"]
@@ -205,7 +231,7 @@ def _update(
     variance, correlation, lag = state["variance"], state["correlation"], state["lag"]
     wander = 0.0 if state["pinned"] else (_LEVEL_WANDER * level) ** 2
     known_step, a, slot = 1.0, correlation, unsigned(state["readings"])
-    for index in range(unsigned(low), unsigned(high)):
+    for index in range(unsigned(len(dose))):
         half = (edges[index + unsigned(1)] - edges[index] - 1) / 2
         step, lag = lag + 1 + half, half
         if step != known_step:
@@ -232,9 +258,9 @@ def _update(
         ripple_var -= with_ripple * with_ripple * weight
         drift = min(max(surprise * math.sqrt(weight), -_CUSUM_CLIP), _CUSUM_CLIP)
         rise, fall = max(rise + drift - _CUSUM_SLACK, 0.0), max(fall - drift - _CUSUM_SLACK, 0.0)
-        reading[index] = max(level + ripple, _LOWEST_SHARE * level)
-        information[index] = max(level_var + 2 * cross_var + ripple_var, 0.0)
+        dose[index] = max(level + ripple, _LOWEST_SHARE * level)
+        dose_variance[index] = max(level_var + 2 * cross_var + ripple_var, 0.0)
     state["level"], state["ripple"], state["rise"], state["fall"] = level, ripple, rise, fall
     state["level_var"], state["cross_var"], state["ripple_var"] = level_var, cross_var, ripple_var
     state["lag"] = lag
-    state["readings"] += high - low
+    state["readings"] += len(dose)

@@ -1,12 +1,10 @@
 """The seam between the pipeline and a method: a live step, and a refinement at the frame's end."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.jit import kernel
 
 UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that counts can't confirm
@@ -28,21 +26,6 @@ class LiveFilter(Protocol):
 
     def step(self, histograms: Histograms, gap: float) -> LiveRows:
         """Take consecutive rows, the first of which starts `gap` dwells after the last pixel."""
-
-
-@dataclass
-class Estimate:
-    """A frame's final values, one a pixel in acquisition order."""
-
-    eta: np.ndarray
-    eta_std: np.ndarray
-    dose: np.ndarray
-    dose_std: np.ndarray
-    beam: BeamModel
-    mean_std: float = 0.0  # the standard error of `beam.mean`
-    converged: bool = True
-    measured: bool = True  # false where the counts say nothing of the dose
-    warnings: list[str] = field(default_factory=list)
 
 
 @kernel

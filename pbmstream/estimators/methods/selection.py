@@ -11,11 +11,12 @@ from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
 from pbmstream.estimators.dose.silence import widen_in_silence
+from pbmstream.estimators.estimate import Estimate
+from pbmstream.estimators.laws.interface import ideal_law
 from pbmstream.estimators.methods import adaptive, sequential
 from pbmstream.estimators.methods.adaptive_live import AdaptiveLive
 from pbmstream.estimators.methods.interface import (
     UNMEASURED_SPREAD,
-    Estimate,
     LiveFilter,
     LiveRows,
     hold_nominal,
@@ -79,7 +80,7 @@ def refine(
         silent, abrupt = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
         estimate.warnings += misfits.check_silence(silent, abrupt, histograms.pixels)
         estimate.warnings += misfits.check_dwell(profile, histograms.subacquisitions)
-        estimate.warnings += misfits.check_estimate(histograms, estimate, hints)
+        estimate.warnings += misfits.check_estimate(histograms, ideal_law(), estimate, hints)
     estimate.warnings += misfits.check_counts(histograms)
     return estimate
 

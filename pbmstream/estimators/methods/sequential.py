@@ -7,10 +7,12 @@ import numpy as np
 from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.beam_model import BeamModel, decay, pixel_steps
-from pbmstream.estimators.image.trml import eta_errors, fisher_variance, solve_trml
+from pbmstream.estimators.estimate import Estimate
+from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.laws.ideal.scores import fisher_variance
 from pbmstream.estimators.laws.ideal.tables import tables
-from pbmstream.estimators.methods.interface import Estimate, LiveRows, hold_nominal
+from pbmstream.estimators.methods.interface import LiveRows, hold_nominal
 
 MOST_ROUNDS = 100
 _SETTLED = 2e-4  # a round's RMS change over the mean dose; low yields creep, so it is tight

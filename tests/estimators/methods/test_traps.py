@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -184,7 +186,7 @@ def test_a_mean_far_from_the_stated_dose_is_named(stated):
 def test_a_refinement_that_has_not_settled_says_so(monkeypatch):
     counts = simulate((64, 128), Beam(correlation=0.9)).frame().counts
     refine = adaptive.refine
-    monkeypatch.setattr(selection.adaptive, "refine", lambda *given: refine(*given, most_rounds=2))
+    monkeypatch.setattr(selection.adaptive, "refine", partial(refine, most_rounds=2))
     assert kinds(reconstruct(counts)) == ["no convergence"]
 
 

@@ -1,4 +1,4 @@
-"""TRML, the time-resolved maximum-likelihood yield, and its error.
+"""The yield of greatest likelihood under the ideal law, by Newton steps on a tabulated series.
 
 The score in η is Y/η − M, where M = Σ h_y·r_y is the pixel's expected number of particles.
 """
@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
 from pbmstream.estimators.counts.simd import add_vectors, lane, scaled_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import highest_maximum
@@ -20,9 +20,6 @@ from pbmstream.estimators.laws.ideal.tables import (
     TERMS,
     UNTABLED_COUNT,
     Tables,
-    fill_sensitivity,
-    sensitivity,
-    tables,
 )
 
 _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
@@ -31,36 +28,23 @@ _STEEPEST_ZERO_TERM = math.exp(-2)  # the largest (η − 1)·exp(−η)
 _SETTLED = 1e-3  # a relative Newton step this small leaves an error of about its square
 _ACCURATE_REACH, _TRUSTED_REACH = 0.5, 1.5  # from a node: to accept a root, and to look for one
 _CENTRE, _TOTAL, _ETA, _STATE = range(TERMS, TERMS + 4)  # rows of the batch, after M's series
-_EMPTY_PIXEL_ELECTRONS = 2.3  # no count at all allows up to 3 = 1.96·√2.3, at 95%
-
-
-def solve_trml(
-    histograms: Histograms, dose: np.ndarray, eta: np.ndarray | None = None
-) -> np.ndarray:
-    """TRML at one dose a pixel. A given `eta` is the starting point, and is overwritten."""
-    if eta is None:
-        eta = np.zeros(histograms.pixels)
-    solve_range(histograms, tables(), dose, eta, np.empty(len(eta)), 0, len(eta))
-    return eta
 
 
 @kernel
-def solve_range(
+def solve(
     histograms: Histograms,
     tables: Tables,
     dose: np.ndarray,
     eta: np.ndarray,
     log_mu: np.ndarray,
-    first: int,
-    last: int,
 ) -> None:
-    """Set eta[first:last] to TRML, starting from its value where positive, and fill `log_mu`."""
-    totals, bursts = histograms.totals, histograms.bursts
+    """Set `eta` to TRML, starting from its value where positive, and fill `log_mu`."""
+    totals, bursts, last = histograms.totals, histograms.bursts, len(eta)
     waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
-    for start in range(first, last, _BATCH):
+    for start in range(0, last, _BATCH):
         count, doubts = signed(0), 0
-        _fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
+        fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
         for pixel in range(unsigned(start), unsigned(min(start + _BATCH, last))):
             guess, eta[pixel] = eta[pixel], 0.0
             if totals[pixel] == 0:
@@ -110,18 +94,6 @@ def solve_range(
         for slot in range(doubts):
             hard = doubtful[slot]
             eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
-
-
-@kernel
-def _fill_log_mu(
-    histograms: Histograms, dose: np.ndarray, log_mu: np.ndarray, first: int, last: int
-) -> None:
-    """In a loop of their own, the logarithms overlap in the processor."""
-    bursts, zeros = histograms.bursts, histograms.zeros
-    for pixel in range(unsigned(first), unsigned(last)):
-        log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
-    for pixel in range(unsigned(first), unsigned(last)):
-        log_mu[pixel] = math.log(log_mu[pixel])
 
 
 @inline
@@ -186,66 +158,3 @@ def _follow_series(batch: np.ndarray, count: int) -> None:
         )
         state = batch[_STATE, slot]
         batch[_ETA, slot], batch[_STATE, slot] = eta, single(1) if settled & (state == 0) else state
-
-
-def eta_errors(
-    histograms: Histograms, eta: np.ndarray, dose: np.ndarray, dose_variance: np.ndarray
-) -> np.ndarray:
-    """One standard deviation of TRML: √(λ/(M·n·I) + β²·var(λ)/λ²), in `sensitivity`'s terms.
-
-    λ/M trades the particles expected for those that this pixel got. One electron is added to
-    the pixel's own, as a low count would otherwise claim a small error.
-    """
-    errors = np.empty(len(eta))  # holds log μ until each error replaces it
-    _fill_log_mu(histograms, dose, errors, 0, len(eta))
-    table, done = tables().sensitivity, 0
-    while True:
-        done, at = _eta_errors(histograms.totals, table, eta, dose, dose_variance, done, errors)
-        if done == len(eta):
-            break
-        fill_sensitivity(table, at, errors[done])
-    _widen_empty_pixels(histograms.totals == 0, eta, dose, errors)
-    return np.sqrt(errors, out=errors)
-
-
-def _widen_empty_pixels(
-    empty: np.ndarray, eta: np.ndarray, dose: np.ndarray, variances: np.ndarray
-) -> None:
-    """A pixel that no particle hit may be as bright as any: add the chance of that, times η²."""
-    if 0 < (count := np.count_nonzero(empty)) < len(eta):
-        unhit = np.minimum(np.exp(-dose[empty]) * len(eta) / count, 1)
-        variances[empty] += unhit * np.square(eta).sum() / (len(eta) - count)
-
-
-@kernel
-def _eta_errors(
-    totals: np.ndarray,
-    table: np.ndarray,
-    eta: np.ndarray,
-    dose: np.ndarray,
-    dose_variance: np.ndarray,
-    first: int,
-    variances: np.ndarray,
-) -> tuple[int, float]:
-    """Stop at the first pixel whose table cell is not filled, and say which η it needs."""
-    for pixel in range(unsigned(first), unsigned(len(eta))):
-        per_dose = 1 / dose[pixel]
-        if totals[pixel]:
-            per_particle = eta[pixel] / totals[pixel]
-            at = eta[pixel] + per_particle
-        else:
-            per_particle, at = per_dose, _EMPTY_PIXEL_ELECTRONS * per_dose
-        _, _, information, beta = sensitivity(table, at, variances[pixel])
-        if math.isnan(information + beta):
-            return signed(pixel), at
-        from_dose = beta * per_dose * beta * per_dose * dose_variance[pixel]
-        variances[pixel] = at * per_particle / information + from_dose
-    return len(eta), 0.0
-
-
-@kernel
-def fisher_variance(table: np.ndarray, eta: float, dose: float, n: int) -> float:
-    """1/(n·I): TRML's variance at a known dose."""
-    eta, log_mu = eta or _EMPTY_PIXEL_ELECTRONS / dose, math.log(dose / n)
-    fill_sensitivity(table, eta, log_mu)
-    return eta / (dose * sensitivity(table, eta, log_mu)[2])
