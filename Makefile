@@ -1,17 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL_SOURCES := $(shell find pbmstream/estimators -name '*.py')
 
 .PHONY: demo test test-slow lint wheel-check clean
 
-demo: $(VENV)/.installed $(VENV)/.kernels
+demo: $(VENV)/.installed
 	$(BIN)/pbmstream demo
 
-test: $(VENV)/.installed-dev $(VENV)/.kernels
+test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-slow: $(VENV)/.installed-dev $(VENV)/.kernels
+test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
@@ -36,8 +35,3 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
-
-# numba checks only a kernel's own file, and would keep stale copies of the helpers that it calls.
-$(VENV)/.kernels: $(KERNEL_SOURCES) | $(BIN)/python
-	find pbmstream simulator -name '*.nb[ic]' -delete
-	touch $@

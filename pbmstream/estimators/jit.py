@@ -6,10 +6,13 @@ enter it.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+
+from pbmstream.estimators.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -22,10 +25,10 @@ signed = cast(Callable[[Any], int], np.int64)
 
 def kernel(function: Function) -> Function:
     """A serial kernel that Python calls. It releases the GIL, and is cached on disk."""
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # a read-only install and no writable home: compile at each start
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # with nowhere to write, compile at each start
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
