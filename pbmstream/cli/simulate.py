@@ -27,6 +27,10 @@ def run(
     beam: Annotated[
         str, Option(help="ar1, steady, step, decay, hum, blanking or flicker.")
     ] = "ar1",
+    beam_trace: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A measured current (.npy or CSV) to stretch over the scan."),
+    ] = None,
     dose: Annotated[float | None, Option(help="The beam's mean particles a pixel.")] = None,
     current_pa: Annotated[float | None, Option(help="In place of --dose.")] = None,
     correlation: options.Correlation = None,
@@ -107,6 +111,7 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
     from dataclasses import replace
 
     from pbmsim import examples, specimens
+    from pbmsim.beam_traces import read_beam_trace
     from pbmsim.microscope import Microscope
     from pbmstream.protocol.limits import Limits
     from pbmstream.protocol.messages import check_scan
@@ -114,12 +119,17 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
 
     preset, fields = examples.example(flags["example"]), options.scan_fields(flags)
     stated = Scan(1, 1, 1, flags["dose"], **fields).nominal_dose
-    given = {name: flags[name] for name in ("correlation", "variation", "event_pixel")}
-    given["dose"] = stated
-    beam = replace(
-        preset.beam, kind=flags["beam"], **{k: v for k, v in given.items() if v is not None}
-    )
-    if beam.kind == "ar1":  # a data sheet's figures, which the sequential method needs
+    names = ("correlation", "variation", "event_pixel")
+    shape = {name: flags[name] for name in names if flags[name] is not None}
+    beam = replace(preset.beam, kind=flags["beam"], dose=stated or preset.beam.dose, **shape)
+    if flags["beam_trace"]:
+        if beam.kind != "ar1" or shape:
+            raise InputError(
+                "--beam-trace is the whole beam: only its mean dose or current can be set"
+            )
+        trace = read_beam_trace(flags["beam_trace"])
+        beam = replace(beam, trace=trace, trace_frames=max(flags["frames"], 1))
+    elif beam.kind == "ar1":  # a data sheet's figures, which the sequential method needs
         fields.update(correlation=beam.correlation, variation=beam.variation)
     n = flags["subacquisitions"]
     n = examples.subacquisitions_for(beam.dose) if n is None else n

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pbmsim.beam_traces import BeamTrace
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
 from pbmstream.estimators.dose.beam_model import BeamModel, decay
@@ -36,6 +37,8 @@ class Beam:
     variation: float = 0.2
     correlation: float = 0.999
     event_pixel: int | None = None  # by default, the middle of the first frame
+    trace: BeamTrace | None = None  # a measured current, which replaces the kind
+    trace_frames: int = 1  # that it is stretched over
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -48,6 +51,8 @@ class Beam:
             validation.as_positive("the event's pixel", self.event_pixel)
 
     def start(self, rng: np.random.Generator, frame_dwells: float, dwell_s: float) -> DoseAt:
+        if trace := self.trace:
+            return lambda times: self.dose * trace.at(times / (self.trace_frames * frame_dwells))
         event, size = self.event_pixel or frame_dwells / 2, self.variation
         shapes: dict[str, DoseAt] = {
             "steady": np.ones_like,
