@@ -10,7 +10,8 @@ from typing import Any
 
 import msgspec
 
-from pbmstream.errors import InputError
+from pbmstream import units
+from pbmstream.errors import InputError, about
 from pbmstream.estimators.counts.validation import as_positive
 from pbmstream.frames.integrator import as_group_size
 from pbmstream.frames.settings import Settings
@@ -20,6 +21,10 @@ from pbmstream.text_files import read_text
 from pbmstream.transport.sockets import LISTEN_ADDRESS, PUBLISH_ADDRESS
 
 _PATHS = ("out", "key", "allow")
+_UNITS = {
+    "idle_timeout": units.TIME,
+    **dict.fromkeys(("correlation", "variation", "tolerance"), units.FRACTION),
+}  # and every key that ends in _bytes
 
 
 @dataclass(frozen=True)
@@ -124,4 +129,11 @@ def _known(values: dict[str, Any], schema: type, path: Path) -> dict[str, Any]:
                 hint = "; move it above that line"
             place = " under [limits]" if schema is Limits else ""
             raise InputError(f"{path}: unknown key {key!r}{place}{hint}")
-    return {key.replace("-", "_"): value for key, value in values.items()}
+    named = {key.replace("-", "_"): value for key, value in values.items()}
+    return {key: _without_unit(key, value, path) for key, value in named.items()}
+
+
+def _without_unit(key: str, value: Any, path: Path) -> Any:
+    quantity = units.BYTES if key.endswith("_bytes") else _UNITS.get(key)
+    with about(f"{path}: {key}"):
+        return quantity.parse(value) if quantity else value

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from pbmstream._version import __version__
+from pbmstream.cli.command import GroupedCommand, join_units, with_flag_sets
 from pbmstream.errors import PbmstreamError
 from pbmstream.text import printable
 
@@ -54,12 +55,13 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
     )
     app.callback()(_root)
     for name in commands:
-        app.command(name)(import_module(f"pbmstream.cli.{name}").run)
+        run = import_module(f"pbmstream.cli.{name}").run
+        app.command(name, cls=GroupedCommand)(with_flag_sets(run))
     return app
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = arguments or sys.argv[1:] or ["--help"]
+    arguments = join_units(arguments or sys.argv[1:] or ["--help"])
     for stream in (sys.stdout, sys.stderr):  # a Windows code page has no η
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -5,68 +5,102 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
+from pbmstream import units
 from pbmstream.errors import InputError
 
 if TYPE_CHECKING:
     from pbmstream.formats.importers import ImportOptions
 
+# Headings in --help, for an Option's `rich_help_panel`.
+OUTPUT, ESTIMATION, SCAN, CONNECTION = "Output", "Estimation", "The scan", "Connection"
+
+
+def measured(quantity: units.Quantity, metavar: str, text: str, group: str | None = None) -> Any:
+    """An option whose value may have a unit. The command gets a number in the bare unit."""
+
+    def parse(value: str) -> float:
+        try:
+            return quantity.parse(value)
+        except InputError as error:
+            raise BadParameter(str(error)) from None
+
+    return Option(parser=parse, metavar=metavar, help=text, rich_help_panel=group)
+
+
+def flag(group: str, text: str, *names: str, **more: Any) -> Any:
+    """An option under a heading of --help."""
+    return Option(*names, help=text, rich_help_panel=group, **more)
+
+
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags override it.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="The output folder (default results).")]
-Method = Annotated[str | None, Option(help="adaptive (the default), or sequential (the paper's).")]
-Dose = Annotated[float | None, Option(help="Nominal particles a pixel, in place of the scan's.")]
-Correlation = Annotated[float | None, Option(help="The beam's correlation from pixel to pixel.")]
-Variation = Annotated[float | None, Option(help="The beam's spread over its mean.")]
-Pin = Annotated[
-    bool | None,
-    Option("--pin/--no-pin", help="Take the stated dose, correlation and variation as known."),
-]
-Integrate = Annotated[
-    int | None, Option(metavar="N", help="Also make one image from every N frames.")
+Out = Annotated[Path | None, flag(OUTPUT, "The output folder (default results).", metavar="DIR")]
+Formats = Annotated[
+    list[str] | None, flag(OUTPUT, "tiff, ome-tiff, hspy, csv or png (repeatable).", "--format")
 ]
 
-From = Annotated[str, Option("--from", metavar="ADDR", help="Where the processor publishes.")]
-Key = Annotated[Path | None, Option(help="This client's .key_secret file.")]
-ServerKey = Annotated[Path | None, Option(help="The processor's public .key file.")]
-Bind = Annotated[bool, Option("--bind", help="Bind --to, for a processor run with --connect.")]
+Method = Annotated[
+    str | None, flag(ESTIMATION, "adaptive (the default), or sequential (the paper's).")
+]
+Dose = Annotated[
+    float | None, flag(ESTIMATION, "Nominal particles per pixel, in place of the scan's.")
+]
+Correlation = Annotated[
+    float | None,
+    measured(units.FRACTION, "FRACTION", "The beam's correlation from pixel to pixel.", ESTIMATION),
+]
+Variation = Annotated[
+    float | None,
+    measured(units.FRACTION, "FRACTION", "The beam's spread over its mean, as in 20%.", ESTIMATION),
+]
+Pin = Annotated[
+    bool | None,
+    flag(ESTIMATION, "Take the stated dose, correlation and variation as known.", "--pin/--no-pin"),
+]
+Integrate = Annotated[
+    int | None, flag(ESTIMATION, "Also make one image from every N frames.", metavar="N")
+]
+
+From = Annotated[str, flag(CONNECTION, "Where the processor publishes.", "--from", metavar="ADDR")]
+Key = Annotated[Path | None, flag(CONNECTION, "This client's .key_secret file.")]
+ServerKey = Annotated[Path | None, flag(CONNECTION, "The processor's public .key file.")]
+Bind = Annotated[bool, flag(CONNECTION, "Bind --to, for a processor run with --connect.", "--bind")]
 Timeout = Annotated[
-    float | None, Option(metavar="S", help="Give up if the processor takes nothing for this long.")
+    float | None,
+    measured(
+        units.TIME, "TIME", "Give up if the processor takes nothing for this long.", CONNECTION
+    ),
 ]
 Stream = Annotated[str | None, Option(help="The stream's name.")]
 
-Variable = Annotated[str | None, Option(metavar="NAME", help="Which array in the file to read.")]
-Axes = Annotated[
-    str | None,
-    Option(metavar="ORDER", help="The array's axes: an order of yxn, with f for frames."),
+Dwell = Annotated[
+    float | None, measured(units.TIME, "TIME", "The time per pixel, as in 2us.", SCAN)
 ]
-Dwell = Annotated[float | None, Option(metavar="S", help="Seconds a pixel, as in 2e-6.")]
-Current = Annotated[float | None, Option(help="The nominal beam current; needs the dwell.")]
-PixelSize = Annotated[float | None, Option(metavar="M", help="Metres a pixel, as in 2e-9.")]
-Serpentine = Annotated[bool, Option("--serpentine", help="Odd rows are scanned right to left.")]
+Current = Annotated[
+    float | None,
+    measured(
+        units.PICOAMPS, "CURRENT", "The nominal beam current, as in 1.6pA; needs the dwell.", SCAN
+    ),
+]
+PixelSize = Annotated[
+    float | None, measured(units.LENGTH, "LENGTH", "The width of a pixel, as in 2nm.", SCAN)
+]
+Serpentine = Annotated[bool, flag(SCAN, "Odd rows are scanned right to left.", "--serpentine")]
 Flyback = Annotated[
-    float | None, Option(metavar="PIXELS", help="The pause between rows, in dwells.")
+    float | None, flag(SCAN, "The pause between rows, in dwells.", metavar="PIXELS")
 ]
-Size = Annotated[str | None, Option(metavar="ROWSxCOLS", help="The frame's size: 512, or 256x512.")]
-Subacquisitions = Annotated[int | None, Option(metavar="N", help="Sub-acquisitions a pixel.")]
-Channels = Annotated[
-    list[int] | None,
-    Option(help="A time-tag channel to count (repeatable), or a waveform's detector."),
-]
-SampleRate = Annotated[
-    float | None, Option(metavar="HZ", help="As in 100e6: the file is a 2×N waveform.")
-]
-VoltsPerElectron = Annotated[
-    float | None, Option(help="A waveform's pulse height for one electron; fitted if left out.")
-]
-Formats = Annotated[
-    list[str] | None, Option("--format", help="tiff, ome-tiff, hspy, csv or png (repeatable).")
-]
-_SLOWEST_DIGITISER_HZ = 1e4
-_PLAUSIBLE = {
-    "dwell": (0.05, "seconds (2e-6 for 2 µs)"),
-    "pixel_size": (1e-3, "metres (2e-9 for 2 nm)"),
-}
+Size = Annotated[str | None, flag(SCAN, "The frame's size: 512, or 256x512.", metavar="ROWSxCOLS")]
+Subacquisitions = Annotated[int | None, flag(SCAN, "Sub-acquisitions per pixel.", metavar="N")]
+
+# Until `replay` and `calibrate` take ImportFlags.
+Variable = Annotated[str | None, Option(metavar="NAME")]
+Axes = Annotated[str | None, Option(metavar="ORDER")]
+Channels = Annotated[list[int] | None, Option()]
+SampleRate = Annotated[float | None, Option()]
+VoltsPerElectron = Annotated[float | None, Option()]
+
+_PLAUSIBLE = {"dwell": (0.05, "seconds", "2us"), "pixel_size": (1e-3, "metres", "2nm")}
 
 
 def parse_size(text: str | None) -> tuple[int, int] | None:
@@ -78,14 +112,15 @@ def parse_size(text: str | None) -> tuple[int, int] | None:
     return int(sides[0]), int(sides[-1])
 
 
-def parse_rate(flag: str, text: str) -> float:
-    """A positive number, or infinity for "max"."""
+def parse_rate(name: str, text: str) -> float:
+    """A positive number, or infinity for "max". `--rate` may have a unit, and `--speed` a %."""
+    quantity = units.FRACTION if name == "--speed" else units.RATE
     try:
-        rate = math.inf if text.lower() == "max" else float(text)
-    except ValueError:
+        rate = math.inf if text.lower() == "max" else quantity.parse(text.rstrip("x×"))
+    except InputError:
         rate = math.nan
     if not rate > 0:
-        raise InputError(f"{flag} must be a positive number or max, not {text!r}")
+        raise InputError(f"{name} must be a positive number or max, not {text!r}")
     return rate
 
 
@@ -98,34 +133,23 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
         "serpentine": flags["serpentine"] or None,
         "flyback_pixels": flags["flyback"],
     }
-    for flag, (most, unit) in _PLAUSIBLE.items():
-        if (flags[flag] or 0) > most:
-            name = flag.replace("_", "-")
-            print(f"note: --{name} is in {unit}, and {flags[flag]:g} is a lot", file=sys.stderr)
+    for name, (most, unit, example) in _PLAUSIBLE.items():
+        if (flags[name] or 0) > most:
+            print(
+                f"note: --{name.replace('_', '-')} is in {unit} unless it has a unit, as in "
+                f"{example}, and {flags[name]:g} {unit} is a lot",
+                file=sys.stderr,
+            )
     return {name: value for name, value in fields.items() if value is not None}
 
 
 def import_options(flags: dict[str, Any], **more_fields: float | None) -> "ImportOptions":
-    from pbmstream.formats.importers import ImportOptions
-    from pbmstream.protocol.scan import Scan
+    """Until `replay` takes ImportFlags."""
+    from pbmstream.cli.import_flags import ImportFlags
+    from pbmstream.protocol.limits import Limits
 
-    fields: dict[str, Any] = scan_fields(flags)
-    fields |= {k: v for k, v in more_fields.items() if v is not None}
-    if 0 < (flags["sample_rate"] or 0) < _SLOWEST_DIGITISER_HZ:
-        raise InputError(
-            f"--sample-rate is in hertz (100e6 for 100 MS/s), not {flags['sample_rate']:g}"
-        )
-    Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one a file
-    return ImportOptions(
-        variable=flags["variable"],
-        axes=flags["axes"],
-        subacquisitions=flags["subacquisitions"],
-        channels=tuple(flags["channel"] or ()),
-        size=parse_size(flags["size"]),
-        sample_rate=flags["sample_rate"],
-        volts_per_electron=flags["volts_per_electron"],
-        scan_fields=fields,
-    )
+    given = {name: flags[name] for name in ImportFlags.__annotations__ if name in flags}
+    return ImportFlags(**given).to_options(Limits(), **more_fields)
 
 
 def expand(files: list[Path]) -> list[Path]:

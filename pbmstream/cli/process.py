@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pbmstream.cli import options
+from pbmstream.cli.import_flags import ImportFlags
 from pbmstream.text import printable
 
 
@@ -13,6 +14,7 @@ def run(
     files: Annotated[
         list[Path], Argument(help="Recordings, .npy, .npz, .mat, HDF5, TIFF or .ptu files.")
     ],
+    reading: ImportFlags,
     out: options.Out = None,
     method: options.Method = None,
     dose: options.Dose = None,
@@ -21,18 +23,6 @@ def run(
     pin: options.Pin = None,
     integrate: options.Integrate = None,
     formats: options.Formats = None,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    dwell: options.Dwell = None,
-    current_pa: options.Current = None,
-    pixel_size: options.PixelSize = None,
-    serpentine: options.Serpentine = False,
-    flyback: options.Flyback = None,
-    size: options.Size = None,
-    subacquisitions: options.Subacquisitions = None,
-    channel: options.Channels = None,
-    sample_rate: options.SampleRate = None,
-    volts_per_electron: options.VoltsPerElectron = None,
     jobs: Annotated[
         int, Option(min=1, metavar="N", help="Processes to spread the frames over.")
     ] = 1,
@@ -57,7 +47,7 @@ def run(
     batch = BatchOptions(
         Path(chosen.out),
         chosen.settings(),
-        options.import_options(flags),
+        reading.to_options(chosen.limits),
         chosen.limits,
         chosen.integrate,
         tuple(formats or ()),

@@ -1,4 +1,4 @@
-"""How much a peer may ask of the processor."""
+"""How much a peer or a file may ask of the processor."""
 
 from dataclasses import dataclass, fields
 
@@ -6,6 +6,10 @@ from pbmstream.errors import InputError
 
 MIB = 1 << 20
 _LARGEST_PAYLOAD = 2048 * MIB  # a recording's lengths are 32-bit
+
+
+class LimitError(InputError):
+    """A size over a limit, which says nothing against the file or the message that declares it."""
 
 
 @dataclass(frozen=True)
@@ -24,3 +28,15 @@ class Limits:
                 raise InputError(f"the limit {field.name} must be at least 1")
         if max(self.payload_bytes, self.header_bytes) > _LARGEST_PAYLOAD:
             raise InputError(f"payload_bytes and header_bytes can be {_LARGEST_PAYLOAD} at most")
+
+    def check(self, limit: str, size: int, what: str) -> None:
+        """Refuse a declared size, before anything is read or allocated for it."""
+        if size > (most := getattr(self, limit)):
+            raise LimitError(
+                f"{what}, {size}, is over the limit {limit} = {most}. "
+                f"To raise it, set {limit} under [limits] in the --config file"
+            )
+
+    def check_frame(self, rows: int, cols: int, subacquisitions: int = 1) -> None:
+        self.check("frame_pixels", int(rows) * int(cols), f"the size of a {rows}×{cols} frame")
+        self.check("subacquisitions", subacquisitions, "the number of sub-acquisitions")

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from pbmstream.errors import InputError
 from pbmstream.instruments.binning import RowBlock
+from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.scan import Scan
 
 
@@ -21,6 +22,7 @@ class ImportOptions:
     sample_rate: float | None = None  # says that the file is a waveform
     volts_per_electron: float | None = None
     scan_fields: dict[str, Any] = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)  # to check before reading, not after
 
     def describe(self, scan: Scan) -> Scan:
         """The scan, with the fields that the user gave in place of its own."""

@@ -1,0 +1,69 @@
+"""What every command gains over plain typer: shared sets of flags, and grouped help."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+from typer.core import TyperCommand
+
+from pbmstream.units import is_unit
+
+_UNGROUPED = "Options"
+_FLAG_AND_NUMBER = re.compile(r"(^| )--[\w-]+[ =][\d.]+(e[-+]?\d+)?$")
+
+
+class GroupedCommand(TyperCommand):
+    """Lists options under their `rich_help_panel` headings, which typer does only with rich."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], _UNGROUPED: []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                heading = getattr(parameter, "rich_help_panel", None) or _UNGROUPED
+                is_argument = parameter.param_type_name == "argument"
+                groups.setdefault("Arguments" if is_argument else heading, []).append(record)
+        for heading, records in groups.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
+def with_flag_sets(run: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a dataclass parameter as a flag, and hand `run` the dataclass.
+
+    Where `run` has a flag of a field's name, its own definition is used, and both get the value.
+    """
+    own = dict(inspect.signature(run).parameters)
+    sets: dict[str, Any] = {
+        name: own.pop(name).annotation
+        for name in list(own)
+        if dataclasses.is_dataclass(own[name].annotation)
+    }
+    members = {name: inspect.signature(kind).parameters for name, kind in sets.items()}
+    flags = own | {k: v for fields in members.values() for k, v in fields.items() if k not in own}
+
+    @functools.wraps(run)
+    def command(**values: Any) -> None:
+        built = {name: sets[name](**{k: values[k] for k in members[name]}) for name in sets}
+        run(**{name: values[name] for name in own}, **built)
+
+    parameters = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags.values()]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {name: flag.annotation for name, flag in flags.items()}
+    return command
+
+
+def join_units(arguments: list[str]) -> list[str]:
+    """`--pixel-size 3 nm`, typed without quotes, is not three metres and a file called nm."""
+    joined: list[str] = []
+    for word in arguments:
+        after_number = _FLAG_AND_NUMBER.search(" ".join(joined[-2:]))
+        if after_number and is_unit(word) and not os.path.exists(word):
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
