@@ -9,13 +9,14 @@ from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.protocol.scan import Scan
 
 LAYERS = ("eta", "eta_std", "dose", "dose_std", "eta_live", "dose_live", "total")
+OPTIONAL_ARRAYS = ("shifts", "frames_per_pixel")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """One frame's image and beam. Each array is (rows, cols), as the image is seen.
 
-    `eta` is the yield and `dose` the particles a pixel; each `_std` is one standard deviation.
+    `eta` is the yield and `dose` the particles per pixel; each `_std` is one standard deviation.
     The `_live` arrays hold what was published during the scan, and `total` each pixel's summed
     counts. They are float32, and NaN where `valid` is false. `frames` is the number of frames
     integrated into this one, whose doses add up. `measured` is false where the counts say nothing
@@ -23,6 +24,10 @@ class Result:
     and `scale_std` the relative error of the dose's absolute scale: it is common to all pixels,
     and part of `dose_std`. `started` and `ended` say when the first and last rows arrived (ISO
     8601), and `source` names an imported file; each is empty if unknown.
+
+    An integrated result has `frames_per_pixel`, the number of frames that cover each pixel. If it
+    was aligned it has `shifts`, (N, 2): how far the specimen had moved in each frame since the
+    first, in rows and columns.
     """
 
     eta: np.ndarray
@@ -46,3 +51,5 @@ class Result:
     started: str = ""
     ended: str = ""
     source: str = ""
+    shifts: np.ndarray | None = None
+    frames_per_pixel: np.ndarray | None = None

@@ -2,52 +2,112 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from pbmstream.estimators.laws.detector import describe_detector
+from pbmstream.frames.delivery import dose_per_frame, frame_tally, lit_mask
 from pbmstream.frames.result import Result
+from pbmstream.frames.tally import Z95, Tally
+from pbmstream.frames.thinning import contrast
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 
-_SPREAD_SAMPLE = 32768  # pixels, in whole columns
+_SPREAD_SAMPLE = 32768  # pixels
+_WIDEST_STEADY = 0.1  # a beam that is known less well than this is not called steady
+_NARROWEST_DOSE_SCALE = 0.05  # of the mean, either way
+_STEADY_DOSE_SCALE = 4  # times what a steady beam is known to stay within
+_FIELDS = (
+    "mean_dose", "mean_dose_std", "mean_current_pa", "mean_current_std_pa", "variation",
+    "steady_within", "correlation", "correlation_pixels", "correlation_time_s", "drift",
+    "total_particles", "total_particles_low", "total_particles_high",
+    "particles_per_m2", "particles_per_m2_low", "particles_per_m2_high",
+)  # fmt: skip
+
+Summary = dict[str, float | None]
 
 
-def summarise(result: Result) -> dict[str, float | None]:
+def summarise(result: Result) -> Summary:
     """The beam's mean, spread, correlation time, drift and delivered dose; None where unknown.
 
-    Only the rows that arrived count. `drift` is the change from the first of them to the last
-    along a fitted straight line, as a fraction of the mean. `variation` is this frame's own: a
-    slow beam's model has a wider one.
+    Only valid pixels count. `drift` is the change from the first row to the last along a fitted
+    straight line, as a fraction of the mean. `variation` is this frame's own: a slow beam's model
+    has a wider one. docs/formats.md describes the rest.
     """
+    lit = lit_mask(result)
+    return summary_of(result, lit, frame_tally(result, lit))
+
+
+def summary_of(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
+    if not tally.lit_pixels:
+        return dict.fromkeys(_FIELDS)
     scan, beam = result.scan, result.beam
-    rows = np.flatnonzero(result.valid[:, 0])
-    row_means = result.dose.mean(axis=1, dtype=np.float64)[rows]
-    mean = float(row_means.mean())
+    dose = dose_per_frame(result)[0]
+    rows, row_means, members = means_by_row(dose, result.valid)
+    mean = float(np.average(row_means, weights=members))
     if len(rows) > 1:
         drift = _rise(rows, row_means)
     else:
-        drift = _rise(np.arange(scan.cols), reorder_rows(scan, result.dose)[rows[0]])
-    summary = {
-        "mean_dose": mean,
-        "mean_current_pa": mean / result.frames * (scan.picoamps_per_dose or math.nan),
-        "variation": _spread(result, rows, mean) if result.frames == 1 else beam.variation,
-        "correlation": beam.correlation,
-        "correlation_pixels": beam.correlation_pixels,
-        "correlation_time_s": beam.correlation_pixels * (scan.dwell_s or math.nan),
-        "drift": drift / mean,
-        "total_particles": mean * len(rows) * scan.cols,
-        "particles_per_m2": mean / (scan.pixel_size_m or math.nan) ** 2,
-    }
-    return {name: number(value) if result.measured else None for name, value in summary.items()}
+        line = reorder_rows(scan, np.where(result.valid, dose, np.nan))[rows[0]]
+        drift = _rise(np.flatnonzero(np.isfinite(line)), line[np.isfinite(line)])
+    summed = mean if result.frames == 1 else float(result.dose[result.valid].mean(dtype=np.float64))
+    error = math.sqrt(tally.variance + tally.common_std**2) / tally.particles
+    current = mean * (scan.picoamps_per_dose or math.nan)
+    variation, steady_within = beam.variation, math.nan
+    if result.frames == 1:
+        variation, steady_within = _spread(result, lit, mean)
+    value, low, high = tally.interval()
+    area = (scan.pixel_size_m or math.nan) ** 2
+    per_area = value / (tally.lit_pixels * area)
+    arrived = len(rows) * scan.cols
+    values = (
+        summed, summed * error, current, current * error, variation,
+        steady_within, beam.correlation, beam.correlation_pixels,
+        beam.correlation_pixels * (scan.dwell_s or math.nan), drift / mean,
+        value, low, high,
+        per_area, low / (arrived * area), per_area * (1 + Z95 * error),
+    )  # fmt: skip
+    return {name: number(float(each)) for name, each in zip(_FIELDS, values, strict=True)}
 
 
-def _spread(result: Result, rows: np.ndarray, mean: float) -> float:
-    """The estimate's spread, and what its errors may hide, up to the model's."""
-    every = max(1, result.dose.size // _SPREAD_SAMPLE)
-    dose, error = (array[:, ::every][rows] for array in (result.dose, result.dose_std))
-    own = math.sqrt(dose.var(dtype=np.float64) + np.square(error).mean(dtype=np.float64)) / mean
-    return min(own, result.beam.variation)
+def means_by_row(image: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows that have a `used` pixel, the mean of those pixels, and their number."""
+    if used.all():
+        rows, cols = image.shape
+        return np.arange(rows), image.mean(axis=1, dtype=np.float64), np.full(rows, cols)
+    members = np.count_nonzero(used, axis=1)
+    rows = np.flatnonzero(members)
+    sums = np.where(used, image, 0).sum(axis=1, dtype=np.float64)
+    return rows, sums[rows] / members[rows], members[rows]
+
+
+def _spread(result: Result, lit: np.ndarray, mean: float) -> tuple[float, float]:
+    """The estimate's spread with what its errors may hide, up to the model's.
+
+    Also the band that holds a beam whose changes are lost in those errors, or else NaN. The
+    scale's error moves all pixels alike, so it is no part of either.
+    """
+    every = max(1, np.count_nonzero(lit) // _SPREAD_SAMPLE) | 1
+    used = lit.ravel()[::every]
+    used = used if used.any() else result.valid.ravel()[::every]
+    dose, error = (a.ravel()[::every][used].astype(float) for a in (result.dose, result.dose_std))
+    if not len(dose):
+        return result.beam.variation, math.nan
+    seen = dose.var()
+    hidden = max(np.mean(error * error - np.square(result.scale_std * dose)), 0.0)
+    own = math.sqrt(seen + hidden) / mean
+    steady = seen <= hidden and Z95 * own <= _WIDEST_STEADY
+    return min(own, result.beam.variation), Z95 * own if steady else math.nan
+
+
+def dose_limits(dose: np.ndarray, steady_within: float | None) -> tuple[float, float]:
+    """Display limits under which a steady beam looks flat, and its noise is not stretched."""
+    low, high = contrast(dose)
+    middle = (low + high) / 2
+    least = middle * max(_NARROWEST_DOSE_SCALE, _STEADY_DOSE_SCALE * (steady_within or 0))
+    return min(low, middle - least), max(high, middle + least)
 
 
 def _rise(position: np.ndarray, value: np.ndarray) -> float:
@@ -67,7 +127,7 @@ def dose_trace(result: Result, most_points: int) -> tuple[np.ndarray, float]:
     """The dose at even steps in time, bridged over gaps, and that step in dwells."""
     scan = result.scan
     times = pixel_times(scan).ravel()
-    dose = reorder_rows(scan, result.dose).ravel()
+    dose = reorder_rows(scan, dose_per_frame(result)[0]).ravel()
     step = max(1, math.ceil((times[-1] + 1) / most_points))
     known = np.isfinite(dose)
     bins = (times[known] / step).astype(np.intp)
@@ -80,35 +140,69 @@ def dose_trace(result: Result, most_points: int) -> tuple[np.ndarray, float]:
 
 
 def describe_beam(summary: Mapping[str, float | None]) -> str:
-    """A summary in words."""
-    if (mean := summary["mean_dose"]) is None:
+    """A summary in words. Errors and ranges are 95% intervals."""
+    if summary["mean_dose"] is None:
         return "the dose was not measured"
+
+    def with_error(name: str, error_name: str) -> str:
+        error = summary.get(error_name)
+        return f"{summary[name]:.4g}" + (f" ± {Z95 * error:.2g}" if error else "")
+
+    def with_range(name: str, unit: str, scale: float = 1.0) -> str:
+        value, low, high = (scale * (summary.get(name + end) or 0) for end in ("", "_low", "_high"))
+        return f"{value:.4g} {unit}" + (f" ({low:.3g} to {high:.3g})" if high else "")
+
+    phrases = [f"mean dose {with_error('mean_dose', 'mean_dose_std')}"]
+    if summary["mean_current_pa"] is not None:
+        phrases.append(f"current {with_error('mean_current_pa', 'mean_current_std_pa')} pA")
+    phrases += describe_changes(summary)
+    phrases.append(with_range("total_particles", "particles"))
+    if summary["particles_per_m2"] is not None:
+        phrases.append(with_range("particles_per_m2", "per cm²", 1e-4))
+    return ", ".join(phrases)
+
+
+def describe_changes(summary: Mapping[str, float | None]) -> list[str]:
+    """How the beam changed within the frame. A steady beam has no correlation time to speak of."""
+    if within := summary.get("steady_within"):
+        return [f"steady, within {within:.1%}"]
     pixels, seconds = summary["correlation_pixels"], summary["correlation_time_s"]
     memory = "correlation time {:.3g} s" if seconds else "correlation over {:.0f} pixels"
-    if (pixels or 0) * mean > (summary["total_particles"] or math.inf):
+    if (pixels or 0) * (summary["mean_dose"] or 0) > (summary["total_particles"] or math.inf):
         memory = "correlation longer than the frame"
     phrases = (
-        (mean, "mean dose {:.4g}"),
-        (summary["mean_current_pa"], "current {:.4g} pA"),
         (summary["variation"], "spread {:.1%}"),
         (seconds or pixels, memory),
         (summary["drift"], "drift {:+.1%}"),
-        (summary["total_particles"], "{:.4g} particles"),
-        ((area := summary["particles_per_m2"]) and area / 1e4, "{:.4g} per cm²"),
     )
-    return ", ".join(text.format(value) for value, text in phrases if value is not None)
+    return [text.format(value) for value, text in phrases if value is not None]
+
+
+def detector_in_words(result: Result) -> str:
+    text = describe_detector(result.detector, result.scan.dwell_s, result.scan.subacquisitions)
+    if result.scale_std:
+        text += f"; the dose's scale is known to ± {Z95 * result.scale_std:.1%}"
+    return text
 
 
 def result_facts(result: Result) -> dict[str, Any]:
     """All that a result says besides its arrays."""
+    lit = lit_mask(result)
+    tally = frame_tally(result, lit)
     return {
         "stream": result.stream,
         "frame": result.frame,
         "frames": result.frames,
+        "started": result.started,
+        "ended": result.ended,
+        "source": result.source,
         "method": result.method,
         "measured": result.measured,
-        "missing_rows": int((~result.valid[:, 0]).sum()),
+        "missing_rows": int((~result.valid.any(axis=1)).sum()),
         "warnings": result.warnings,
-        "beam": summarise(result),
+        "beam": summary_of(result, lit, tally),
+        "tally": {name: float(value) for name, value in tally._asdict().items()},
+        "detector": asdict(result.detector) | {"description": detector_in_words(result)},
+        "scale_std": float(result.scale_std),
         "scan": result.scan.to_dict(),
     }

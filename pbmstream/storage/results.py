@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 from pbmstream._version import __version__
 from pbmstream.errors import InputError
 from pbmstream.estimators.dose.beam_model import BeamModel
-from pbmstream.frames.result import LAYERS, Result
-from pbmstream.frames.summary import summarise
+from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
+from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
+from pbmstream.frames.summary import detector_in_words, summarise
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.paths import new_file, stream_folder
+from pbmstream.text import as_unicode
 
 FORMAT_VERSION = 1
 
@@ -64,8 +67,9 @@ class _DeferredErrorFile(io.FileIO):
 
 
 def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
-    for name in (*LAYERS, "valid"):
-        file[name] = getattr(result, name)
+    for name in (*LAYERS, "valid", *OPTIONAL_ARRAYS):
+        if (array := getattr(result, name)) is not None:
+            file[name] = array
     file.attrs.update(
         format="pbmstream result",
         format_version=FORMAT_VERSION,
@@ -76,12 +80,16 @@ def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
         measured=result.measured,
         method=result.method,
         scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
-        beam_mean=result.beam.mean,
-        beam_variation=result.beam.variation,
-        beam_correlation=result.beam.correlation,
+        started=result.started,
+        ended=result.ended,
+        source=as_unicode(result.source).replace("\0", "\\x00"),
+        scale_std=result.scale_std,
+        detector=detector_in_words(result),
         warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
         fingerprint=fingerprint,
     )
+    for prefix, record in (("beam", result.beam), ("detector", result.detector)):
+        file.attrs.update({f"{prefix}_{name}": value for name, value in asdict(record).items()})
     file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
     _add_nexus_view(file, result.scan)
 
@@ -114,11 +122,14 @@ def read_result(path: str | os.PathLike[str]) -> Result:
                     f"{path} has result format {attrs['format_version']}, and this pbmstream "
                     f"reads up to {FORMAT_VERSION}: upgrade it"
                 )
+            detector = _stored_fields(attrs, "detector", Detector)
             return Result(
                 **{name: file[name][()] for name in (*LAYERS, "valid")},
-                beam=BeamModel(
-                    *(float(attrs[f"beam_{k}"]) for k in ("mean", "variation", "correlation"))
-                ),
+                **{name: file[name][()] for name in OPTIONAL_ARRAYS if name in file},
+                beam=BeamModel(**_stored_fields(attrs, "beam", BeamModel)),
+                detector=Detector(**detector) if detector else ASSUMED_IDEAL,
+                scale_std=float(attrs.get("scale_std", 0.0)),
+                **{name: str(attrs.get(name, "")) for name in ("started", "ended", "source")},
                 warnings=[str(warning) for warning in attrs["warnings"]],
                 scan=Scan.from_dict(json.loads(attrs["scan"])),
                 method=attrs["method"],
@@ -129,6 +140,12 @@ def read_result(path: str | os.PathLike[str]) -> Result:
             )
     except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None
+
+
+def _stored_fields(attrs: h5py.AttributeManager, prefix: str, record: type) -> dict[str, Any]:
+    """A field that an earlier release did not store keeps its default."""
+    names = {field.name: f"{prefix}_{field.name}" for field in fields(record)}
+    return {name: np.asarray(attrs[key]).item() for name, key in names.items() if key in attrs}
 
 
 def read_fingerprint(path: Path) -> str | None:

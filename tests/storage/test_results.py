@@ -1,6 +1,7 @@
 import hashlib
 import json
 import os
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import h5py
@@ -10,6 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pbmstream import InputError, read_frames, read_result, reconstruct
+from pbmstream.estimators.laws.detector import Detector
 from pbmstream.frames.result import LAYERS
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result
@@ -25,6 +27,21 @@ def test_a_result_is_read_back_whole(tmp_path, result):
     for name in ("beam", "warnings", "scan", "method", "stream", "frame"):
         assert getattr(again, name) == getattr(result, name)
     assert again.warnings
+
+
+def test_times_source_detector_and_shifts_are_read_back(tmp_path, result):
+    described = {
+        "detector": Detector(0.2, 1.5, 0.1, tail_std=0.01, origin="learned"),
+        "scale_std": 0.02,
+        "started": "2026-03-01T14:10:00.250+01:00",
+        "ended": "2026-03-01T14:10:01.000+01:00",
+        "source": "顕微鏡.npz",
+    }
+    arrays = {"shifts": np.ones((2, 2), "f4"), "frames_per_pixel": np.full((8, 12), 2, "u2")}
+    again = read_result(write_result(replace(result, **described, **arrays), tmp_path / "a.h5"))
+    assert {name: getattr(again, name) for name in described} == described
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(getattr(again, name), array, strict=True)
 
 
 def test_the_file_has_the_documented_layout(tmp_path, result):
@@ -52,6 +69,7 @@ def test_version_1_files_still_open():
     assert result.scan == frames[1].scan
     assert (result.stream, result.frame, result.scan.meta) == ("kept ü", 1, {"operator": "Zoë"})
     assert result.warnings[0].startswith("missing rows")
+    assert (result.started, result.scale_std, result.detector.origin) == ("", 0, "assumed")
 
 
 def test_other_files_and_later_versions_are_named(tmp_path, result):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pbmstream.frames.delivery import dose_per_frame
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import pixel_times
 from pbmstream.protocol.scan import reorder_rows
@@ -18,7 +19,8 @@ def write_csv(result: Result, path: Path) -> None:
     scan = result.scan
     rows, cols = np.meshgrid(np.arange(scan.rows), np.arange(scan.cols), indexing="ij")
     dose, dose_std = (reorder_rows(scan, image) for image in (result.dose, result.dose_std))
-    picoamps = (scan.picoamps_per_dose or math.nan) / result.frames
+    picoamps = scan.picoamps_per_dose or math.nan
+    currents = (reorder_rows(scan, image) * picoamps for image in dose_per_frame(result))
     times = pixel_times(scan) * (scan.dwell_s or math.nan)
     columns = (
         times,
@@ -26,14 +28,13 @@ def write_csv(result: Result, path: Path) -> None:
         reorder_rows(scan, cols),
         dose,
         dose_std,
-        dose * picoamps,
-        dose_std * picoamps,
+        *currents,
     )
     digits = (12, 12, 12, 7, 4, 7, 4)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(_COLUMNS)
-        for row in np.flatnonzero(result.valid[:, 0]):
+        for row in np.flatnonzero(result.valid.any(axis=1)):
             cells = (
                 ["" if math.isnan(value) else f"{value:.{kept}g}" for value in column[row].tolist()]
                 for column, kept in zip(columns, digits, strict=True)
