@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,9 +14,10 @@ from pbmstream.errors import InputError, about
 from pbmstream.estimators.counts.validation import as_positive
 from pbmstream.frames.integrator import as_group_size
 from pbmstream.frames.settings import Settings
+from pbmstream.frames.target import Target
 from pbmstream.protocol.limits import MIB, Limits
-from pbmstream.text import printable
-from pbmstream.text_files import read_text
+from pbmstream.text import as_file_name, printable
+from pbmstream.text_files import read_toml
 from pbmstream.transport.sockets import LISTEN_ADDRESS, PUBLISH_ADDRESS
 
 _PATHS = ("out", "key", "allow")
@@ -36,6 +36,7 @@ class Config:
     publish: str = PUBLISH_ADDRESS
     out: str = "results"
     record: bool = False
+    logbook: bool = True
     roll_bytes: int = 1024 * MIB
     method: str = "adaptive"
     dose: float | None = None
@@ -43,7 +44,9 @@ class Config:
     variation: float | None = None
     pin: bool = False
     integrate: int = 1
+    align: bool = False
     tolerance: float = 0.1
+    target_dose: str | None = None
     idle_timeout: float = 10.0
     workers: int | None = None
     once: bool = False
@@ -52,12 +55,16 @@ class Config:
     insecure: bool = False
     monitor: bool = False
     http: str = "127.0.0.1:8050"
+    allow_host: tuple[str, ...] = ()
     log_json: bool = False
     limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:
         self.settings()
-        as_group_size(self.integrate)
+        if as_group_size(self.integrate) == 1 and self.align:
+            raise InputError("align needs integrate of 2 or more")
+        if self.target_dose is not None:
+            Target.parse(self.target_dose)
         as_positive("idle_timeout", self.idle_timeout)
         as_positive("roll_bytes", self.roll_bytes)
         if self.workers is not None:
@@ -83,21 +90,16 @@ def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
     except msgspec.ValidationError as error:
         problem = str(error).replace("`$.", "`")
         if problem.startswith("Expected"):  # a flag has the right type already
-            problem = f"{path}: {problem}; numbers, true and false go without quotes or units"
+            problem = f"{path}: {problem}; numbers, true and false go without quotes"
         elif path is not None:
             problem = f"{path}: {problem}" if not given else f"{path} or a flag: {problem}"
         raise InputError(problem) from None
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
-        values = _known(tomllib.loads(read_text(path)), Config, path)
-    except tomllib.TOMLDecodeError as error:
-        backslash = "\\" in str(error) or "escape" in str(error).lower() or "hex" in str(error)
-        hint = "; write a Windows path in single quotes" if backslash else ""
-        if not hint and "Invalid value" in str(error):
-            hint = "; text goes in quotes, and true and false in lower case"
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    values = _known(read_toml(path), Config, path)
+    if isinstance(values.get("allow_host"), str):
+        values["allow_host"] = [values["allow_host"]]
     _check_listen_or_connect(values)
     if isinstance(values.get("limits"), dict):
         values["limits"] = _known(values["limits"], Limits, path)
@@ -110,7 +112,7 @@ def _read(path: Path) -> dict[str, Any]:
                     f"{path}: {name} is '{printable(value)}' with a control character: "
                     "write a Windows path in single quotes"
                 )
-            values[name] = str(path.parent / Path(value).expanduser())
+            values[name] = str(path.parent / Path(as_file_name(value)).expanduser())
     return values
 
 

@@ -3,6 +3,7 @@
 Each module has a function `run`, and imports what is heavy inside it so that `--help` is quick.
 """
 
+import codecs
 import os
 import sys
 from importlib import import_module
@@ -62,9 +63,11 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = join_units(arguments or sys.argv[1:] or ["--help"])
-    for stream in (sys.stdout, sys.stderr):  # a Windows code page has no η
+    for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # An ASCII locale is one that nobody chose. A Windows code page is kept, and has no η.
+            encoding = "utf-8" if codecs.lookup(stream.encoding).name == "ascii" else None
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     app = build_app((arguments[0],) if arguments[0] in COMMANDS else COMMANDS)
     try:
         sys.exit(app(arguments, prog_name="pbmstream", standalone_mode=False))

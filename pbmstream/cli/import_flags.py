@@ -1,20 +1,24 @@
 """The flags that say how to read a file. A command takes them all as `reading: ImportFlags`."""
 
+import math
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Option
 
 from pbmstream import units
 from pbmstream.cli import options
+from pbmstream.cli.options import flag, measured
 from pbmstream.errors import InputError
 from pbmstream.protocol.limits import Limits
+from pbmstream.text import as_unicode
 
 if TYPE_CHECKING:
     from pbmstream.formats.importers import ImportOptions
 
-_ARRAYS, _SIGNALS = "Array files", "Time tags and waveforms"
+_ARRAYS, _BINNED = "Array files", "Time tags and waveforms"
+_TAGS, _WAVES = "Time tags", "Waveforms"
 _SLOWEST_DIGITISER_HZ = 1e4
+_MARKER_INPUTS = "01234"
 
 
 @dataclass(frozen=True)
@@ -25,49 +29,92 @@ class ImportFlags:
     serpentine: options.Serpentine = False
     flyback: options.Flyback = None
     variable: Annotated[
-        str | None,
-        Option(metavar="NAME", help="Which array in the file to read.", rich_help_panel=_ARRAYS),
+        str | None, flag(_ARRAYS, "Which array in the file to read.", metavar="NAME")
     ] = None
     axes: Annotated[
         str | None,
-        Option(
-            metavar="ORDER",
-            help="The array's axes: an order of yxn, with f for frames.",
-            rich_help_panel=_ARRAYS,
-        ),
+        flag(_ARRAYS, "The array's axes: an order of yxn, with f for frames.", metavar="ORDER"),
     ] = None
     size: Annotated[
-        str | None,
-        Option(
-            metavar="ROWSxCOLS", help="The frame's size: 512, or 256x512.", rich_help_panel=_SIGNALS
-        ),
+        str | None, flag(_BINNED, "The frame's size: 512, or 256x512.", metavar="ROWSxCOLS")
     ] = None
     subacquisitions: Annotated[
-        int | None,
-        Option(metavar="N", help="Sub-acquisitions per pixel.", rich_help_panel=_SIGNALS),
+        int | None, flag(_BINNED, "Sub-acquisitions per pixel.", metavar="N")
     ] = None
     channel: Annotated[
         list[int] | None,
-        Option(
+        flag(
+            _BINNED,
+            "A time-tag channel to count (repeatable), or a waveform's detector.",
             metavar="N",
-            help="A time-tag channel to count (repeatable), or a waveform's detector.",
-            rich_help_panel=_SIGNALS,
+        ),
+    ] = None
+    lag: Annotated[
+        float | None,
+        measured(
+            units.TIME,
+            "TIME",
+            "How long a .ptu file's signal lags its line markers, as in 4us. It is estimated for "
+            "a serpentine scan; 0 turns that off.",
+            _TAGS,
+        ),
+    ] = None
+    markers: Annotated[
+        str | None,
+        flag(
+            _TAGS,
+            "A .ptu file's marker inputs, as in 1,2,3; 0 for one that the scanner lacks.",
+            metavar="START,STOP,FRAME",
         ),
     ] = None
     sample_rate: Annotated[
         float | None,
-        options.measured(
-            units.RATE, "RATE", "As in 100MS/s. It says that the file is a waveform.", _SIGNALS
+        measured(
+            units.RATE,
+            "RATE",
+            "A waveform's samples per second, as in 100MS/s, unless its file states it.",
+            _WAVES,
         ),
     ] = None
     volts_per_electron: Annotated[
         float | None,
-        options.measured(
+        measured(
             units.VOLTAGE,
             "VOLTS",
-            "A waveform's pulse height for one electron, as in 20mV; fitted if left out.",
-            _SIGNALS,
+            "The pulse height of one electron, as in 163mV; fitted if left out.",
+            _WAVES,
         ),
+    ] = None
+    scan_channel: Annotated[
+        str | None,
+        flag(
+            _WAVES,
+            "The scan signal: an array's name or a channel's number; found if left out.",
+            metavar="NAME",
+        ),
+    ] = None
+    scan_file: Annotated[
+        Path | None,
+        flag(
+            _WAVES,
+            "The file with the scan signal, if each channel has its own file.",
+            metavar="FILE",
+        ),
+    ] = None
+    raw_type: Annotated[
+        str | None,
+        flag(
+            _WAVES,
+            "A raw binary file's samples: int16, uint8, float32, or '>i2' for big-endian.",
+            metavar="TYPE",
+        ),
+    ] = None
+    raw_channels: Annotated[
+        int | None, flag(_WAVES, "How many channels a raw binary file interleaves.", metavar="N")
+    ] = None
+    raw_header: Annotated[
+        int | None,
+        measured(units.BYTES, "SIZE", "Bytes to skip at the start of a raw binary file.", _WAVES),
     ] = None
 
     def to_options(self, limits: Limits, **more_fields: float | None) -> "ImportOptions":
@@ -82,15 +129,38 @@ class ImportFlags:
                 f"--sample-rate is in hertz unless it has a unit, and {self.sample_rate:g} Hz is "
                 "too slow for a digitiser: write it like 100MS/s"
             )
+        if not math.isfinite(self.lag or 0):
+            raise InputError(f"--lag must be finite, not {self.lag}")
+        if (self.raw_header or 0) < 0:
+            raise InputError(f"--raw-header can't be negative, as {self.raw_header} is")
         Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one for each file
         return ImportOptions(
-            variable=self.variable,
+            variable=self.variable and as_unicode(self.variable),
             axes=self.axes,
             subacquisitions=self.subacquisitions,
             channels=tuple(self.channel or ()),
             size=options.parse_size(self.size),
             sample_rate=self.sample_rate,
             volts_per_electron=self.volts_per_electron,
+            scan_channel=self.scan_channel and as_unicode(self.scan_channel),
+            scan_file=self.scan_file.absolute() if self.scan_file else None,
+            raw_type=self.raw_type,
+            raw_channels=self.raw_channels,
+            raw_header=self.raw_header or 0,
+            lag_s=self.lag,
+            markers=None if self.markers is None else _parse_markers(self.markers),
             scan_fields=fields,
             limits=limits,
         )
+
+
+def _parse_markers(text: str) -> tuple[int, int, int]:
+    words = [word.strip() for word in text.split(",")]
+    if len(words) == 3 and set(words) <= set(_MARKER_INPUTS):
+        start, stop, frame = map(int, words)
+        if start and start not in (stop, frame) and (stop != frame or not stop):
+            return start, stop, frame
+    raise InputError(
+        "--markers takes the inputs of line start, line stop and frame, as in 1,2,3 or 1,0,0: "
+        f"three different numbers up to 4, with 0 for an absent stop or frame marker, not {text!r}"
+    )

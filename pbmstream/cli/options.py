@@ -61,6 +61,15 @@ Pin = Annotated[
 Integrate = Annotated[
     int | None, flag(ESTIMATION, "Also make one image from every N frames.", metavar="N")
 ]
+Align = Annotated[
+    bool | None,
+    flag(
+        ESTIMATION,
+        "With --integrate, find each frame's drift and combine the frames in the specimen's "
+        "coordinates.",
+        "--align/--no-align",
+    ),
+]
 
 From = Annotated[str, flag(CONNECTION, "Where the processor publishes.", "--from", metavar="ADDR")]
 Key = Annotated[Path | None, flag(CONNECTION, "This client's .key_secret file.")]

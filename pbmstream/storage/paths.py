@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-ALARM_LOG = "alarms.jsonl"  # beside the streams' folders
+from pbmstream.text import as_file_name
+
+ALARM_LOG, LOGBOOK = "alarms.jsonl", "logbook.sqlite"  # beside the streams' folders
 _WINDOWS_DEVICES = {"con", "prn", "aux", "nul", "conin$", "conout$"} | {
     f"{port}{digit}" for port in ("com", "lpt") for digit in "0123456789¹²³"
 }
@@ -19,14 +21,14 @@ def stream_folder(out: Path, stream: str) -> Path:
     """The folder directly inside `out` for a stream, whatever its sender called it."""
     name = "".join(c if c.isalnum() or c in "-_.+=,()@ " else _escape(c) for c in stream) or "%"
     device = name.split(".")[0].rstrip().lower() in _WINDOWS_DEVICES
-    if name[0] in ". " or device or name.lower() == ALARM_LOG:
+    if name[0] in ". " or device or name.lower() == ALARM_LOG or name.lower().startswith(LOGBOOK):
         name = _escape(name[0]) + name[1:]
     if name[-1] in ". ":  # Windows drops these
         name = name[:-1] + _escape(name[-1])
     if len(encoded := name.encode()) > _LONGEST_NAME_BYTES:
         digest = hashlib.sha256(encoded).hexdigest()[:16]
         name = f"{encoded[: _LONGEST_NAME_BYTES - 17].decode(errors='ignore')}~{digest}"
-    return out / name
+    return out / as_file_name(name)
 
 
 def _escape(character: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Protocol
 
 from pbmstream.errors import InputError
@@ -21,6 +22,13 @@ class ImportOptions:
     size: tuple[int, int] | None = None
     sample_rate: float | None = None  # says that the file is a waveform
     volts_per_electron: float | None = None
+    scan_channel: str | None = None  # a waveform's scan signal, by name or number
+    scan_file: Path | None = None
+    raw_type: str | None = None  # says that the file is a raw binary waveform
+    raw_channels: int | None = None
+    raw_header: int = 0  # bytes
+    lag_s: float | None = None  # of time tags behind their line markers; None to estimate it
+    markers: tuple[int, int, int] | None = None  # inputs of line start, line stop, frame; 0 if none
     scan_fields: dict[str, Any] = field(default_factory=dict)
     limits: Limits = field(default_factory=Limits)  # to check before reading, not after
 
