@@ -36,12 +36,19 @@ class BeamAlarms:
                 self._first_mean = sum(float(np.nansum(dose)) for dose in doses) / known
                 self._first_dwell_s = frame.scan.dwell_s
 
-    def check(self, scan: Scan, rows: LiveRows, readings: list[Reading], now: float) -> None:
+    def check(
+        self,
+        scan: Scan,
+        rows: LiveRows,
+        readings: list[Reading],
+        now: float,
+        frame: int | None = None,
+    ) -> None:
         states, stream = self._states, self._stream
         self.reference = reference = scan.nominal_dose or self._first_dose(scan)
         if not all(reading.signal for reading in readings):
             states.raise_alarm(
-                NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now
+                NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now, frame
             )
         if readings[-1].signal:
             states.clear_after(NO_SIGNAL, stream, now)
@@ -57,12 +64,12 @@ class BeamAlarms:
                 self._in_tolerance_pixels += each
                 continue
             self._in_tolerance_pixels, near_limit = 0, True
-            if deviation - _CERTAINTY * error > allowed:
+            further = outside is None or deviation > abs(outside - reference)
+            if further and deviation - _CERTAINTY * error > allowed:
                 outside = dose
         if outside is not None:
-            if states.raise_alarm(
-                BEAM_CURRENT, stream, self._describe(scan, outside, reference), now
-            ):
+            text = self._describe(scan, outside, reference)
+            if states.raise_alarm(BEAM_CURRENT, stream, text, now, frame, outside / reference - 1):
                 self._raised_at.append(now)
         elif near_limit:
             states.hold(BEAM_CURRENT, stream)
@@ -82,7 +89,7 @@ class BeamAlarms:
         return 0.0 if self._in_tolerance_pixels >= _CLEAR_PIXELS else HOLD_S
 
     def _describe(self, scan: Scan, dose: float, reference: float) -> str:
-        scale, unit = scan.picoamps_per_dose or 1, " pA" if scan.dwell_s else " a pixel"
+        scale, unit = scan.picoamps_per_dose or 1, " pA" if scan.dwell_s else " per pixel"
         source = "nominal" if scan.nominal_dose else "first frame's"
         return (
             f"the beam reached {dose * scale:.3g}{unit}, {dose / reference - 1:+.0%} from the "

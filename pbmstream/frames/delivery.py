@@ -90,14 +90,14 @@ def unseen_margin(variation: float, scale_std: float) -> float:
 
 def frame_tally(result: Result, lit: np.ndarray) -> Tally:
     """Flagged pixels in a row that arrived were scanned, and count at the mean dose."""
-    scan, lit_pixels = result.scan, np.count_nonzero(lit)
+    scan, lit_pixels = result.scan, int(np.count_nonzero(lit))
     if not (result.measured and lit_pixels):
         return Tally(unknown_pixels=scan.pixels * result.frames)
     valid_pixels = np.count_nonzero(result.valid)
     arrived = np.count_nonzero(result.valid.any(axis=1)) * scan.cols
     dose, total = (a if lit.all() else a[lit] for a in (result.dose, result.total))
     particles, counts = float(dose.sum(dtype=np.float64)), float(total.sum(dtype=np.float64))
-    flagged = arrived / valid_pixels
+    flagged = float(arrived / valid_pixels)
     tally = lit_tally(
         particles * flagged, lit_pixels * flagged, counts * flagged, result.method, result.scale_std
     )

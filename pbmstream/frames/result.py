@@ -53,3 +53,7 @@ class Result:
     source: str = ""
     shifts: np.ndarray | None = None
     frames_per_pixel: np.ndarray | None = None
+
+    @property
+    def is_integrated(self) -> bool:
+        return self.frames > 1 or self.frames_per_pixel is not None

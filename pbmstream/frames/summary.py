@@ -193,6 +193,7 @@ def result_facts(result: Result) -> dict[str, Any]:
         "stream": result.stream,
         "frame": result.frame,
         "frames": result.frames,
+        "integrated": result.is_integrated,
         "started": result.started,
         "ended": result.ended,
         "source": result.source,

@@ -10,7 +10,7 @@ import numpy as np
 
 from pbmstream.errors import ProtocolError
 
-TOPICS = ("beam", "rows", "frame", "alarm", "status", "preview", "trace")
+TOPICS = ("beam", "rows", "frame", "alarm", "status", "preview", "trace", "dose")
 _PIECE_BYTES = 32 * 1024  # ZeroMQ bounds a queue in messages, so each must be small
 
 

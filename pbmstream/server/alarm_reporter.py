@@ -5,11 +5,20 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
-from pbmstream.frames.alarms import LINGER_S, WRITE_FAILED, Alarm, AlarmStates
+from pbmstream.frames.alarms import (
+    LINGER_S,
+    LOGBOOK_FAILED,
+    PROCESSOR_STOPPED,
+    STREAM_ENDED,
+    WRITE_FAILED,
+    Alarm,
+    AlarmStates,
+)
 from pbmstream.protocol.publications import Publication
+from pbmstream.server.logbook_keeper import LogbookKeeper
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.alarm_log import append_alarms, recent_alarms
 
@@ -21,8 +30,14 @@ _MOST_UNWRITTEN = 10000
 
 class AlarmReporter:
     def __init__(
-        self, out: Path, faults: WriteFaults, publish: Callable[[Publication], None]
+        self,
+        out: Path,
+        faults: WriteFaults,
+        publish: Callable[[Publication], None],
+        logbook: LogbookKeeper | None = None,
     ) -> None:
+        self._logbook = logbook or LogbookKeeper(out, enabled=False)
+        self._noted: list[Alarm] = []
         self._out, self._faults, self._publish = out, faults, publish
         self.alarm_states = AlarmStates()
         self._unwritten: deque[Alarm] = deque(maxlen=_MOST_UNWRITTEN)
@@ -32,8 +47,7 @@ class AlarmReporter:
         self.recent = deque(earlier, maxlen=_RECENT)
         for alarm in {(alarm.kind, alarm.stream): alarm for alarm in earlier}.values():
             if alarm.state == "raised":
-                message = f"{alarm.message} (still raised when the processor stopped)"
-                self._keep(replace(alarm, state="cleared", message=message, time=time.time()))
+                self._keep(alarm.cleared(PROCESSOR_STOPPED, time.time()))
 
     def review(self, scanning: set[str], now: float) -> None:
         """Follow the failed writes, and let the alarms of streams that have stopped run out."""
@@ -42,9 +56,16 @@ class AlarmReporter:
             states.raise_alarm(WRITE_FAILED, None, "; ".join(faults), now)
         else:
             states.clear_after(WRITE_FAILED, None, now)
+        if problem := self._logbook.problem:
+            states.raise_alarm(LOGBOOK_FAILED, None, problem, now)
+        else:
+            states.clear_after(LOGBOOK_FAILED, None, now)
         for alarm in states.raised:
             if alarm.stream is not None and alarm.stream not in scanning:
-                states.clear_after(alarm.kind, alarm.stream, now, LINGER_S)
+                states.clear_after(alarm.kind, alarm.stream, now, LINGER_S, STREAM_ENDED)
+        if (raised := states.raised) != self._noted:  # so that a kill loses little of an episode
+            self._noted = raised
+            self._logbook.note_alarms(raised)
         self.announce(now)
 
     def announce(self, now: float) -> None:
@@ -61,7 +82,10 @@ class AlarmReporter:
             self._writing = self._log_writer.submit(self._write)
 
     def close(self) -> None:
+        """Subscribers are not told that alarms are cleared: their causes may well remain."""
         self._log_writer.shutdown()
+        self.alarm_states.clear_all(now := time.time())
+        self._unwritten += self.alarm_states.changes(now)
         if self._unwritten:
             self._write()
 
@@ -79,3 +103,4 @@ class AlarmReporter:
                 self._faults.failed("alarm log", error)
         else:
             self._faults.succeeded("alarm log")
+            self._logbook.note_alarms(self._noted)

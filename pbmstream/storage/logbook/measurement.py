@@ -1,0 +1,127 @@
+"""From a result to its entry in the logbook."""
+
+import hashlib
+import math
+import os
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbmstream.frames.delivery import frame_tally, lit_mask
+from pbmstream.frames.result import Result
+from pbmstream.frames.summary import detector_in_words, means_by_row, summary_of
+from pbmstream.frames.tally import FieldOfView
+from pbmstream.frames.thinning import thinning_factor
+from pbmstream.storage.logbook.database import BEAM_STEPS_S
+from pbmstream.storage.logbook.entry import SEGMENTS, Entry
+from pbmstream.storage.results import read_result
+
+_MAP_SIDE = 256
+_LARGEST_INTEGER = 2**63 - 1  # SQLite's
+_SUMMARY = (
+    "mean_dose", "mean_dose_std", "mean_current_pa", "mean_current_std_pa", "variation",
+    "steady_within", "drift", "total_particles", "total_particles_low", "total_particles_high",
+)  # fmt: skip
+
+
+def read_entry(out: Path, path: Path) -> Entry:
+    return make_entry(read_result(path), out, path)
+
+
+def make_entry(result: Result, out: Path, path: Path) -> Entry:
+    scan, status, lit = result.scan, path.stat(), lit_mask(result)
+    tally = frame_tally(result, lit)
+    summary = summary_of(result, lit, tally)
+    integrated = result.is_integrated or path.name.startswith("integrated-")
+    arrived = np.flatnonzero(result.valid.any(axis=1))
+    row_dwells = scan.cols + scan.flyback_pixels
+    start_s, end_s = _seconds(result.started), _seconds(result.ended)
+    if start_s is None or end_s is None:  # the file was written when the frame was complete
+        end_s = status.st_mtime
+        start_s = end_s - len(arrived) * row_dwells * (scan.dwell_s or 0)
+    columns = {name: summary[name] for name in _SUMMARY} | tally._asdict()
+    columns |= {
+        "path": os.fsencode(path.relative_to(out).as_posix()),
+        "bytes": status.st_size,
+        "modified_ns": status.st_mtime_ns,
+        "frame": min(result.frame, _LARGEST_INTEGER),
+        "frames": result.frames,
+        "integrated": integrated,
+        "digest": _digest(result),
+        "started": result.started,
+        "ended": result.ended,
+        "source": result.source,
+        "start_s": start_s,
+        "end_s": end_s,
+        "dwells": scan.rows * row_dwells,
+        "dwell_s": scan.dwell_s,
+        "missing_rows": scan.rows - len(arrived),
+        "warnings": "; ".join(dict.fromkeys(w.partition(":")[0][:40] for w in result.warnings)),
+        "segments": None,
+    }
+    binning, bins = thinning_factor(scan.rows, scan.cols, _MAP_SIDE), []
+    dose_map = np.zeros((-(-scan.rows // binning), -(-scan.cols // binning)), np.float32)
+    if tally.lit_pixels and not integrated:
+        rows, means, pixels = means_by_row(result.dose, lit)
+        errors = means_by_row(result.dose_std, lit)[1]
+        times = np.interp(rows, arrived[[0, -1]], (start_s, end_s))
+        scale, in_pa = scan.picoamps_per_dose or 1.0, scan.dwell_s is not None
+        bins = _bins(times, pixels, means * scale, errors * scale, in_pa)
+        columns["segments"] = _segments(rows, pixels, means, scan.rows)
+        dose_map = _binned(result.dose if lit.all() else np.where(lit, result.dose, 0), binning)
+    view = FieldOfView(scan.rows, scan.cols, scan.pixel_size_m)
+    detector = detector_in_words(result) if result.measured else ""
+    return Entry(result.stream, view, tally, detector, columns, bins, binning, dose_map)
+
+
+def _seconds(timestamp: str) -> float | None:
+    try:
+        return datetime.fromisoformat(timestamp).timestamp()
+    except (ValueError, OverflowError, OSError):
+        return None
+
+
+def _digest(result: Result) -> bytes:
+    """Of the first row with a count: the same for any result of one exposure, whole or partial."""
+    first = next((row for row in result.total if (row > 0).any()), result.total[0])
+    return hashlib.sha256(np.nan_to_num(first).tobytes()).digest()[:8]
+
+
+def _bins(
+    times: np.ndarray, pixels: np.ndarray, values: np.ndarray, errors: np.ndarray, in_pa: bool
+) -> list[tuple[Any, ...]]:
+    weighted = np.stack([np.ones_like(times), times, values, errors], axis=1) * pixels[:, None]
+    bins = []
+    for level, step_s in enumerate(BEAM_STEPS_S):
+        numbers = np.floor(times / step_s).astype(np.int64)
+        starts = np.flatnonzero(np.diff(numbers, prepend=numbers[0] - 1))
+        sums = np.add.reduceat(weighted, starts)
+        extremes = (np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts))
+        table = np.column_stack([sums, *extremes]).tolist()
+        bins += [
+            (level, number, in_pa, *row)
+            for number, row in zip(numbers[starts].tolist(), table, strict=True)
+        ]
+    return bins
+
+
+def _segments(rows: np.ndarray, pixels: np.ndarray, means: np.ndarray, all_rows: int) -> bytes:
+    parts = rows * SEGMENTS // all_rows
+    members = np.bincount(parts, pixels, SEGMENTS)
+    sums = np.bincount(parts, pixels * means, SEGMENTS)
+    return (sums / np.where(members > 0, members, math.nan)).astype("<f4").tobytes()
+
+
+def _binned(image: np.ndarray, binning: int) -> np.ndarray:
+    """Block means, for an image with no NaN. Blocks at the far edges may be smaller."""
+    for _axis in range(2):
+        sums = image[::binning].astype(np.float32)
+        members = np.ones((len(sums), 1), np.float32)
+        for offset in range(1, binning):
+            part = image[offset::binning]
+            sums[: len(part)] += part
+            members[: len(part)] += 1
+        image = (sums / members).T
+    return np.ascontiguousarray(image)

@@ -1,0 +1,203 @@
+"""Adds results to the logbook, takes them out, and keeps it within its size."""
+
+import os
+import sqlite3
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from pbmstream.errors import InputError
+from pbmstream.frames.tally import Tally
+from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, scalar, set_note
+from pbmstream.storage.logbook.entry import Entry
+
+MOST_FRAMES, MOST_BINS, MOST_EPISODES = 250_000, 200_000, 50_000  # bins: at each time scale
+MOST_FIELDS, MOST_MAPS = 10_000, 200
+_FEW_FRAMES = 500  # a stream this short is simply read again when it loses a result
+
+_ADD_TALLY = ", ".join(f"{name} = {name} + ?" for name in Tally._fields)
+_ADD_BIN = """
+INSERT INTO beam VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+    pixels = pixels + excluded.pixels, time_sum = time_sum + excluded.time_sum,
+    value_sum = value_sum + excluded.value_sum, error_sum = error_sum + excluded.error_sum,
+    lowest = min(lowest, excluded.lowest), highest = max(highest, excluded.highest)
+"""
+# A rerun of `process`, or a frame that timed out and was resumed, gives one exposure two results.
+_SAME_EXPOSURE = """
+SELECT * FROM frames INDEXED BY frames_by_number
+WHERE stream_id = :stream_id AND frame = :frame AND counted AND CASE
+    WHEN started != '' AND :started != '' THEN start_s = :start_s ELSE digest = :digest END
+"""
+
+
+def add_entries(database: Database, out: Path, entries: Iterable[Entry]) -> bool:
+    """Return whether one took the name of an earlier file, so that others may have gone too."""
+    replaced = False
+    for entry in entries:
+        columns = entry.columns
+        known = database.execute("SELECT * FROM frames WHERE path = ?", (columns["path"],))
+        if row := known.fetchone():
+            if (row["bytes"], row["modified_ns"]) == (columns["bytes"], columns["modified_ns"]):
+                continue
+            remove_paths(database, [columns["path"]])
+            replaced = True
+        _add(database, out, entry)
+    return replaced
+
+
+def _add(database: Database, out: Path, entry: Entry) -> None:
+    stream_id, field_id = _ids(database, entry)
+    columns = entry.columns | {"stream_id": stream_id, "field_id": field_id}
+    counted = not columns["integrated"]
+    twin = database.execute(_SAME_EXPOSURE, columns).fetchone() if counted else None
+    if twin:  # the fuller one counts, and else the later
+        ranks = [(-each["missing_rows"], each["modified_ns"]) for each in (twin, columns)]
+        if counted := ranks[1] >= ranks[0]:
+            _uncount(database, out, twin)
+    columns["counted"] = counted
+    names = ", ".join(columns)
+    marks = ", ".join(f":{name}" for name in columns)
+    database.execute(f"INSERT INTO frames ({names}) VALUES ({marks})", columns)
+    start_s, end_s = columns["start_s"], columns["end_s"]
+    database.execute(
+        "UPDATE fields SET first_s = min(coalesce(first_s, ?), ?), "
+        "last_s = max(coalesce(last_s, ?), ?) WHERE id = ?",
+        (start_s, start_s, end_s, end_s, field_id),
+    )
+    if counted:
+        _add_tally(database, field_id, entry.tally, 1)
+        database.execute(
+            "UPDATE fields SET exposed_pixels = max(exposed_pixels, ?), "
+            "detector = coalesce(nullif(?, ''), detector) WHERE id = ?",
+            (entry.tally.lit_pixels, entry.detector, field_id),
+        )
+        _add_map(database, field_id, entry, 1)
+        database.executemany(_ADD_BIN, [(stream_id, *each) for each in entry.bins])
+
+
+def _ids(database: Database, entry: Entry) -> tuple[int, int]:
+    database.execute("INSERT OR IGNORE INTO streams (name) VALUES (?)", (entry.stream,))
+    stream_id = scalar(database, "SELECT id FROM streams WHERE name = ?", entry.stream)
+    field_id = scalar(
+        database,
+        "SELECT id FROM fields WHERE stream_id = ? AND rows = ? AND cols = ? AND pixel_size_m IS ?",
+        stream_id,
+        *entry.view,
+    )
+    if field_id is None:
+        field_id = database.execute(
+            "INSERT INTO fields (stream_id, rows, cols, pixel_size_m) VALUES (?, ?, ?, ?)",
+            (stream_id, *entry.view),
+        ).lastrowid
+    return stream_id, field_id
+
+
+def _add_tally(database: Database, field_id: int, tally: Tally, sign: int) -> None:
+    database.execute(
+        f"UPDATE fields SET frames = frames + ?, {_ADD_TALLY} WHERE id = ?",
+        (sign, *Tally().plus(tally, sign), field_id),
+    )
+
+
+def _add_map(database: Database, field_id: int, entry: Entry, sign: int) -> None:
+    dose, frames = sign * entry.dose_map.ravel(), sign
+    if row := database.execute("SELECT * FROM maps WHERE field_id = ?", (field_id,)).fetchone():
+        dose, frames = dose + np.frombuffer(row["dose"], "<f4"), frames + row["frames"]
+    if frames >= 0:
+        database.execute(
+            "INSERT OR REPLACE INTO maps VALUES (?, ?, ?, ?)",
+            (field_id, frames, entry.binning, dose.astype("<f4").tobytes()),
+        )
+
+
+def _tally_of(row: sqlite3.Row) -> Tally:
+    return Tally(*(row[name] for name in Tally._fields))
+
+
+def _uncount(database: Database, out: Path, row: sqlite3.Row) -> None:
+    from pbmstream.storage.logbook.measurement import read_entry  # loads the estimators
+
+    database.execute("UPDATE frames SET counted = 0 WHERE id = ?", (row["id"],))
+    _add_tally(database, row["field_id"], _tally_of(row), -1)
+    with suppress(InputError, OSError):  # the map then says that it holds one frame more
+        entry = read_entry(out, out / os.fsdecode(row["path"]))
+        if entry.columns["modified_ns"] == row["modified_ns"]:
+            _add_map(database, row["field_id"], entry, -1)
+
+
+def remove_paths(database: Database, paths: Iterable[bytes]) -> None:
+    """Forget results whose files have gone. Some others may go too, to be read again."""
+    streams = set()
+    for path in paths:
+        for row in database.execute("SELECT * FROM frames WHERE path = ?", (path,)).fetchall():
+            streams.add(row["stream_id"])
+            database.execute(
+                "DELETE FROM frames WHERE stream_id = ? AND frame = ? AND (id = ? OR NOT counted)",
+                (row["stream_id"], row["frame"], row["id"]),
+            )
+            if row["counted"]:
+                _add_tally(database, row["field_id"], _tally_of(row), -1)
+    for stream_id in streams:
+        left, first_s, last_s = database.execute(
+            "SELECT count(*), min(start_s), max(end_s) FROM frames WHERE stream_id = ?",
+            (stream_id,),
+        ).fetchone()
+        if left <= _FEW_FRAMES:
+            _forget_stream(database, stream_id)
+            continue
+        database.execute(
+            "UPDATE fields SET first_s = max(first_s, ?), last_s = min(last_s, ?) "
+            "WHERE stream_id = ?",
+            (first_s, last_s, stream_id),
+        )
+        for level, step_s in enumerate(BEAM_STEPS_S):
+            database.execute(
+                "DELETE FROM beam WHERE level = ? AND stream_id = ? AND bin NOT BETWEEN ? AND ?",
+                (level, stream_id, first_s // step_s, last_s // step_s),
+            )
+
+
+def _forget_stream(database: Database, stream_id: int) -> None:
+    fields = "SELECT id FROM fields WHERE stream_id = ?"
+    database.execute(f"DELETE FROM maps WHERE field_id IN ({fields})", (stream_id,))
+    for table in ("fields", "frames", "beam"):
+        database.execute(f"DELETE FROM {table} WHERE stream_id = ?", (stream_id,))
+    database.execute("DELETE FROM streams WHERE id = ?", (stream_id,))
+
+
+def trim(database: Database) -> None:
+    """Drop the oldest of whatever there is too much of. A stream's totals outlast its frames."""
+
+    def newest_dropped(column: str, rows: str, most: int) -> float | None:
+        if scalar(database, f"SELECT count(*) FROM {rows}") <= most:
+            return None
+        query = f"SELECT {column} FROM {rows} ORDER BY 1 DESC LIMIT 1 OFFSET ?"
+        return scalar(database, query, most)
+
+    if (newest := newest_dropped("modified_ns", "frames", MOST_FRAMES)) is not None:
+        database.execute("DELETE FROM frames WHERE modified_ns <= ?", (newest,))
+        set_note(database, "trimmed_until_ns", newest)
+    for level, step_s in enumerate(BEAM_STEPS_S):
+        rows = f"beam WHERE level = {level}"
+        if (newest := newest_dropped("bin", rows, MOST_BINS)) is not None:
+            database.execute(f"DELETE FROM {rows} AND bin <= ?", (newest,))
+            set_note(database, f"beam_{level}_from_s", (newest + 1) * step_s)
+    if (newest := newest_dropped("started", "episodes", MOST_EPISODES)) is not None:
+        database.execute("DELETE FROM episodes WHERE started <= ?", (newest,))
+    latest_first = "FROM fields ORDER BY last_s DESC LIMIT"
+    old = database.execute(f"SELECT id, stream_id {latest_first} -1 OFFSET ?", (MOST_FIELDS,))
+    for field_id, stream_id in old.fetchall():
+        database.execute("DELETE FROM fields WHERE id = ?", (field_id,))
+        if not scalar(database, "SELECT count(*) FROM fields WHERE stream_id = ?", stream_id):
+            # Its name stays for as long as a frame refers to it.
+            database.execute(
+                "DELETE FROM streams WHERE id = :id "
+                "AND NOT EXISTS (SELECT 1 FROM frames WHERE stream_id = :id)",
+                {"id": stream_id},
+            )
+    if scalar(database, "SELECT count(*) FROM maps") > MOST_MAPS:
+        database.execute(
+            f"DELETE FROM maps WHERE field_id NOT IN (SELECT id {latest_first} ?)", (MOST_MAPS,)
+        )
