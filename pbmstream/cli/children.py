@@ -43,6 +43,9 @@ def monitor_child(publish_address: str, config: "Config") -> Iterator[str]:
     arguments = ["monitor", "--from", source, "--http", config.http, "--with-parent"]
     if config.key:
         arguments += ["--key", config.key, "--server-key", config.key]
+    if config.logbook:
+        arguments.append(f"--out={config.out}")
+    arguments += [f"--allow-host={name}" for name in config.allow_host]
     if config.insecure:
         arguments.append("--insecure")
     with child(*arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:

@@ -1,5 +1,6 @@
 import os
 import threading
+from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
@@ -11,6 +12,10 @@ from pbmstream.errors import PbmstreamError
 def run(
     source: options.From = "tcp://127.0.0.1:5556",
     http: Annotated[str, Option(metavar="HOST:PORT", help="Where to serve.")] = "127.0.0.1:8050",
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The processor's output folder, for the history and results."),
+    ] = None,
     allow_host: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="A further name that browsers use (repeatable)."),

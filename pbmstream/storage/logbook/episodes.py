@@ -16,8 +16,8 @@ _LARGEST_INTEGER = 2**63 - 1  # SQLite's
 _LATEST_S = 1e11  # later than this is no date
 _NOT_LOGGED = "cleared"  # the first release did not say why
 _UPSERT = """
-INSERT INTO episodes
-VALUES (:kind, :stream, :started, :last_seen, :outcome, :first_frame, :last_frame, :extreme, :message)
+INSERT INTO episodes VALUES
+(:kind, :stream, :started, :last_seen, :outcome, :first_frame, :last_frame, :extreme, :message)
 ON CONFLICT DO UPDATE SET
     outcome = coalesce(excluded.outcome, outcome),
     last_seen = max(last_seen, excluded.last_seen),
@@ -75,7 +75,7 @@ def _first_release_fields(database: Database, alarm: Alarm) -> dict[str, Any]:
 def episodes(
     database: Database, stream: str | None, from_s: float, until_s: float, most: int
 ) -> tuple[list[dict[str, Any]], int]:
-    """The latest episodes in a span, and how many it has. With `stream`, its own and the processor's."""
+    """The latest episodes in a span, and their number. A stream shares the processor's."""
     rows = "episodes WHERE started <= ? AND last_seen >= ? AND (? IS NULL OR stream IN ('', ?))"
     values = (until_s, from_s, stream, stream)
     found = database.execute(f"SELECT * FROM {rows} ORDER BY started DESC LIMIT ?", (*values, most))
