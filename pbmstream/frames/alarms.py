@@ -66,6 +66,8 @@ class AlarmStates:
     ) -> bool:
         """The cause is present. Return whether that is news, and not more of one episode."""
         key = (kind, stream)
+        # Plain numbers, as the log can't hold NumPy's.
+        frame, extreme = None if frame is None else int(frame), extreme and float(extreme)
         self._clearing.pop(key, None)
         if (known := self._raised.get(key)) is None:
             alarm = Alarm(kind, stream, "raised", message, now, now, now, frame, frame, extreme)
