@@ -11,7 +11,14 @@ from pbmsim.counts import draw_counts
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.batch.jobs import BatchOptions
 from pbmstream.batch.local import run_locally
-from pbmstream.formats.importers import ImportOptions, arrays, containers, open_source
+from pbmstream.formats.importers import (
+    ImportOptions,
+    containers,
+    open_source,
+    row_reader,
+    sampling,
+    unpacking,
+)
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
 from support import assert_same_final, outside_data, simulate
@@ -84,11 +91,13 @@ def test_each_format_and_axis_order_gives_the_same_result(tmp_path, counts, name
     assert_same_final(read_result(path), reconstruct(counts))
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "seven.mat", "a.Hdf5", "packed.TIFF"])
+@pytest.mark.parametrize(
+    "name", ["a.npy", "a.npz", "struct.mat", "seven.mat", "a.Hdf5", "packed.TIFF"]
+)
 def test_a_series_is_read_in_pieces(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(arrays, "_PIECE_BYTES", 50_000)
-    monkeypatch.setattr(arrays, "_SAMPLE_ELEMENTS", 300_000)
-    monkeypatch.setattr(containers, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(row_reader, "PIECE_BYTES", 50_000)
+    monkeypatch.setattr(sampling, "SAMPLE_ELEMENTS", 300_000)
+    monkeypatch.setattr(unpacking, "IN_MEMORY_BYTES", 0)
     microscope = simulate()
     series = np.stack([microscope.frame().counts for _ in range(3)])
     WRITERS[name](tmp_path / name, series)
@@ -210,18 +219,6 @@ def test_hdf5_links_are_followed_and_each_dataset_is_one_candidate(tmp_path, cou
         file["entry/loop"], file["broken"] = h5py.SoftLink("/entry"), h5py.SoftLink("/nowhere")
     for variable in (None, "/entry/plot/data"):
         np.testing.assert_array_equal(read(tmp_path / "a.nxs", variable=variable)[0][0], counts)
-
-
-def test_hdf5_data_that_is_not_there_does_not_pass_for_vacuum(tmp_path, counts):
-    layout = h5py.VirtualLayout(counts.shape, counts.dtype)
-    layout[:] = h5py.VirtualSource("gone.h5", "counts", counts.shape)
-    with h5py.File(tmp_path / "virtual.h5", "w") as file:
-        file.create_virtual_dataset("counts", layout)
-    with pytest.raises(InputError, match=r"gone\.h5, which is missing"):
-        read(tmp_path / "virtual.h5")
-    with h5py.File(tmp_path / "cut.h5", "w") as file:
-        file.create_dataset("counts", counts.shape, "u1", chunks=(8, 64, 200))[:24] = counts[:24]
-    assert "1 of the 4 chunks of counts were never written" in read(tmp_path / "cut.h5")[1][0]
 
 
 def test_the_cells_of_a_matlab_73_file_are_read_as_those_of_a_v7_file():

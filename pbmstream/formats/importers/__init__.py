@@ -37,7 +37,7 @@ def open_source(path: Path, options: ImportOptions) -> Source:
     if path.suffix.lower() == ".ptu":
         return PtuSource(path, options)
     with ExitStack() as stack:
-        arrays = open_arrays(path, stack)
+        arrays = open_arrays(path, stack, options.limits)
         kind = ArraySource if options.sample_rate is None else WaveformSource
         source = kind(arrays, options, owner := ExitStack())
         owner.push(stack.pop_all())

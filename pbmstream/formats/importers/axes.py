@@ -4,6 +4,9 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.diagnostics.flatness import is_flat
+from pbmstream.formats.importers.named_axes import named_orders
+from pbmstream.formats.importers.stored import Stored
+from pbmstream.protocol.limits import LimitError, Limits
 
 _FEW_FRAMES = 4  # a flat first axis this short is not the sub-acquisitions of a longer one
 
@@ -17,7 +20,70 @@ def as_axes(axes: str, dimensions: int) -> str:
     return "f" * (dimensions - len(order)) + order
 
 
-def infer_axes(sample: np.ndarray, shape: tuple[int, ...]) -> str:
+def check_order(shape: tuple[int, ...], dtype: np.dtype, axes: str, limits: Limits) -> None:
+    sizes = dict(zip(axes, shape, strict=True))
+    limits.check_frame(sizes["y"], sizes["x"], sizes["n"])
+    row_bytes = sizes["x"] * sizes["n"] * dtype.itemsize
+    limits.check("memory_bytes", row_bytes, "the size in bytes of a row")
+
+
+def check_any_order(name: str, shape: tuple[int, ...], limits: Limits) -> None:
+    """Finding the order takes reading, so until then the two longest axes count as the image."""
+    if len(shape) < 3:
+        return
+    least, *image = sorted(shape[-3:])
+    try:
+        limits.check_frame(*reversed(image))
+        limits.check("subacquisitions", least, "the number of sub-acquisitions")
+    except LimitError as error:
+        raise LimitError(
+            f"{name} has the shape {shape}: {error}. If other axes are the image's, give --axes"
+        ) from None
+
+
+def settle_axes(
+    name: str, array: Stored, sample: np.ndarray, given: str | None
+) -> tuple[str, bool, list[str]]:
+    """The order: the user's, else the file's, else that of the counts.
+
+    Also whether the file's description of the axes still applies, and notes for the user.
+    """
+    if given:
+        order = as_axes(given, len(array.shape))
+        return order, True, _doubts(sample, order)
+    took, named = f"took {name} {array.shape} as --axes", named_orders(array.axes)
+    if len(named) > 1:  # the image's axes are named, and the other two are not told apart
+        values = sample.astype(np.float32)
+        flat = [order for order in named if is_flat(values, order.index("n"))]
+        if len(flat) == 1 or (flat and array.shape[named[0].index("n")] <= _FEW_FRAMES):
+            named = flat[-1:]
+        elif flat:
+            raise InputError(
+                f"the file does not say which axis of {array.shape} holds the frames, and the mean "
+                f"is flat along both: give --axes {' or '.join(named)}"
+            )
+    if len(named) == 1 and not _doubts(sample, named[0]):
+        return named[0], True, [f"{took} {named[0]}, as the file describes its axes"]
+    try:
+        order = _infer_axes(sample, array.shape)
+    except InputError:
+        if len(named) != 1:
+            raise
+        return named[0], True, [f"{took} {named[0]}, as it says", *_doubts(sample, named[0])]
+    notes = [
+        f"{took} {order}: its mean is flat along the axis of {array.shape[order.index('n')]} "
+        f"sub-acquisitions. The others are assumed to be {'frames, ' * ('f' in order)}rows and "
+        "columns, in that order"
+    ]
+    if named:
+        notes.append(
+            f"the file describes its axes as {named[-1]}, which the counts contradict, so its "
+            "scales are not used either. Give --axes to overrule this"
+        )
+    return order, not named, notes
+
+
+def _infer_axes(sample: np.ndarray, shape: tuple[int, ...]) -> str:
     """The order in which the one flat axis is n. A series must have its frames first."""
     series = len(shape) == 4
     values = sample.astype(np.float32)
@@ -39,8 +105,8 @@ def infer_axes(sample: np.ndarray, shape: tuple[int, ...]) -> str:
     )
 
 
-def axes_notes(sample: np.ndarray, axes: str) -> list[str]:
-    """A note if the counts contradict the order that the user gave."""
+def _doubts(sample: np.ndarray, axes: str) -> list[str]:
+    """A note if the counts contradict an order."""
     values = sample.astype(np.float32)
     flat = [name for axis, name in enumerate(axes) if name != "f" and is_flat(values, axis)]
     if not flat or "n" in flat:

@@ -1,137 +1,103 @@
-"""The numeric arrays in a NumPy, MATLAB, HDF5 or TIFF file, unread where the format allows."""
+"""The numeric arrays in a NumPy, MATLAB, HDF5 or TIFF file, unread until they are asked for."""
 
-import logging
-import shutil
-import tempfile
-import zipfile
-from collections.abc import Iterator
+import errno
+import os
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
-import numpy as np
-import tifffile
 
-from pbmstream.errors import InputError
+from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.formats.importers.hdf5 import read_hdf5
-from pbmstream.formats.importers.stored import Stored, held
+from pbmstream.formats.importers.hdf5_files import SIGNATURE
+from pbmstream.formats.importers.matlab import read_matlab
+from pbmstream.formats.importers.numpy_files import read_npy, read_npz
+from pbmstream.formats.importers.stored import Stored
+from pbmstream.formats.importers.tiff import read_tiff
+from pbmstream.protocol.limits import Limits
 
-_IN_MEMORY_BYTES = 1 << 28  # a larger packed array is unpacked to a temporary file
+
+class Container(NamedTuple):
+    name: str
+    read: Callable[[Path, ExitStack, Limits], dict[str, Stored]]
+    signatures: tuple[bytes, ...]
+
+
+_HDF5 = Container("HDF5", read_hdf5, (SIGNATURE,))
+_MATLAB = Container("a MATLAB file", read_matlab, (b"MATLAB",))
+_TIFF = Container("a TIFF file", read_tiff, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
+READERS = {
+    ".npy": Container("a NumPy array", read_npy, (b"\x93NUMPY",)),
+    ".npz": Container("a NumPy archive", read_npz, (b"PK\3\4", b"PK\5\6")),
+    ".mat": _MATLAB,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".hspy", ".emd"), _HDF5),
+    **dict.fromkeys((".tif", ".tiff", ".btf"), _TIFF),
+}
+_UNREAD_KINDS = {
+    b"\x0e\x03\x13\x01": "HDF4, which h4toh5 converts",
+    b"\x1f\x8b": "compressed with gzip: unpack it first",
+    b"# Created by Octave": "in Octave's text format: save it with -v7",
+    b"version https://git-lfs": "a Git LFS pointer: fetch its data with `git lfs pull`",
+}
 
 
 @contextmanager
 def readable_or_named(what: str) -> Iterator[None]:
-    """The format libraries raise all sorts for a bad file."""
+    """The format libraries raise all sorts, and not only for a damaged file."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (PbmstreamError, MemoryError):
         raise
     except Exception as error:
-        if "imagecodecs" in str(error):
-            raise InputError("its compression needs a codec: pip install imagecodecs") from None
-        raise InputError(
-            f"it is cut short, damaged or not {what} ({error or repr(error)})"
-        ) from None
+        raise _explained(error, what) from None
 
 
-def _npy(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    return {path.stem: held(np.lib.format.open_memmap(path, mode="r"))}
+def _explained(error: Exception, what: str) -> Exception:
+    number = error.errno if isinstance(error, OSError) else None
+    if number == errno.ENOMEM:
+        return MemoryError("it can't be mapped")
+    if number and number != errno.EINVAL:  # which a seek to a damaged offset gives
+        return InputError(f"it can't be read: {os.strerror(number)}")
+    if "imagecodecs" in str(error):
+        return InputError("its compression needs a codec: pip install imagecodecs")
+    if isinstance(error, NotImplementedError):
+        return InputError(f"it is {what} with a feature that can't be read ({error})")
+    return InputError(f"it is cut short, damaged or not {what} ({error or repr(error)})")
 
 
-def _npz(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    archive, loaded = stack.enter_context(zipfile.ZipFile(path)), {}
-
-    def load(member: zipfile.ZipInfo) -> np.ndarray:
-        with archive.open(member) as packed:
-            if member.file_size <= _IN_MEMORY_BYTES:
-                return np.lib.format.read_array(packed, allow_pickle=False)
-            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            with open(unpacked := Path(folder, "array.npy"), "wb") as file:
-                shutil.copyfileobj(packed, file)
-            return np.lib.format.open_memmap(unpacked, mode="r")
-
-    def describe(member: zipfile.ZipInfo) -> Stored:
-        def read(index: tuple[slice, ...]) -> np.ndarray:
-            if member not in loaded:
-                loaded[member] = load(member)
-            return loaded[member][index]
-
-        with archive.open(member) as packed:
-            if np.lib.format.read_magic(packed) == (1, 0):
-                shape, _, dtype = np.lib.format.read_array_header_1_0(packed)
-            else:
-                shape, _, dtype = np.lib.format.read_array_header_2_0(packed)
-        return Stored(shape, dtype, read)
-
-    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    return {member.filename.removesuffix(".npy"): describe(member) for member in members}
-
-
-def _matlab(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    if h5py.is_hdf5(path):
-        return read_hdf5(path, stack)
-    from scipy.io import loadmat  # a fifth of a second, which only this format needs
-
+def _container(path: Path) -> Container:
+    """By its first bytes, since files get renamed, and else by its suffix."""
+    named = READERS[path.suffix.lower()]
     with path.open("rb") as file:
-        waiting, arrays = list(loadmat(file, spmatrix=False).items()), {}
-    for name, value in waiting:
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            waiting += [(f"{name}/{key}", value.flat[0][key]) for key in value.dtype.names]
-        elif isinstance(value, np.ndarray) and value.dtype == object:  # a cell array
-            waiting += [(f"{name}{{{k}}}", cell) for k, cell in enumerate(value.ravel("F"), 1)]
-        elif isinstance(value, np.ndarray) and not name.startswith("__"):
-            arrays[name] = held(value)
-    return arrays
+        head = file.read(128)
+    if h5py.is_hdf5(path):
+        return _HDF5
+    for container in (named, *READERS.values()):
+        if head.startswith(container.signatures):
+            return container
+    for signature, kind in _UNREAD_KINDS.items():
+        if head.startswith(signature):
+            raise InputError(f"it is {kind}")
+    if named is _MATLAB and (0 in head[:4] or head.endswith((b"IM", b"MI"))):
+        return named  # version 4 has no signature, and other programs write their own text
+    if any(signature.startswith(head) for signature in named.signatures):
+        raise InputError(f"it is cut short, or still being written: it has {len(head)} bytes")
+    raise InputError(f"it is not {named.name}, by its first bytes")
 
 
-class _LogCapture(logging.Handler):
-    """tifffile logs a broken chain of pages, and goes on with those that it has."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        raise ValueError(record.getMessage())
-
-
-def _tiff(path: Path, stack: ExitStack) -> dict[str, Stored]:
-    logger, complaints = logging.getLogger("tifffile"), _LogCapture(logging.ERROR)
-    logger.addHandler(complaints)
-    try:
-        with tifffile.TiffFile(path) as file:
-            everything = file.series
-            if len(everything) > 1 and {s.shape for s in everything} == {file.pages[0].shape}:
-                pages = range(len(file.pages))  # a stack that was saved page by page
-                return {"series0": held(file.asarray(key=pages, out="memmap"))}
-            if any(
-                s.axes.endswith("S") and s.shape[-1] in (3, 4) and s.ndim == 3 for s in everything
-            ):
-                raise InputError("it is a colour picture: grey levels are not electron counts")
-            return {
-                f"series{number}": held(
-                    series.asarray(out="memmap" if series.nbytes > _IN_MEMORY_BYTES else None)
-                )
-                for number, series in enumerate(everything)
-            }
-    finally:
-        logger.removeHandler(complaints)
-
-
-READERS = {
-    ".npy": ("a NumPy array", _npy),
-    ".npz": ("a NumPy archive", _npz),
-    ".mat": ("a MATLAB file", _matlab),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".hspy", ".emd"), ("HDF5", read_hdf5)),
-    **dict.fromkeys((".tif", ".tiff", ".btf"), ("a TIFF file", _tiff)),
-}
-
-
-def open_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def open_arrays(path: Path, stack: ExitStack, limits: Limits | None = None) -> dict[str, Stored]:
     """A file's real-valued arrays by name. They can be read until `stack` closes."""
     if path.suffix.lower() not in READERS:
         raise InputError(f"it is not an array file ({' '.join(READERS)})")
-    what, reader = READERS[path.suffix.lower()]
+    with readable_or_named("an array file"):
+        container = _container(path)
+    guard = readable_or_named(container.name)
 
     def guarded(array: Stored) -> Stored:
-        return array._replace(read=readable_or_named(what)(array.read))
+        return array._replace(read=guard(array.read), absent=array.absent and guard(array.absent))
 
-    with readable_or_named(what):
-        arrays = reader(path, stack)
+    with readable_or_named(container.name):
+        arrays = container.read(path, stack, limits or Limits())
     return {name: guarded(array) for name, array in arrays.items() if array.dtype.kind in "buif"}

@@ -7,19 +7,53 @@ import numpy as np
 
 from pbmstream.errors import InputError
 
+Index = tuple[slice, ...]
+
+
+class Axis(NamedTuple):
+    """What a file says of one axis of an array."""
+
+    name: str = ""
+    step: float | None = None
+    unit: str = ""
+
+
+class Gaps(NamedTuple):
+    """What the file lacks of an array. `spans` has, for each axis, the ranges that hold data."""
+
+    cause: str
+    spans: tuple[list[range], ...]
+
 
 class Stored(NamedTuple):
     """An array, with its axes as the program that saved it saw them."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
+    read: Callable[[Index], np.ndarray]
     alias: bool = False  # a second name for an array that is listed already
     notes: tuple[str, ...] = ()
+    # With `gaps`: True where `read` gives no real data, or None if all of that index is there.
+    absent: Callable[[Index], np.ndarray | None] | None = None
+    gaps: Gaps | None = None
+    axes: tuple[Axis, ...] = ()
+    chunks: tuple[int, ...] = ()  # the blocks in which it must be read
+    no_data: float | None = None  # the value that the file declares to mean "not measured"
+    unfinished: bool = False  # its writer has not closed the file
+    broken_link: str = ""  # for a name that leads to no array: what it points to
 
 
 def held(array: Any) -> Stored:
     return Stored(array.shape, array.dtype, array.__getitem__)
+
+
+def refusal(text: str) -> Callable[[Index], np.ndarray]:
+    """A `read` for an array that can be listed and not read. The file's others may be of use."""
+
+    def read(index: Index) -> np.ndarray:
+        raise InputError(text)
+
+    return read
 
 
 def matching(
@@ -39,6 +73,8 @@ def choose(arrays: dict[str, Stored], variable: str | None, fitting: list[str], 
         name = variable if variable in arrays else variable.strip("/").replace(".", "/")
         if name not in arrays:
             raise InputError(f"it has no numeric array {variable!r}; it has {listing(arrays)}")
+        if arrays[name].broken_link:
+            raise InputError(f"{name} points to {arrays[name].broken_link}")
         return name
     if len(fitting) > 1:
         options = listing({name: arrays[name] for name in fitting})
@@ -49,6 +85,10 @@ def choose(arrays: dict[str, Stored], variable: str | None, fitting: list[str], 
 
 
 def listing(arrays: dict[str, Stored], most: int = 12) -> str:
-    named = [f"{name} {array.shape}" for name, array in list(arrays.items())[:most]]
+    links_first = sorted(arrays.items(), key=lambda item: not item[1].broken_link)
+    named = [
+        f"{name} (a link to {array.broken_link})" if array.broken_link else f"{name} {array.shape}"
+        for name, array in links_first[:most]
+    ]
     more = f" and {len(arrays) - most} more" if len(arrays) > most else ""
     return (", ".join(named) or "no numeric array") + more

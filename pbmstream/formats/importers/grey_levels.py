@@ -1,0 +1,68 @@
+"""Telling a stack of pictures from counts, whichever axis is taken for the sub-acquisitions.
+
+A sub-acquisition's count has the variance mean·(1 + η), so it is never quieter than Poisson's law,
+and it is noisier where the specimen is brighter. Sparse counts are never in doubt.
+"""
+
+import math
+
+import numpy as np
+
+from pbmstream.errors import InputError
+from pbmstream.estimators.diagnostics.flatness import is_flat
+
+_FEWEST_VALUES = 1000
+_LEAST_MEAN, _LEAST_DISPERSION = 5, 0.8
+# Typical non-zero values: above which counts are dense; bright, for a few pages; and unheard of.
+_DENSE, _BRIGHT, _BEYOND_COUNTS = 15, 60, 1000
+_FEW_PAGES = range(2, 5)
+_LEAST_CONTRAST, _LEAST_GROWTH = (
+    1.2,
+    0.4,
+)  # and the variance's power of the mean; counts give 1 to 2
+
+
+def refuse_grey_levels(sample: np.ndarray, shape: tuple[int, ...]) -> None:
+    """`sample` holds even slices of an array of `shape`."""
+    if sample.size < _FEWEST_VALUES or (mean := float(sample.mean(dtype=float))) <= _LEAST_MEAN:
+        return
+    if seen := _evidence(sample.astype(np.float32), mean, shape):
+        raise InputError(
+            f"its values average {mean:.3g} and {seen}: they look like a picture's grey levels, "
+            "or have an offset. Time-resolved counts are small whole numbers, most of them zero"
+        )
+
+
+def _evidence(values: np.ndarray, mean: float, shape: tuple[int, ...]) -> str:
+    axes = [axis for axis in range(values.ndim) if values.shape[axis] > 1]
+    noise = {axis: np.square(np.diff(values, axis=axis)).mean(dtype=float) / 2 for axis in axes}
+    quietest = min(noise, key=noise.__getitem__)
+    if noise[quietest] < _LEAST_DISPERSION * mean:
+        return f"vary by only {noise[quietest] ** 0.5:.2g}, less than counted electrons can"
+    typical = float(np.median(values[values > 0]))
+    if typical > _BEYOND_COUNTS:
+        return "are far larger than the electrons of one sub-acquisition"
+    if typical < _DENSE:
+        return ""
+    if typical > _BRIGHT and min(shape[-3:]) in _FEW_PAGES:
+        return f"form only {min(shape[-3:])} bright pages"
+    if _noise_growth(values, quietest) < _LEAST_GROWTH:
+        return "are no noisier where they are brighter, as counted electrons are"
+    if len(axes) == values.ndim and not any(is_flat(values, axis) for axis in axes):
+        return "differ from page to page by more than their noise, as sub-acquisitions don't"
+    return ""
+
+
+def _noise_growth(values: np.ndarray, axis: int) -> float:
+    """The power of the mean by which the variance of neighbours along `axis` grows."""
+    lines = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
+    lines = lines[lines.any(axis=1)]
+    means, variances = lines.mean(axis=1), np.square(np.diff(lines, axis=1)).mean(axis=1)
+    order = np.argsort(means)
+    if (quarter := len(order) // 4) < 50:
+        return math.inf
+    dark, bright = order[:quarter], order[-quarter:]
+    contrast = means[bright].mean() / means[dark].mean()
+    if contrast < _LEAST_CONTRAST or not (variances[dark].any() and variances[bright].any()):
+        return math.inf
+    return math.log(variances[bright].mean() / variances[dark].mean()) / math.log(contrast)
