@@ -57,6 +57,7 @@ class Config:
     http: str = "127.0.0.1:8050"
     allow_host: tuple[str, ...] = ()
     log_json: bool = False
+    acknowledged: str | None = None
     limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:

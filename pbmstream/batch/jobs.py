@@ -6,7 +6,7 @@ import itertools
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.formats.exporters import export, export_path
 from pbmstream.formats.importers import ImportOptions, check_file, is_recording
-from pbmstream.frames.frame import Frame
+from pbmstream.frames.flagged import with_flags
+from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.integrator import integrate
-from pbmstream.frames.offline import gather, refine_offline
+from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.refinement import Refined, fingerprint
 from pbmstream.frames.result import Result
 from pbmstream.frames.settings import Settings
@@ -134,10 +135,12 @@ def _frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
         wanted: Iterable[int | None] = job.numbers or [None]
         blocks = itertools.chain.from_iterable(map(source.blocks, wanted))
         for number, rows in itertools.groupby(blocks, lambda block: block.frame):
-            frame = gather(
-                as_stream_name(job.source.stem), number, source.scan, (b[1:] for b in rows)
-            )
-            yield replace(frame, source=as_unicode(job.source.name))
+            stream = as_stream_name(as_unicode(job.source.stem))
+            frame = Frame(stream, number, source.scan, source=as_unicode(job.source.name))
+            for block in rows:
+                described = with_flags(source.scan, block.row, block.counts)
+                frame.add(Block.reduce(stream, number, block.row, *described))
+            yield frame
 
 
 def run_job(job: Job, batch: BatchOptions) -> list[Outcome]:

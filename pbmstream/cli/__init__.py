@@ -78,7 +78,9 @@ def main(arguments: list[str] | None = None) -> None:
         _fail(str(error), 1)
     except MemoryError as error:
         _fail(f"not enough memory for this size ({error})", 1)
-    except (KeyboardInterrupt, typer.Abort):
+    except (KeyboardInterrupt, typer.Abort) as error:
+        if isinstance(cause := error.__cause__ or error.__context__, EOFError):  # to typer, Ctrl-D
+            _fail(f"a file ended early ({cause})", 1)
         sys.exit(130)
     except Exception as error:
         # A usage error. Some typer releases bring their own click, so there is no class to name.

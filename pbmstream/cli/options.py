@@ -81,6 +81,15 @@ Timeout = Annotated[
         units.TIME, "TIME", "Give up if the processor takes nothing for this long.", CONNECTION
     ),
 ]
+Sparse = Annotated[bool, flag(CONNECTION, "Send only the counts that are not zero.", "--sparse")]
+Acknowledged = Annotated[
+    bool,
+    flag(
+        CONNECTION,
+        "Keep each row until it is safe; --to is then the address of `serve --acknowledged`.",
+        "--acknowledged",
+    ),
+]
 Stream = Annotated[str | None, Option(help="The stream's name.")]
 
 Dwell = Annotated[
