@@ -40,6 +40,13 @@ def run(
     tolerance: Annotated[
         float | None, Option(help="For the beam-current alarm (default 0.1).")
     ] = None,
+    target_dose: Annotated[
+        str | None,
+        Option(metavar="DOSE", help="Raise an alarm at this dose: '1e17 ions/cm2', or '500 pC'."),
+    ] = None,
+    logbook: Annotated[
+        bool | None, Option("--logbook/--no-logbook", help="Keep a logbook (the default).")
+    ] = None,
     idle_timeout: Annotated[
         float | None,
         Option(metavar="S", help="Close a frame after this long without rows (default 10)."),
@@ -56,6 +63,10 @@ def run(
     ] = None,
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The page (default 127.0.0.1:8050).")
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A further name that browsers use for the page (repeatable)."),
     ] = None,
     log_json: Annotated[bool | None, Option("--log-json", help="Log as JSON lines.")] = None,
     config: options.ConfigFile = None,

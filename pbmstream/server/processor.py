@@ -26,6 +26,7 @@ from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle
 from pbmstream.protocol.messages import Bytes, End, Message, Rows, decode
+from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
 from pbmstream.server.recorder import Recorder
 from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
@@ -47,7 +48,9 @@ class Processor:
         refinement_pool: RefinementPool,
         recorder: Recorder | None,
         alarm_states: alarms.AlarmStates,
+        doses: DoseReporter,
     ) -> None:
+        self._doses = doses
         self._config, self._publisher, self._alarm_states = config, publisher, alarm_states
         self._refinement, self._recorder, self._settings = (
             refinement_pool,
@@ -132,6 +135,7 @@ class Processor:
                     self._refine(frame, now)
                 case Started(stream):
                     self._refinement.end_acquisition(stream)
+                    self._doses.start(stream, now)
                     beam_alarms = BeamAlarms(stream, self._config.tolerance, self._alarm_states)
                     self.streams[stream] = _Live(LiveTrack(self._settings), beam_alarms)
                 case Skipped(stream, frames):
@@ -156,8 +160,11 @@ class Processor:
             )
             live.track = LiveTrack(self._settings)
             return
+        self._doses.add_rows(block, rows, now)
         if readings:
-            live.beam_alarms.check(self._settings.apply(block.scan), rows, readings, now)
+            live.beam_alarms.check(
+                self._settings.apply(block.scan), rows, readings, now, block.frame
+            )
         for row in last_rows if "beam" in publisher.wanted else ():
             reading = (
                 readings[min(row - block.row, len(readings) - 1)]
@@ -178,7 +185,9 @@ class Processor:
         self.streams[frame.stream].beam_alarms.frame_closed(frame)
         if frame.missing_rows:
             text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"
-            self._alarm_states.raise_alarm(alarms.MISSING_ROWS, frame.stream, text, now)
+            self._alarm_states.raise_alarm(
+                alarms.MISSING_ROWS, frame.stream, text, now, frame.number
+            )
         else:
             self._alarm_states.clear_after(alarms.MISSING_ROWS, frame.stream, now)
 
@@ -186,15 +195,18 @@ class Processor:
         """Pass on what the refinement pool has finished."""
         if isinstance(notice, Failure):
             text = f"frame {notice.frame} has no result: {notice.error!r}"
-            self._alarm_states.raise_alarm(alarms.FRAME_FAILED, notice.stream, text, now)
+            self._alarm_states.raise_alarm(
+                alarms.FRAME_FAILED, notice.stream, text, now, notice.frame
+            )
             return
         self._publisher.publish(notice)
         if notice.topic == "frame":
             stream, frame = notice.data["stream"], notice.data["frame"]
+            self._doses.add_result(notice.data, now)
             self._alarm_states.clear_after(alarms.FRAME_FAILED, stream, now, alarms.LINGER_S)
             if misfits := [text for text in notice.data["warnings"] if text.startswith(MISFITS)]:
                 self._alarm_states.raise_alarm(
-                    alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now
+                    alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now, frame
                 )
             else:
                 self._alarm_states.clear_after(alarms.MODEL_MISFIT, stream, now)

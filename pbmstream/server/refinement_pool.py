@@ -55,6 +55,7 @@ class RefinementPool:
         faults: WriteFaults,
         notify: Callable[[list[Notice]], None],
         wanted: Callable[[], frozenset[str]],
+        on_written: Callable[[Result, Path], None],
     ) -> None:
         self._config, self._notify, self._wanted = config, notify, wanted
         self._settings, self._out = config.settings(), Path(config.out)
@@ -62,7 +63,7 @@ class RefinementPool:
         self._pool = ThreadPoolExecutor(workers, "refine", _lower_priority)
         self._jobs: queue.SimpleQueue[_Job | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}
-        self.writer = ResultWriter(self._out, faults)
+        self.writer = ResultWriter(self._out, faults, on_written)
         # Each of these has one writing thread, so none needs a lock.
         self.submitted = self._finished = self._bytes_in = self._bytes_out = self.failed = 0
         self._thread = threading.Thread(target=self._run, name="results")

@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 
 from pbmstream.frames.result import LAYERS, Result
@@ -15,8 +16,10 @@ _HELD_BYTES, _HELD_RESULTS = 256 * MIB, 256
 
 
 class ResultWriter:
-    def __init__(self, out: Path, faults: WriteFaults) -> None:
-        self._out, self._faults = out, faults
+    def __init__(
+        self, out: Path, faults: WriteFaults, on_written: Callable[[Result, Path], None]
+    ) -> None:
+        self._out, self._faults, self._on_written = out, faults, on_written
         self._held: deque[tuple[Result, Path, str]] = deque()
         self.written = self.lost = 0
 
@@ -54,6 +57,7 @@ class ResultWriter:
             self._faults.failed("results", error)
             return None
         self.written += 1
+        self._on_written(result, path)
         if all(held[0] is result for held in self._held):
             self._faults.succeeded("results")
         return path

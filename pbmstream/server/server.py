@@ -18,6 +18,8 @@ from pbmstream.protocol.messages import decode
 from pbmstream.protocol.publications import Publication
 from pbmstream.protocol.status import Status
 from pbmstream.server.alarm_reporter import AlarmReporter
+from pbmstream.server.dose_reporter import DoseReporter
+from pbmstream.server.logbook_keeper import LogbookKeeper
 from pbmstream.server.preflight import check_access, check_writable
 from pbmstream.server.processor import Processor
 from pbmstream.server.publisher import CLOSE_LINGER_MS, Publisher
@@ -72,8 +74,9 @@ class Server:
             stack.callback(self._receiver.socket.close, linger=0)
             check_writable(out)
             warm_up(config)
+            logbook = stack.enter_context(closing(LogbookKeeper(out, config.logbook)))
             self._alarm_reporter = stack.enter_context(
-                closing(AlarmReporter(out, self._faults, publisher.publish))
+                closing(AlarmReporter(out, self._faults, publisher.publish, logbook))
             )
             stack.callback(self._publish_final_status)
             self._recorder = None
@@ -81,15 +84,17 @@ class Server:
                 recorder = Recorder(out, config.roll_bytes, config.integrate, self._faults)
                 self._recorder = stack.enter_context(closing(recorder))
             refinement_pool = RefinementPool(
-                config, self._faults, self._notify, lambda: publisher.wanted
+                config, self._faults, self._notify, lambda: publisher.wanted, logbook.add
             )
             self._refinement = stack.enter_context(closing(refinement_pool))
+            alarm_states = self._alarm_reporter.alarm_states
             self._processor = Processor(
                 config,
                 publisher,
                 refinement_pool,
                 self._recorder,
-                self._alarm_reporter.alarm_states,
+                alarm_states,
+                DoseReporter(config.target_dose, alarm_states, publisher, logbook.earlier),
             )
             stack.callback(self._close_open_frames)
             self._stack = stack.pop_all()
