@@ -69,8 +69,8 @@ class Server:
                 context, receiver_address, not config.connect, config.limits, authenticator
             )
             self._publisher = publisher = Publisher(context, config.publish, authenticator)
-            if authenticator:  # with the authenticator gone, ZeroMQ would let any key in
-                stack.callback(publisher.socket.unbind, publisher.address)
+            # Before the authenticator goes, as ZeroMQ would then let any key in.
+            stack.callback(publisher.socket.close, linger=CLOSE_LINGER_MS)
             stack.callback(self._receiver.socket.close, linger=0)
             check_writable(out)
             warm_up(config)
