@@ -1,18 +1,27 @@
 """What a frame yields."""
 
+import os
 from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
+from pbmstream.frames.denoising import denoised_eta
 from pbmstream.protocol.scan import Scan
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from matplotlib.figure import Figure
 
 LAYERS = ("eta", "eta_std", "dose", "dose_std", "eta_live", "dose_live", "total")
 OPTIONAL_ARRAYS = ("shifts", "frames_per_pixel")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """One frame's image and beam. Each array is (rows, cols), as the image is seen.
 
@@ -57,3 +66,38 @@ class Result:
     @property
     def is_integrated(self) -> bool:
         return self.frames > 1 or self.frames_per_pixel is not None
+
+    def denoised(self) -> np.ndarray:
+        """`eta` with its shot noise reduced, (rows, cols). The error bars are those of `eta`."""
+        return denoised_eta(self)
+
+    def plot(self, layer: str = "eta") -> "Figure":
+        """A matplotlib figure of conventional beside corrected, and of any other `layer` too."""
+        return _notebook().plot(self, layer)
+
+    def save(self, path: str | os.PathLike[str], layer: str = "eta") -> "Path":
+        """Write a result file (.h5), a figure (.png, .svg, .pdf), an image (.tif, .ome.tif, .hspy)
+        or the beam (.csv). Return where it went: a name that is taken gets a suffix.
+        """
+        return _notebook().save(self, path, layer)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset of the layers on the axes y and x, each with its `units`."""
+        return _notebook().to_xarray(self)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each pixel in time order, and `attrs["units"]`."""
+        return _notebook().to_pandas(self)
+
+    def __repr__(self) -> str:
+        return _notebook().describe(self)
+
+    def _repr_png_(self) -> bytes:
+        return _notebook().picture(self)
+
+
+def _notebook() -> ModuleType:
+    """Loaded on use: it lies above this package, which touches no file."""
+    import pbmstream.formats.notebook as notebook
+
+    return notebook

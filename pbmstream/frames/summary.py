@@ -185,6 +185,32 @@ def detector_in_words(result: Result) -> str:
     return text
 
 
+def beam_kind_in_words(result: Result) -> str:
+    """What an engineer would fix, for a beam that does more than wander."""
+    model, scan = asdict(result.beam), result.scan
+    if model.get("kind") == "two-level":
+        scale, unit = (scan.picoamps_per_dose, "pA") if scan.dwell_s else (1, "particles per pixel")
+        rate = model["switch_rate"] / (scan.dwell_s or 1)
+        return (
+            f"switches between {model['low_level'] * scale:.3g} and "
+            f"{model['high_level'] * scale:.3g} {unit}, "
+            f"{rate:.3g} times per {'second' if scan.dwell_s else 'pixel'}"
+        )
+    if model.get("kind") == "hum":
+        frequency = model["hum_frequency"] / (scan.dwell_s or 1)
+        unit = "Hz" if scan.dwell_s else "cycles per pixel"
+        return f"hums at {frequency:.4g} {unit}, with an amplitude of {model['hum_amplitude']:.1%}"
+    return ""
+
+
+def describe_result(result: Result) -> list[str]:
+    kind = beam_kind_in_words(result)
+    return [
+        f"beam: {describe_beam(summarise(result))}" + (f"; it {kind}" if kind else ""),
+        f"detector: {detector_in_words(result)}",
+    ]
+
+
 def result_facts(result: Result) -> dict[str, Any]:
     """All that a result says besides its arrays."""
     lit = lit_mask(result)
@@ -202,6 +228,11 @@ def result_facts(result: Result) -> dict[str, Any]:
         "missing_rows": int((~result.valid.any(axis=1)).sum()),
         "warnings": result.warnings,
         "beam": summary_of(result, lit, tally),
+        "beam_model": {
+            name: value if isinstance(value, str) else number(float(value))
+            for name, value in asdict(result.beam).items()
+        }
+        | {"description": beam_kind_in_words(result)},
         "tally": {name: float(value) for name, value in tally._asdict().items()},
         "detector": asdict(result.detector) | {"description": detector_in_words(result)},
         "scale_std": float(result.scale_std),

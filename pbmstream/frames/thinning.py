@@ -6,6 +6,7 @@ import numpy as np
 
 PREVIEW_SIDE = 1024
 _CONTRAST_SAMPLE = 16384
+_LENGTHS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
 
 
 def thinning_factor(rows: int, cols: int, side: int = PREVIEW_SIDE) -> int:
@@ -32,3 +33,14 @@ def contrast(image: np.ndarray) -> tuple[float, float]:
     low, high = map(float, np.quantile(finite, (0.005, 0.995)))
     margin = max(0.0, 0.02 * abs(high) - (high - low)) / 2 if high else 0.5  # for a flat image
     return low - margin, high + margin
+
+
+def scale_bar(cols: int, pixel_size_m: float | None) -> tuple[float, str]:
+    """A round length of up to 30% of an image's width: its pixels, and its label."""
+    most = max(0.3 * cols, 1) * (pixel_size_m or 1)
+    decade = 10.0 ** math.floor(math.log10(most))
+    length = decade * max((step for step in (2, 5) if step * decade <= most), default=1)
+    if pixel_size_m is None:
+        return length, f"{length:g} px"
+    size, unit = next((each for each in _LENGTHS if length >= 0.999 * each[0]), _LENGTHS[-1])
+    return length / pixel_size_m, f"{length / size:g} {unit}"

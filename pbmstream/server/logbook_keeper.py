@@ -1,10 +1,10 @@
 """Writes the logbook from a thread of its own. Nothing waits for it, or depends on it."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
 from pathlib import Path
 
 from pbmstream.frames.alarms import Alarm
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 MOST_STREAMS = 4096  # whose totals are kept in memory
 _COMMIT_S, _TRIM_S = 1.0, 60.0
+_IDLE_S, _IDLE_PAUSE_S = 30.0, 0.1  # with no scan, older files are read with shorter pauses
 _MOST_WAITING = 512  # entries of up to 256 KiB; the rest are read from their files later
 _START_WAIT_S, _CLOSE_WAIT_S = 2.0, 10.0
 
@@ -41,11 +42,13 @@ class LogbookKeeper:
         self._out, self._enabled = out, enabled
         self._waiting: deque[Entry] = deque()
         self._alarms: list[Alarm] | None = None  # those raised, when there is news of any
-        self._unread: Iterator[Path] | None = None
+        self._unread: deque[Path] = deque()
         self._look_for_files, self._trim_at = True, 0.0
         self._own: dict[str, ResultTotals] = {}  # what this processor has added
         self._earlier: dict[str, StreamDose] = {}
-        self._own_is_whole = True
+        # Once a result of ours has bypassed `_own`, working out `_earlier` would count it twice.
+        self._own_is_whole, self._all_changed = True, True
+        self._added_at = -math.inf
         self._throttle = Throttle(log)
         self.problem: str | None = None
         self._closing, self._started = threading.Event(), threading.Event()
@@ -59,6 +62,7 @@ class LogbookKeeper:
         """Note a result that has been written. Never raises."""
         if not self._enabled:
             return
+        self._added_at = time.monotonic()
         try:
             if len(self._waiting) < _MOST_WAITING:
                 self._waiting.append(make_entry(result, self._out, path))
@@ -87,8 +91,9 @@ class LogbookKeeper:
             if self._waiting or self._unread or self._look_for_files or self._alarms is not None:
                 self._try_to_write(last_round)
             self._started.set()
+            idle = time.monotonic() - self._added_at > _IDLE_S and not self.problem
             if not last_round:
-                self._closing.wait(_COMMIT_S)
+                self._closing.wait(_IDLE_PAUSE_S if idle and self._unread else _COMMIT_S)
 
     def _try_to_write(self, last_round: bool) -> None:
         try:
@@ -99,7 +104,6 @@ class LogbookKeeper:
                     raise
                 kept = set_aside(self._out)
                 log.warning("the logbook was damaged, and is being rebuilt; it is kept as %s", kept)
-                self._own_is_whole &= not self._own
                 self._look_for_files = True
                 self._write(last_round)
             self.problem = None
@@ -109,10 +113,12 @@ class LogbookKeeper:
 
     def _write(self, last_round: bool) -> None:
         with open_logbook(self._out, write=True) as database:
-            if not database.execute("SELECT 1 FROM streams").fetchone() and self._own:
+            if not self._started.is_set():
+                self._earlier = reading.doses(database)
+            if self._own and not database.execute("SELECT 1 FROM streams").fetchone():
                 self._look_for_files = True  # it was deleted, or is being rebuilt
             older = [] if last_round else self._read_older_files(database)
-            entries = [self._waiting[index] for index in range(len(self._waiting))]
+            entries = self._snapshot()
             alarms, self._alarms = self._alarms, None
             with transaction(database):
                 replaced = writing.add_entries(database, self._out, older + entries)
@@ -125,22 +131,21 @@ class LogbookKeeper:
             self._look_for_files |= replaced
             for _ in entries:
                 self._add_to_own(self._waiting.popleft())
-            streams = {entry.stream for entry in older + entries}
-            self._update_earlier(database, streams)
+            if self._own_is_whole and not (self._unread or self._look_for_files):
+                self._update_earlier(database, {entry.stream for entry in entries})
+
+    def _snapshot(self) -> list[Entry]:
+        """By index, as another thread appends meanwhile."""
+        return [self._waiting[index] for index in range(len(self._waiting))]
 
     def _read_older_files(self, database: Database) -> list[Entry]:
         """A few files in each round, so that a large folder takes little from acquisition."""
         if self._look_for_files:
-            self._look_for_files = False
-            paths = unread_files(database, self._out)
-            waiting = {self._waiting[index].columns["path"] for index in range(len(self._waiting))}
-            self._unread = (p for p in paths if bytes(p.relative_to(self._out)) not in waiting)
-        if self._unread is None:
+            self._look_for_files, self._all_changed = False, True
+            self._unread = unread_files(database, self._out)
+        if not self._unread:
             return []
-        entries = read_batch(self._out, self._unread, lambda text: self._throttle.warn("%s", text))
-        if entries is None:
-            self._unread = None
-        return entries or []
+        return read_batch(self._out, self._unread, lambda text: self._throttle.warn("%s", text))
 
     def _add_to_own(self, entry: Entry) -> None:
         if entry.columns["integrated"]:
@@ -151,14 +156,12 @@ class LogbookKeeper:
             del self._own[next(iter(self._own))]
 
     def _update_earlier(self, database: Database, streams: set[str]) -> None:
-        """Once a result of ours has bypassed `_own`, the difference would count it twice."""
-        if not self._own_is_whole and self._earlier:
-            return
-        found = {} if self._earlier else reading.doses(database)
+        found = reading.doses(database) if self._all_changed else {}
         for stream in streams:
             found |= reading.doses(database, stream)
-        for stream, dose in found.items():
-            own = self._own.get(stream)
-            self._earlier[stream] = dose.plus(own.dose, -1) if own else dose
-        while len(self._earlier) > writing.MOST_FIELDS:
-            del self._earlier[next(iter(self._earlier))]
+        unchanged = {} if self._all_changed else self._earlier
+        self._all_changed = len(unchanged) > writing.MOST_FIELDS
+        self._earlier = unchanged | {
+            stream: dose.plus(self._own[stream].dose, -1) if stream in self._own else dose
+            for stream, dose in found.items()
+        }

@@ -17,6 +17,7 @@ from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
 from pbmstream.frames.summary import detector_in_words, summarise
+from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.text import as_unicode
@@ -29,7 +30,7 @@ def result_path(out: Path, stream: str, frame: int, integrated: bool = False) ->
 
 
 def write_result(
-    result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0
+    result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0, delivery: str = ""
 ) -> Path:
     """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went."""
     with (
@@ -38,6 +39,8 @@ def write_result(
     ):
         with h5py.File(raw, "w") as file:
             _fill(file, result, fingerprint)
+            if delivery:
+                file.attrs["delivery"] = delivery
         if raw.error:
             raise raw.error
     return target.path
@@ -108,8 +111,8 @@ def _add_nexus_view(file: h5py.File, scan: Scan) -> None:
         data[axis].attrs["units"] = "m" if scan.pixel_size_m else "pixel"
 
 
-def read_result(path: str | os.PathLike[str]) -> Result:
-    """Read a result file."""
+def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> Result:
+    """Read a result file. One that declares a frame over the `limits` is refused unread."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: {'it is a folder' if os.path.isdir(path) else 'no such file'}")
     if not h5py.is_hdf5(path) and not str(path).lower().endswith(".h5"):
@@ -119,27 +122,48 @@ def read_result(path: str | os.PathLike[str]) -> Result:
             attrs = file.attrs
             if attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has result format {attrs['format_version']}, and this pbmstream "
+                    f"it has result format {attrs['format_version']}, and this pbmstream "
                     f"reads up to {FORMAT_VERSION}: upgrade it"
                 )
+            scan = Scan.from_dict(json.loads(attrs["scan"]))
+            arrays = _arrays(file, scan, limits or Limits())
             detector = _stored_fields(attrs, "detector", Detector)
             return Result(
-                **{name: file[name][()] for name in (*LAYERS, "valid")},
-                **{name: file[name][()] for name in OPTIONAL_ARRAYS if name in file},
+                **arrays,
                 beam=BeamModel(**_stored_fields(attrs, "beam", BeamModel)),
                 detector=Detector(**detector) if detector else ASSUMED_IDEAL,
                 scale_std=float(attrs.get("scale_std", 0.0)),
                 **{name: str(attrs.get(name, "")) for name in ("started", "ended", "source")},
                 warnings=[str(warning) for warning in attrs["warnings"]],
-                scan=Scan.from_dict(json.loads(attrs["scan"])),
+                scan=scan,
                 method=attrs["method"],
                 stream=json.loads(attrs["stream"]),
                 frame=int(attrs["frame"]),
                 frames=int(attrs["frames"]),
                 measured=bool(attrs["measured"]),
             )
-    except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
+    except LimitError as error:
+        raise LimitError(f"{path}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None
+
+
+def _arrays(file: h5py.File, scan: Scan, limits: Limits) -> dict[str, Any]:
+    """Every declared size is checked before anything is read."""
+    names = [*LAYERS, "valid", *(name for name in OPTIONAL_ARRAYS if name in file)]
+    limits.check_frame(scan.rows, scan.cols)
+    for name in names:
+        linked = isinstance(file.get(name, getlink=True), h5py.ExternalLink | h5py.SoftLink)
+        if linked or (dataset := file[name]).external or dataset.is_virtual:
+            raise ValueError(f"{name} points elsewhere")
+        limits.check_frame(dataset.shape[0] if dataset.ndim else 1, math.prod(dataset.shape[1:]))
+        if dataset.dtype.kind not in "biuf" or (
+            name != "shifts" and dataset.shape != (scan.rows, scan.cols)
+        ):
+            raise ValueError(f"{name} is not a {scan.rows}×{scan.cols} image")
+    return {name: file[name][()] for name in names}
 
 
 def _stored_fields(attrs: h5py.AttributeManager, prefix: str, record: type) -> dict[str, Any]:

@@ -3,16 +3,28 @@
 import threading
 import warnings
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.image import AxesImage
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from pbmstream.frames.thinning import block_means, contrast, thinning_factor
+from pbmstream.formats.exporters.fonts import use_fonts_that_fit
+from pbmstream.frames.thinning import (
+    PREVIEW_SIDE,
+    block_means,
+    contrast,
+    scale_bar,
+    thinning_factor,
+)
+from pbmstream.protocol.scan import Scan
 
 MISSING_COLOUR = "#b3477d"
+_VECTOR_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "pbmstream"}
 _DRAWING = threading.Lock()  # matplotlib's font cache is shared between threads
 
 
@@ -22,9 +34,10 @@ def show_image(
     title: str,
     limits: tuple[float, float] | None = None,
     colours: str = "gray",
+    side: int = PREVIEW_SIDE,
 ) -> AxesImage:
     low, high = limits or contrast(image)
-    factor = thinning_factor(*image.shape)
+    factor = thinning_factor(len(image), image.shape[1], side)
     axes.set_title(title, fontsize=10)
     axes.set(xticks=[], yticks=[])
     return axes.imshow(
@@ -36,9 +49,27 @@ def show_image(
     )
 
 
-def save(figure: Figure, path: Path) -> None:
-    with _DRAWING, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a stream's name may be in any script
-        figure.savefig(path, format="png", dpi=100, metadata={"Software": None})
+def add_scale_bar(axes: Axes, scan: Scan) -> None:
+    """In pixels, if the scan has no pixel size."""
+    pixels, label = scale_bar(scan.cols, scan.pixel_size_m)
+    bar = AnchoredSizeBar(
+        axes.transData, pixels, label, "lower left", pad=0.3, borderpad=0.4, sep=2, color="white",
+        size_vertical=max(scan.rows, scan.cols) / 90, fontproperties=FontProperties(size=8),
+    )  # fmt: skip
+    bar.patch.set(facecolor="black", alpha=0.65, linewidth=0)
+    axes.add_artist(bar)
+
+
+def save(
+    figure: Figure, path: Path | BinaryIO, kind: str = "png", dpi: int = 100, description: str = ""
+) -> None:
+    """Text stays text in SVG and PDF, so that it can be edited. No file holds a date."""
+    metadata: dict[str, dict[str, str | None]] = {
+        "png": {"Software": None, "Description": description or None},
+        "svg": {"Date": None, "Description": description},
+        "pdf": {"CreationDate": None, "Subject": description},
+    }
+    with _DRAWING, warnings.catch_warnings(), rc_context(_VECTOR_TEXT):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # no font here has that character
+        use_fonts_that_fit(figure)
+        figure.savefig(path, format=kind, dpi=dpi, metadata=metadata[kind])

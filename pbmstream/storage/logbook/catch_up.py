@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -16,7 +17,7 @@ _BATCH_S = 0.25  # of reading files, between commits
 _FileFacts = tuple[bytes, int, int]  # its path in the folder, its size, and when it was modified
 
 
-def unread_files(database: Database, out: Path, youngest_s: float = -math.inf) -> list[Path]:
+def unread_files(database: Database, out: Path, youngest_s: float = -math.inf) -> deque[Path]:
     """The result files that the logbook lacks, oldest first. Those that have gone are forgotten."""
     query = "SELECT path, bytes, modified_ns FROM frames"
     # In this order, so that a result that another process adds meanwhile does not seem to be gone.
@@ -30,7 +31,7 @@ def unread_files(database: Database, out: Path, youngest_s: float = -math.inf) -
     oldest_ns = note(database, "trimmed_until_ns") or -math.inf
     newest_ns = (time.time() - youngest_s) * 1e9
     unread = sorted((ns, path) for path, _, ns in present - known if oldest_ns < ns <= newest_ns)
-    return [out / os.fsdecode(path) for _, path in unread]
+    return deque(out / os.fsdecode(path) for _, path in unread)
 
 
 def _result_files(folder: bytes, prefix: bytes, unlisted: list[bytes]) -> list[_FileFacts]:
@@ -51,21 +52,19 @@ def _result_files(folder: bytes, prefix: bytes, unlisted: list[bytes]) -> list[_
     return found
 
 
-def read_batch(out: Path, paths: Iterator[Path], skip: Callable[[str], None]) -> list[Entry] | None:
-    """The entries of the next few files, or None when no file is left."""
-    entries, until = None, time.monotonic() + _BATCH_S
-    for path in paths:
-        from pbmstream.storage.logbook.measurement import read_entry  # loads the estimators
+def read_batch(out: Path, paths: deque[Path], skip: Callable[[str], None]) -> list[Entry]:
+    """Take the next few files off `paths`, and give their entries."""
+    from pbmstream.storage.logbook.measurement import read_entry  # loads the estimators
 
-        entries = entries or []
+    entries, until = [], time.monotonic() + _BATCH_S
+    while paths and time.monotonic() < until:
+        path = paths.popleft()
         try:
             entries.append(read_entry(out, path))
         except InputError as error:
             skip(str(error))
         except Exception as error:  # one odd file must not keep the others out
             skip(f"{path} can't be read ({error!r})")
-        if time.monotonic() > until:
-            break
     return entries
 
 
@@ -75,13 +74,11 @@ def catch_up(
     skip: Callable[[str], None],
     youngest_s: float = -math.inf,
 ) -> Iterator[int]:
-    """Take in all that is new. Before each batch, yield how many files were unread at the start."""
+    """Take in all that is new. Before each batch, yield how many files are unread."""
     paths = unread_files(database, out, youngest_s)
-    remaining = iter(paths)
     while paths:
         yield len(paths)
-        if (entries := read_batch(out, remaining, skip)) is None:
-            break
+        entries = read_batch(out, paths, skip)
         with transaction(database):
             add_entries(database, out, entries)
             trim(database)

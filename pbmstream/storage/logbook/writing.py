@@ -41,10 +41,23 @@ def add_entries(database: Database, out: Path, entries: Iterable[Entry]) -> bool
         if row := known.fetchone():
             if (row["bytes"], row["modified_ns"]) == (columns["bytes"], columns["modified_ns"]):
                 continue
-            remove_paths(database, [columns["path"]])
-            replaced = True
+            if row["counted"] and row["missing_rows"] and row["digest"] == columns["digest"]:
+                entry = _in_place_of_partial(database, row, entry)
+            else:
+                remove_paths(database, [columns["path"]])
+                replaced = True
         _add(database, out, entry)
     return replaced
+
+
+def _in_place_of_partial(database: Database, row: sqlite3.Row, entry: Entry) -> Entry:
+    """A frame was completed and written over its first rows, which the map already holds."""
+    database.execute("DELETE FROM frames WHERE id = ?", (row["id"],))
+    _add_tally(database, row["field_id"], _tally_of(row), -1)
+    database.execute("UPDATE maps SET frames = frames - 1 WHERE field_id = ?", (row["field_id"],))
+    dose_map = entry.dose_map.copy()
+    dose_map[: round((entry.view.rows - row["missing_rows"]) / entry.binning)] = 0
+    return entry._replace(dose_map=dose_map)
 
 
 def _add(database: Database, out: Path, entry: Entry) -> None:
