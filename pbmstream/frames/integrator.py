@@ -1,15 +1,18 @@
 """One image from every N frames of a stream."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.image.drift import overlap
+from pbmstream.estimators.laws.interface import ideal_law
 from pbmstream.estimators.methods.integration import Exposure, joint_trml
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
-from pbmstream.frames.refinement import Refined, lay_out
+from pbmstream.frames.alignment import find_shifts
+from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
 from pbmstream.protocol.scan import reorder_rows
 
@@ -46,61 +49,108 @@ class Integrator:
         return [group] if group else []
 
 
-def integrate(group: Sequence[Refined], wanted_frames: int) -> Result:
+def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False) -> Result:
+    """With `align`, the image shows the first frame's field, wherever the specimen has moved."""
+    group = sorted(group, key=lambda refined: refined.result.frame)
     left_out = [refined.result.frame for refined in group if not refined.result.measured]
     if measured := len(left_out) < len(group):  # one blanked frame must not spoil the rest
         group = [refined for refined in group if refined.result.measured]
     results = [refined.result for refined in group]
-    first, scan = results[0], results[0].scan
-    valid = np.any([result.valid for result in results], axis=0)
-    rows = np.flatnonzero(valid[:, 0])
-
-    def summed(name: str) -> np.ndarray:
-        image = sum(np.where(r.valid, getattr(r, name), np.float32(0)) for r in results)
-        return np.where(valid, image, np.float32(np.nan))
-
-    total = summed("total")
-    if measured:
-        exposures = [_exposure(refined, rows) for refined in group]
-        layers = joint_trml(exposures, len(rows) * scan.cols)
-        eta, eta_std, dose, dose_std = (lay_out(scan, rows, layer) for layer in layers)
-    else:  # as for one frame whose counts say nothing of the dose
-        dose = summed("dose")
-        eta, dose_std = np.where(np.isnan(dose), total, total / dose), UNMEASURED_SPREAD * dose
-        eta_std = np.sqrt(sum(np.where(r.valid, r.eta_std * r.dose, 0) ** 2 for r in results))
-        eta_std = np.maximum(eta_std / dose, UNMEASURED_SPREAD * eta)
-
-    warnings: dict[str, str] = {}
-    for result in results:
-        for warning in result.warnings:
-            warnings.setdefault(warning.partition(":")[0], f"{warning} (frame {result.frame})")
-    if len(group) < wanted_frames:
-        warnings["short"] = f"short group: {len(group)} of {wanted_frames} frames were integrated."
-        if measured and left_out:
-            warnings["short"] += f" These say nothing of the dose, and were left out: {left_out}."
-    beams = np.mean([(r.beam.mean, r.beam.variation, r.beam.correlation) for r in results], axis=0)
+    shifts, notes = find_shifts(group) if align else (np.zeros((len(group), 2)), [])
+    stack = _Stack(group, shifts)
+    eta, eta_std, dose, dose_std = stack.joint_estimate() if measured else stack.nominal_estimate()
     return replace(
-        first,
+        results[0],
         eta=eta,
         eta_std=eta_std,
         dose=dose,
         dose_std=dose_std,
-        eta_live=summed("eta_live") / np.maximum(sum(r.valid for r in results), 1, dtype="f4"),
-        dose_live=summed("dose_live"),
-        total=total,
-        valid=valid,
-        beam=BeamModel(*map(float, beams)),
-        warnings=list(warnings.values()),
-        frame=first.frame // wanted_frames * wanted_frames,
+        eta_live=stack.summed(r.eta_live for r in results) / np.maximum(stack.frames_per_pixel, 1),
+        dose_live=stack.summed(r.dose_live for r in results),
+        total=stack.summed(r.total for r in results),
+        valid=stack.valid,
+        beam=_typical_beam([result.beam for result in results]),
+        warnings=_warnings(results, wanted_frames, left_out if measured else []) + notes,
+        frame=results[0].frame // wanted_frames * wanted_frames,
         frames=len(group),
+        scale_std=float(np.mean([result.scale_std for result in results])),
+        ended=results[-1].ended,
+        shifts=_by_frame_number(shifts, results, wanted_frames) if align else None,
+        frames_per_pixel=stack.frames_per_pixel,
     )
 
 
-def _exposure(refined: Refined, all_rows: np.ndarray) -> Exposure:
-    result, cols = refined.result, refined.result.scan.cols
-    places = np.searchsorted(all_rows, refined.rows)[:, None] * cols + np.arange(cols)
-    dose, dose_std = (
-        reorder_rows(result.scan, image)[refined.rows].ravel().astype(float)
-        for image in (result.dose, result.dose_std)
+class _Stack:
+    """A group's frames, each shifted by whole pixels, so that no count is split."""
+
+    def __init__(self, group: Sequence[Refined], shifts: np.ndarray) -> None:
+        self._group, shape = group, group[0].result.valid.shape
+        self._overlaps = [overlap(shape, shift) for shift in np.rint(shifts).astype(int)]
+        self.frames_per_pixel = np.zeros(shape, np.uint16)
+        for refined, (source, target) in zip(group, self._overlaps, strict=True):
+            self.frames_per_pixel[target] += refined.result.valid[source]
+        self.valid = self.frames_per_pixel > 0
+
+    def summed(self, images: Iterable[np.ndarray]) -> np.ndarray:
+        """Of one image for each frame."""
+        total = np.where(self.valid, np.float32(0), np.float32(np.nan))
+        for image, refined, (source, target) in zip(
+            images, self._group, self._overlaps, strict=True
+        ):
+            total[target] += np.where(refined.result.valid, image, 0)[source]
+        return total
+
+    def joint_estimate(self) -> np.ndarray:
+        """η, its error, the dose and its error."""
+        slots = np.cumsum(self.valid).reshape(self.valid.shape) - 1
+        exposures = []
+        for refined, (source, target) in zip(self._group, self._overlaps, strict=True):
+            places = np.full(slots.shape, -1)
+            places[source] = slots[target]
+            exposures.append(_exposure(refined, np.where(refined.result.valid, places, -1)))
+        layers = np.full((4, *slots.shape), np.nan, np.float32)
+        layers[:, self.valid] = joint_trml(exposures, int(self.valid.sum()))
+        return layers
+
+    def nominal_estimate(self) -> np.ndarray:
+        """The same, as for one frame whose counts say nothing of the dose."""
+        results = [refined.result for refined in self._group]
+        total, dose = self.summed(r.total for r in results), self.summed(r.dose for r in results)
+        eta = np.where(np.isnan(dose), total, total / dose)
+        eta_std = np.sqrt(self.summed(np.square(r.eta_std * r.dose) for r in results)) / dose
+        eta_std = np.maximum(eta_std, UNMEASURED_SPREAD * eta)
+        return np.stack([eta, eta_std, dose, UNMEASURED_SPREAD * dose])
+
+
+def _exposure(refined: Refined, places: np.ndarray) -> Exposure:
+    result = refined.result
+    places, dose, dose_std = (
+        reorder_rows(result.scan, image)[refined.rows].ravel()
+        for image in (places, result.dose.astype(float), result.dose_std.astype(float))
     )
-    return Exposure(places.ravel(), refined.histograms, dose, dose_std)
+    return Exposure(places, refined.histograms, dose, dose_std, result.scale_std, ideal_law())
+
+
+def _typical_beam(beams: Sequence[BeamModel]) -> BeamModel:
+    means = np.mean([(beam.mean, beam.variation, beam.correlation) for beam in beams], axis=0)
+    return BeamModel(*map(float, means))
+
+
+def _by_frame_number(shifts: np.ndarray, results: Sequence[Result], frames: int) -> np.ndarray:
+    table = np.full((frames, 2), np.nan, np.float32)
+    table[[result.frame % frames for result in results]] = shifts
+    return table
+
+
+def _warnings(results: Sequence[Result], wanted_frames: int, left_out: list[int]) -> list[str]:
+    """The first of each kind among the frames', and whether frames are lacking."""
+    warnings: dict[str, str] = {}
+    for result in results:
+        for warning in result.warnings:
+            warnings.setdefault(warning.partition(":")[0], f"{warning} (frame {result.frame})")
+    if len(results) < wanted_frames:
+        short = f"short group: {len(results)} of {wanted_frames} frames were integrated."
+        if left_out:
+            short += f" These say nothing of the dose, and were left out: {left_out}."
+        warnings["short group"] = short
+    return list(warnings.values())

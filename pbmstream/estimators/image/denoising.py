@@ -14,7 +14,7 @@ from pbmstream.estimators.image.similar_patches import SMALLEST_SIDE, combine_si
 _NEIGHBOURHOOD = 7  # pixels on a side, over which the particles are averaged
 _ANSCOMBE = 3 / 8  # electrons: with these added, the root of a count has a nearly even noise
 _HEAVIEST = 2.5  # a pixel's weight over its neighbours' mean
-_LIGHT = 0.5  # under this weight, a pixel is drawn towards its neighbours for the pilot too
+_OUTLIER = (4.5, 6.0)  # standard deviations, between which a pixel regains its own value
 _LEAST_NOISE_SHARE = 0.01  # of the variance, when the scale's error is taken out
 _FINEST_ERROR = 1e-6  # of the brightest yield: float32 holds no more
 
@@ -31,8 +31,9 @@ def denoise(eta: np.ndarray, eta_std: np.ndarray | None, scale_std: float = 0.0)
         padding = [(0, max(SMALLEST_SIDE - length, 0)) for length in eta.shape]
         particles = _particles(image, _noise_variance(image, known, eta_std, scale_std), known)
         padded = (np.pad(each, padding, "symmetric") for each in (image, particles))
-        image = _denoise_weighted(*padded)[: eta.shape[0], : eta.shape[1]]
-    return np.where(known, np.maximum(image, 0), np.float32(np.nan))
+        smooth = _denoise_weighted(*padded)[: eta.shape[0], : eta.shape[1]]
+        image = _keep_outliers(image, np.maximum(smooth, 0), particles)
+    return np.where(known, image, np.float32(np.nan))
 
 
 def _noise_variance(
@@ -66,7 +67,7 @@ def _finest_detail(image: np.ndarray, known: np.ndarray, *variances: np.ndarray)
 def _particles(image: np.ndarray, variance: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Zero for a pixel that says nothing."""
     usable = known & np.isfinite(variance)
-    variance = np.maximum(np.where(usable, variance, 1), (_FINEST_ERROR * float(image.max())) ** 2)
+    variance = np.maximum(np.where(usable, variance, 1), np.square(_FINEST_ERROR * image.max()))
     ideal = variance * _efficiency(image + variance / (image + np.sqrt(variance)))
     particles = (image + np.sqrt(np.square(image) + 4 * ideal)) / (2 * ideal)
     return np.where(usable, particles, 0).astype(np.float32)
@@ -83,7 +84,7 @@ def _denoise_weighted(image: np.ndarray, particles: np.ndarray) -> np.ndarray:
     usual = _local_mean(particles, particles > 0, _NEIGHBOURHOOD)
     weights = np.minimum(particles / usual, _HEAVIEST)
 
-    start = blurred + np.minimum(weights / _LIGHT, 1) * (image - blurred)
+    start = blurred + np.minimum(weights, 1) * (image - blurred)  # a heavier one would sharpen
     offset, useful = _ANSCOMBE / np.median(usual), usual * _efficiency(blurred)
     root = pilot_image(2 * np.sqrt(np.maximum(start, 0) + offset), 1 / np.sqrt(useful))
     pilot = np.maximum(np.square(root) / 4 - offset, 0)
@@ -92,6 +93,14 @@ def _denoise_weighted(image: np.ndarray, particles: np.ndarray) -> np.ndarray:
     evened = pilot + weights * (image - pilot)
     variance = (np.maximum(ndimage.uniform_filter(pilot, 3), 0) + _ANSCOMBE / usual) / useful
     return combine_similar_patches(evened, pilot, variance)
+
+
+def _keep_outliers(image: np.ndarray, smooth: np.ndarray, particles: np.ndarray) -> np.ndarray:
+    """A pinhole or a speck resembles no other patch. Put back what noise can't have made."""
+    seen, expected = (np.sqrt(particles * each + _ANSCOMBE) for each in (image, smooth))
+    deviation = 2 * np.abs(seen - expected) * np.sqrt(_efficiency(smooth))
+    low, high = _OUTLIER
+    return smooth + np.clip((deviation - low) / (high - low), 0, 1) * (image - smooth)
 
 
 def _weigh_empty_pixels(

@@ -15,9 +15,9 @@ from pbmstream.estimators.jit import kernel, unsigned
 SMALLEST_SIDE = 16  # of an image in which every patch finds a whole group
 _SIDE, _STEP, _REACH, _GROUP = 7, 4, 12, 32
 _SPAN = 2 * _REACH + 1
-_PILOT_CONTRAST = 0.6  # the share of the true detail's energy that a pilot is taken to keep
+_PILOT_CONTRAST = 0.5  # the share of the true detail's energy that a pilot is taken to keep
 _ROUNDING = 1e-6  # of a group's energy: keeps float32 stable, and errs towards the noisy patch
-_LEAST_KEPT_NOISE = 1 / (3 * _GROUP)  # limits a flat patch's weight in the average
+_LEAST_KEPT_NOISE = 1 / (10 * _GROUP)  # limits a flat patch's weight in the average
 
 
 def combine_similar_patches(

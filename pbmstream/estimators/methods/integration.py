@@ -1,6 +1,5 @@
 """TRML over several frames of one specimen, each pixel of each frame at its own dose."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,21 +10,23 @@ from pbmstream.estimators.dose.pairs import Pairs, count_pairs, frame_shortfall
 from pbmstream.estimators.dose.pools import POOL_BURSTS
 from pbmstream.estimators.dose.readings import residual_bias
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
-from pbmstream.estimators.jit import kernel
-from pbmstream.estimators.laws.ideal.global_search import pixel_sums
-from pbmstream.estimators.laws.ideal.tables import tables
+from pbmstream.estimators.laws.interface import CountLaw
 
 _MOST_STEPS, _SETTLED = 4, 0.005  # a relative step, which leaves an error of about its square
+_LONGEST_STEP = 0.5
+_FLATTEST = 0.1  # the score's slope over the particles: a flatter maximum is left as it is
 _GROUP_PIXELS = 32
 
 
 class Exposure(NamedTuple):
     """One frame's share: each array has one value for each of its `pixels`."""
 
-    pixels: np.ndarray  # their places among all that any frame covers
+    pixels: np.ndarray  # their places among all that any frame covers; −1 for one to leave out
     histograms: Histograms
     dose: np.ndarray
     dose_std: np.ndarray
+    scale_std: float  # the part of dose_std/dose that other frames share
+    law: CountLaw
 
 
 def joint_trml(
@@ -34,40 +35,71 @@ def joint_trml(
     """η and its error, then the summed dose and its error.
 
     The merged histograms at the summed dose give the maximum but for a term of second order in the
-    frames' differences of dose. Newton steps on the exact score, ΣY/η − Σ M_f, remove that.
+    frames' differences of dose. Newton steps on the sum of the frames' own scores remove that.
     """
+    exposures = [_kept_pixels(each) for each in exposures if each.pixels.max() >= 0]
     merged, (missed, certain) = _merge(exposures, pixels), _shortfall(exposures)
     if certain:  # too slight to be seen in one frame
         exposures = [each._replace(dose=each.dose * (1 + missed)) for each in exposures]
-    dose, variance = np.zeros((2, pixels))
-    for exposure in exposures:
-        dose[exposure.pixels] += exposure.dose
-        variance[exposure.pixels] += exposure.dose_std**2
-    # The frames' random errors add in quadrature, but they all have the same small bias.
-    bursts = merged.bursts.mean() / len(exposures)
-    shared = residual_bias(max(bursts, POOL_BURSTS), min(bursts / POOL_BURSTS, 1.0)) * dose
-    variance += (shared**2 + (missed / (1 + certain) * dose) ** 2) * (1 - 1 / len(exposures))
-
-    eta = solve_trml(merged, dose)
-    for _step in range(_MOST_STEPS):
-        particles, spread = np.zeros((2, pixels))
-        for places, histograms, doses, _ in exposures:
-            _add_particles(histograms, tables().exact_series, places, doses, eta, particles, spread)
-        slope = particles - eta * spread
-        regular = (merged.totals > 0) & (slope > 0.1 * particles)  # a flat maximum is left as it is
-        shares = ((merged.totals - eta * particles)[regular] / (slope * eta)[regular]).clip(
-            -0.5, 0.5
-        )
-        eta[regular] *= 1 + shares
-        if not (np.abs(shares) > _SETTLED).any():
+    dose, variance = _summed_dose(exposures, merged, missed / (1 + certain))
+    law = exposures[0].law
+    eta = solve_trml(merged, dose, law=law)
+    for _ in range(_MOST_STEPS):
+        if _newton_step(exposures, merged.totals, eta) <= _SETTLED:
             break
-    return eta, eta_errors(merged, eta, dose, variance), dose, np.sqrt(variance)
+    return eta, eta_errors(merged, eta, dose, variance, law), dose, np.sqrt(variance)
+
+
+def _kept_pixels(exposure: Exposure) -> Exposure:
+    kept = exposure.pixels >= 0
+    if kept.all():
+        return exposure
+    values, repeats, offsets, *per_pixel = exposure.histograms
+    sizes = np.diff(offsets)
+    entries, offsets = np.repeat(kept, sizes), np.append(0, np.cumsum(sizes[kept]))
+    return exposure._replace(
+        pixels=exposure.pixels[kept],
+        histograms=Histograms(
+            values[entries], repeats[entries], offsets, *(each[kept] for each in per_pixel)
+        ),
+        dose=exposure.dose[kept],
+        dose_std=exposure.dose_std[kept],
+    )
+
+
+def _summed_dose(
+    exposures: Sequence[Exposure], merged: Histograms, missed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The frames' random errors add in quadrature, but they share a scale and a small bias."""
+    dose, variance, scale_error, frames = np.zeros((4, merged.pixels))
+    for each in exposures:
+        common = each.scale_std * each.dose
+        dose[each.pixels] += each.dose
+        variance[each.pixels] += np.maximum(each.dose_std**2 - common**2, 0)
+        scale_error[each.pixels] += common
+        frames[each.pixels] += 1
+    bursts = merged.bursts.sum() / frames.sum()
+    bias = residual_bias(max(bursts, POOL_BURSTS), min(bursts / POOL_BURSTS, 1.0))
+    return dose, variance + scale_error**2 + (bias**2 + missed**2) * dose**2 * (1 - 1 / frames)
+
+
+def _newton_step(exposures: Sequence[Exposure], totals: np.ndarray, eta: np.ndarray) -> float:
+    """Improve `eta` in place, and return the largest relative change."""
+    score, slope = np.zeros((2, len(eta)))
+    for each in exposures:
+        scores, slopes = each.law.score_yield(each.histograms, each.dose, eta[each.pixels])
+        score[each.pixels] += scores
+        slope[each.pixels] += slopes
+    regular = (eta > 0) & (slope * eta > _FLATTEST * np.abs(totals - score))
+    shares = np.clip(score[regular] / (slope * eta)[regular], -_LONGEST_STEP, _LONGEST_STEP)
+    eta[regular] *= 1 + shares
+    return float(np.abs(shares).max(initial=0))
 
 
 def _shortfall(exposures: Sequence[Exposure]) -> tuple[float, bool]:
     """What the pairs of all the frames together say of their pooled doses."""
     groups = []
-    for _, histograms, dose, _ in exposures:
+    for _, histograms, dose, *_ in exposures:
         edges = np.append(np.arange(0, len(dose), _GROUP_PIXELS), len(dose))
         groups.append((*count_pairs(histograms, edges), dose[edges[:-1]]))
     between, excess, doses = map(np.concatenate, zip(*groups, strict=True))
@@ -78,7 +110,7 @@ def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:
     owners = np.concatenate([np.repeat(e.pixels, np.diff(e.histograms.offsets)) for e in exposures])
     order = np.argsort(owners, kind="stable")
     totals, (bursts, zeros) = np.zeros(pixels, np.int64), np.zeros((2, pixels), np.int32)
-    for places, histograms, _, _ in exposures:
+    for places, histograms, *_ in exposures:
         totals[places] += histograms.totals
         bursts[places] += histograms.bursts
         zeros[places] += histograms.zeros
@@ -90,21 +122,3 @@ def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:
         bursts,
         zeros,
     )
-
-
-@kernel
-def _add_particles(
-    histograms: Histograms,
-    series: np.ndarray,
-    places: np.ndarray,
-    dose: np.ndarray,
-    eta: np.ndarray,
-    particles: np.ndarray,
-    spread: np.ndarray,
-) -> None:
-    n = histograms.bursts[0] + histograms.zeros[0]
-    for pixel, place in enumerate(places):
-        u = math.log(dose[pixel] / n) - eta[place]
-        _, mean, variance = pixel_sums(histograms, series, pixel, u)
-        particles[place] += mean
-        spread[place] += variance
