@@ -8,8 +8,8 @@ from pbmstream.errors import InputError
 from pbmstream.frames import denoising
 from pbmstream.frames.delivery import dose_per_frame, frames_per_pixel
 from pbmstream.frames.result import Result
-from pbmstream.frames.summary import dose_limits, summarise
-from pbmstream.frames.thinning import contrast
+from pbmstream.frames.summary import summarise
+from pbmstream.frames.thinning import contrast, dose_limits
 
 _YIELD, _DOSE, _COUNTS = "yield η", "particles per pixel", "counts per pixel"
 _LOOKS = {  # title, unit and colours

@@ -11,14 +11,11 @@ from pbmstream.estimators.laws.detector import describe_detector
 from pbmstream.frames.delivery import dose_per_frame, frame_tally, lit_mask
 from pbmstream.frames.result import Result
 from pbmstream.frames.tally import Z95, Tally
-from pbmstream.frames.thinning import contrast
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 
 _SPREAD_SAMPLE = 32768  # pixels
 _WIDEST_STEADY = 0.1  # a beam that is known less well than this is not called steady
-_NARROWEST_DOSE_SCALE = 0.05  # of the mean, either way
-_STEADY_DOSE_SCALE = 4  # times what a steady beam is known to stay within
 _FIELDS = (
     "mean_dose", "mean_dose_std", "mean_current_pa", "mean_current_std_pa", "variation",
     "steady_within", "correlation", "correlation_pixels", "correlation_time_s", "drift",
@@ -100,14 +97,6 @@ def _spread(result: Result, lit: np.ndarray, mean: float) -> tuple[float, float]
     own = math.sqrt(seen + hidden) / mean
     steady = seen <= hidden and Z95 * own <= _WIDEST_STEADY
     return min(own, result.beam.variation), Z95 * own if steady else math.nan
-
-
-def dose_limits(dose: np.ndarray, steady_within: float | None) -> tuple[float, float]:
-    """Display limits under which a steady beam looks flat, and its noise is not stretched."""
-    low, high = contrast(dose)
-    middle = (low + high) / 2
-    least = middle * max(_NARROWEST_DOSE_SCALE, _STEADY_DOSE_SCALE * (steady_within or 0))
-    return min(low, middle - least), max(high, middle + least)
 
 
 def _rise(position: np.ndarray, value: np.ndarray) -> float:

@@ -6,6 +6,8 @@ import numpy as np
 
 PREVIEW_SIDE = 1024
 _CONTRAST_SAMPLE = 16384
+_NARROWEST_DOSE_SCALE = 0.05  # of the mean, either way
+_STEADY_DOSE_SCALE = 4  # times what a steady beam is known to stay within
 _LENGTHS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
 
 
@@ -44,3 +46,11 @@ def scale_bar(cols: int, pixel_size_m: float | None) -> tuple[float, str]:
         return length, f"{length:g} px"
     size, unit = next((each for each in _LENGTHS if length >= 0.999 * each[0]), _LENGTHS[-1])
     return length / pixel_size_m, f"{length / size:g} {unit}"
+
+
+def dose_limits(dose: np.ndarray, steady_within: float | None) -> tuple[float, float]:
+    """Display limits under which a steady beam looks flat, and its noise is not stretched."""
+    low, high = contrast(dose)
+    middle = (low + high) / 2
+    least = middle * max(_NARROWEST_DOSE_SCALE, _STEADY_DOSE_SCALE * (steady_within or 0))
+    return min(low, middle - least), max(high, middle + least)

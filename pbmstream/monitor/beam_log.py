@@ -15,7 +15,7 @@ _COLUMNS = (
 )  # fmt: skip
 
 
-def _as_text_cell(text: str) -> str:
+def as_text_cell(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
@@ -34,7 +34,7 @@ def beam_log(path: Path) -> Iterator[Callable[[Publication], None]]:
 
         def write(message: Publication) -> None:
             if message.topic == "beam":
-                cells = message.data | {"stream": _as_text_cell(message.data["stream"])}
+                cells = message.data | {"stream": as_text_cell(message.data["stream"])}
                 writer.writerow(cells[name] for name in _COLUMNS)
 
         yield write

@@ -11,6 +11,8 @@ _MOST_POINTS = 500
 _GAP = 5  # times the usual spacing: the scan had stopped, so the line breaks
 _SHORTEST_GAP_S = 0.5
 
+Runs = list[dict[str, list[float]]]
+
 
 @dataclass(slots=True)
 class _Bin:
@@ -42,30 +44,42 @@ class History:
             last.error_sum += error_sum
             last.lowest, last.highest = min(last.lowest, lowest), max(last.highest, highest)
 
-    def runs(self, now: float, window_s: float) -> list[dict[str, list[float]]]:
-        """Unbroken runs of points: seconds before now, mean, mean error, lowest and highest."""
+    def table(self, now: float, window_s: float) -> np.ndarray:
+        """The window's bins, as `as_runs` takes them."""
         level = next((i for i, (_, kept) in enumerate(_LEVELS) if kept >= window_s), -1)
-        table = np.array(
-            [
-                (b.pixels, b.time_sum, b.value_sum, b.error_sum, b.lowest, b.highest)
-                for b in self._levels[level]
-                if now - window_s <= b.time_sum / b.pixels <= now + 1
-            ]
-        )
-        if not len(table):
-            return []
-        slots = np.floor(table[:, 1] / table[:, 0] / (window_s / _MOST_POINTS))
-        starts = np.flatnonzero(np.diff(slots, prepend=-1))
-        pixels, *sums = np.add.reduceat(table[:, :4], starts).T
-        time, mean, error = sums / pixels
-        columns = {
-            "time": time - now,
-            "mean": mean,
-            "error": error,
-            "lowest": np.minimum.reduceat(table[:, 4], starts),
-            "highest": np.maximum.reduceat(table[:, 5], starts),
-        }
-        steps = np.diff(time, prepend=time[0])
-        breaks = np.flatnonzero(steps > max(_GAP * float(np.median(steps)), _SHORTEST_GAP_S))
-        runs = np.split(np.arange(len(time)), breaks)
-        return [{name: column[run].tolist() for name, column in columns.items()} for run in runs]
+        rows = [
+            (b.pixels, b.time_sum, b.value_sum, b.error_sum, b.lowest, b.highest)
+            for b in self._levels[level]
+            if now - window_s <= b.time_sum / b.pixels <= now + 1
+        ]
+        return np.array(rows, float).reshape(-1, 6)
+
+    def runs(self, now: float, window_s: float) -> Runs:
+        return as_runs(self.table(now, window_s), now, window_s)
+
+
+def as_runs(
+    table: np.ndarray, origin: float, span: float, shortest_gap: float = _SHORTEST_GAP_S
+) -> Runs:
+    """Unbroken runs of points: the time from `origin`, mean, mean error, lowest and highest.
+
+    `table` has a row for each bin, in time order: its pixels, the sums over them of time, value
+    and error, and its lowest and highest values.
+    """
+    if not len(table):
+        return []
+    slots = np.floor(table[:, 1] / table[:, 0] / (span / _MOST_POINTS))
+    starts = np.flatnonzero(np.diff(slots, prepend=-1))
+    pixels, *sums = np.add.reduceat(table[:, :4], starts).T
+    time, mean, error = sums / pixels
+    columns = {
+        "time": time - origin,
+        "mean": mean,
+        "error": error,
+        "lowest": np.minimum.reduceat(table[:, 4], starts),
+        "highest": np.maximum.reduceat(table[:, 5], starts),
+    }
+    steps = np.diff(time, prepend=time[0])
+    breaks = np.flatnonzero(steps > max(_GAP * float(np.median(steps)), shortest_gap))
+    runs = np.split(np.arange(len(time)), breaks)
+    return [{name: column[run].tolist() for name, column in columns.items()} for run in runs]

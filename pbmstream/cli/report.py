@@ -1,0 +1,71 @@
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, TextIO
+
+from typer import Argument, Option
+
+from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.text import as_unicode, printable
+
+
+def run(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The output folder of serve or process.")],
+    csv: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write one row for each result.")
+    ] = None,
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write a page with charts and dose maps.")
+    ] = None,
+    stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
+    rebuild: Annotated[
+        bool, Option("--rebuild", help="First make the logbook again from the result files.")
+    ] = False,
+) -> None:
+    """Sum up a run: the dose delivered, the beam's stability and the alarms."""
+    import sqlite3
+
+    from pbmstream.monitor.report import run as summary
+    from pbmstream.monitor.report.source import current_logbook
+    from pbmstream.monitor.report.table import COLUMNS, write_table
+
+    def say(text: str) -> None:
+        print(f"note: {printable(text)}", file=sys.stderr)
+
+    try:
+        with current_logbook(folder, rebuild, say) as database:
+            report = summary.gather(database, as_unicode(str(folder)), stream)
+            if csv:
+                with _report_file(csv, ",".join(COLUMNS[:4])) as file:
+                    write_table(database, stream, file)
+    except sqlite3.Error as error:
+        raise PbmstreamError(f"the logbook of {folder} failed ({error}): try --rebuild") from None
+    if html:
+        from pbmstream.monitor.report.page import FIRST_LINE, as_html
+
+        with _report_file(html, FIRST_LINE) as file:
+            file.write(as_html(report))
+    print(summary.as_text(report))
+    for path in filter(None, (csv, html)):
+        print("wrote", printable(str(path)))
+
+
+@contextmanager
+def _report_file(path: Path, beginning: str) -> Iterator[TextIO]:
+    """It replaces an earlier report, whole or not at all, and never any other file."""
+    if path.exists():
+        if not path.is_file():
+            raise InputError(f"{path} is not a file: give the report's name")
+        with path.open(encoding="utf-8-sig", errors="replace") as earlier:
+            if earlier.read(len(beginning)) not in ("", beginning):
+                raise InputError(f"{path} exists and is not such a report: pick another name")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{os.getpid()}.part")
+    try:
+        with temporary.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,97 @@
+"""The report's two charts, as SVG."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pbmstream.monitor.history import as_runs
+from pbmstream.monitor.report.stability import AllanPoint, Series
+
+_WIDTH, _HEIGHT = 440, 280
+_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 424, 12, 236
+_TICKS = 5
+
+_Place = Callable[[float], float]
+
+
+def beam_chart(series: Series) -> str:
+    span = float(series.time[-1] + series.step)
+    size, unit = (1.0, "s") if series.in_seconds else (1e6, "million pixels")
+    for each in ((60.0, "min"), (3600.0, "h"), (86400.0, "days")):
+        size, unit = each if series.in_seconds and span > 3 * each[0] else (size, unit)
+    value, ones = series.value, np.ones(len(series.time))
+    table = np.column_stack([ones, series.time, value, 0 * ones, value, value])
+    margin = max(0.05 * float(np.ptp(value)), 0.02 * float(value.mean()))
+    x, x_ticks = _linear(0, span / size, _LEFT, _RIGHT)
+    y, y_ticks = _linear(max(value.min() - margin, 0), value.max() + margin, _BOTTOM, _TOP)
+    shapes = []
+    for run in as_runs(table, 0, span, 1.5 * series.step):
+        times = [x(time / size) for time in run["time"]]
+        edge = [*map(y, run["highest"]), *map(y, run["lowest"][::-1])]
+        shapes.append(f'<polygon class="range" points="{_points(times + times[::-1], edge)}"/>')
+        shapes.append(_line(times, [y(mean) for mean in run["mean"]], "mean"))
+    label = "current (pA)" if series.in_seconds else "particles per pixel"
+    return _chart(x_ticks, y_ticks, f"time from the first frame ({unit})", label, shapes)
+
+
+def allan_chart(points: Sequence[AllanPoint], in_seconds: bool) -> str:
+    times = [point.time for point in points]
+    seen, noise = ([max(100 * getattr(p, k), 1e-6) for p in points] for k in ("deviation", "noise"))
+    x, x_ticks = _logarithmic(times, _LEFT, _RIGHT)
+    y, y_ticks = _logarithmic(seen + noise, _BOTTOM, _TOP)
+    xs = [x(time) for time in times]
+    shapes = [_line(xs, [y(each) for each in noise], "noise"), _line(xs, [*map(y, seen)], "mean")]
+    shapes += [
+        f'<circle cx="{a:.1f}" cy="{y(b):.1f}" r="3"/>' for a, b in zip(xs, seen, strict=True)
+    ]
+    label = f"averaging time ({'s' if in_seconds else 'pixels'})"
+    return _chart(x_ticks, y_ticks, label, "Allan deviation (%)", shapes)
+
+
+def _linear(low: float, high: float, start: int, end: int) -> tuple[_Place, dict[float, str]]:
+    def place(value: float) -> float:
+        return start + (end - start) * (value - low) / (high - low)
+
+    decade = 10.0 ** math.floor(math.log10((high - low) / _TICKS))
+    step = next(k * decade for k in (1, 2, 5, 10, 20) if k * decade * _TICKS >= 0.8 * (high - low))
+    ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    return place, {place(tick): f"{tick:.6g}" for tick in ticks}
+
+
+def _logarithmic(values: Sequence[float], start: int, end: int) -> tuple[_Place, dict[float, str]]:
+    low, high = math.floor(math.log10(min(values))), math.floor(math.log10(max(values))) + 1
+
+    def place(value: float) -> float:
+        return start + (end - start) * (math.log10(value) - low) / (high - low)
+
+    powers = range(low, high + 1, math.ceil((high - low) / 7))
+    return place, {place(10.0**power): f"{10.0**power:g}" for power in powers}
+
+
+def _points(xs: Sequence[float], ys: Sequence[float]) -> str:
+    return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
+
+
+def _line(xs: list[float], ys: list[float], style: str) -> str:
+    """The first point is doubled, so that a line of one point shows as a dot."""
+    return f'<polyline class="{style}" points="{_points(xs[:1] + xs, ys[:1] + ys)}"/>'
+
+
+def _chart(
+    x_ticks: dict[float, str],
+    y_ticks: dict[float, str],
+    x_label: str,
+    y_label: str,
+    shapes: list[str],
+) -> str:
+    parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{y_label}">']
+    for x, text in x_ticks.items():
+        parts.append(f'<path d="M{x:.1f} {_TOP}V{_BOTTOM}"/>')
+        parts.append(f'<text x="{x:.1f}" y="{_BOTTOM + 16}">{text}</text>')
+    for y, text in y_ticks.items():
+        parts.append(f'<path d="M{_LEFT} {y:.1f}H{_RIGHT}"/>')
+        parts.append(f'<text class="end" x="{_LEFT - 6}" y="{y + 4:.1f}">{text}</text>')
+    parts.append(f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 6}">{x_label}</text>')
+    turned = f"translate(12 {(_TOP + _BOTTOM) / 2}) rotate(-90)"
+    return "".join([*parts, f'<text transform="{turned}">{y_label}</text>', *shapes, "</svg>"])

@@ -1,0 +1,69 @@
+"""A logbook that is up to date with a folder, whatever state the folder's own is in."""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from pbmstream.errors import InputError
+from pbmstream.storage.logbook.catch_up import catch_up
+from pbmstream.storage.logbook.database import (
+    Database,
+    is_damage,
+    open_logbook,
+    remove,
+    set_aside,
+    temporary_logbook,
+)
+from pbmstream.storage.paths import ALARM_LOG, LOGBOOK
+
+_MANY_FILES = 200
+
+
+@contextmanager
+def current_logbook(out: Path, rebuild: bool, say: Callable[[str], None]) -> Iterator[Database]:
+    """A folder that is not an output folder, or can't be written, gets a temporary logbook."""
+    if not out.is_dir():
+        problem = "it is a file" if out.exists() else "no such folder"
+        raise InputError(f"{out}: {problem}; give the output folder of `serve` or `process`")
+    with ExitStack() as stack:
+        database = None
+        if _is_output_folder(out):
+            try:
+                database = _own_logbook(stack, out, rebuild, say)
+            except (sqlite3.Error, OSError, InputError) as error:
+                say(f"the logbook can't be used ({error}), so the result files are read instead")
+        if database is None:
+            database = stack.enter_context(temporary_logbook())
+            _catch_up(database, out, say)
+        database.execute("BEGIN")  # so that all parts of a report describe one moment
+        yield database
+
+
+def _is_output_folder(out: Path) -> bool:
+    kept = (out / LOGBOOK).exists() or (out / ALARM_LOG).exists()
+    return kept or next(out.glob("*/*.h5"), None) is not None
+
+
+def _own_logbook(
+    stack: ExitStack, out: Path, rebuild: bool, say: Callable[[str], None]
+) -> Database:
+    if rebuild:
+        remove(out)
+    try:
+        with ExitStack() as attempt:
+            database = attempt.enter_context(open_logbook(out, write=True))
+            _catch_up(database, out, say)
+            stack.push(attempt.pop_all())
+            return database
+    except sqlite3.Error as error:
+        if rebuild or not is_damage(error):
+            raise
+    say(f"the logbook is damaged, and is being rebuilt; it is kept as {set_aside(out)}")
+    return _own_logbook(stack, out, True, say)
+
+
+def _catch_up(database: Database, out: Path, say: Callable[[str], None]) -> None:
+    for batch, unread in enumerate(catch_up(database, out, lambda text: say(f"left out: {text}"))):
+        if batch == 0 and unread >= _MANY_FILES:
+            say(f"reading {unread} result files that are not in the logbook yet")

@@ -1,0 +1,81 @@
+"""A stream's beam on its own clock, and its Allan deviation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.protocol.scan import ELEMENTARY_CHARGE
+from pbmstream.storage.logbook.database import Database, tuples
+from pbmstream.storage.logbook.entry import SEGMENTS
+
+_JITTER = 1.1  # frames that arrive within this of the scan's own pace follow without a pause
+_FEWEST_PAIRS = 3
+_QUERY = """
+SELECT start_s, started != '', frame, dwells, dwell_s, variance / (particles * particles), segments
+FROM frames WHERE stream_id = (SELECT id FROM streams WHERE name = ?) AND counted
+    AND segments IS NOT NULL ORDER BY {}
+"""
+
+
+class Series(NamedTuple):
+    """Mean values over parts of frames: pA against seconds, or else dose against dwells."""
+
+    time: np.ndarray
+    value: np.ndarray
+    step: float  # the usual length of a part
+    in_seconds: bool
+    noise: float  # what counting alone gives one part, as a share of its value
+
+
+class AllanPoint(NamedTuple):
+    time: float
+    deviation: float  # as a share of the mean
+    noise: float
+    pairs: int
+
+
+def beam_series(database: Database, stream: str) -> Series | None:
+    """Frames lie end to end at the scan's pace, unless they arrived further apart than that."""
+    rows = tuples(database, _QUERY.format("start_s, id"), stream).fetchall()
+    if rows and not any(row[1] for row in rows):  # files' own times may be in any order
+        rows = tuples(database, _QUERY.format("source, length(path), frame"), stream).fetchall()
+    if not rows:
+        return None
+    in_seconds = rows[-1][4] is not None
+    *numbers, segments = zip(
+        *(row for row in rows if (row[4] is not None) == in_seconds), strict=True
+    )
+    start_s, timed, frame, dwells, dwell_s, variance = np.array(numbers, float)
+    values = np.frombuffer(b"".join(segments), "<f4").reshape(-1, SEGMENTS).astype(float)
+    lengths = dwells * dwell_s if in_seconds else dwells
+    steps = lengths[:-1] * np.maximum(np.diff(frame), 1)
+    if in_seconds:
+        values *= (ELEMENTARY_CHARGE * 1e12 / dwell_s)[:, None]
+        apart = np.diff(start_s) * timed[1:] * timed[:-1]
+        steps = np.where(apart > _JITTER * steps, apart, steps)
+    starts = np.concatenate([[0], np.cumsum(steps)])
+    times = starts[:, None] + lengths[:, None] * (np.arange(SEGMENTS) + 0.5) / SEGMENTS
+    known = np.isfinite(values)
+    step, noise = np.median(lengths) / SEGMENTS, np.sqrt(SEGMENTS * np.median(variance))
+    return Series(times[known], values[known], float(step), in_seconds, float(noise))
+
+
+def allan_deviation(series: Series) -> list[AllanPoint]:
+    """σ(τ) = √(½⟨(ȳ₂ − ȳ₁)²⟩) over neighbouring means of length τ, at τ = step, 2·step, 4·step…
+
+    A mean that a gap has left with under half the usual share of values is left out.
+    """
+    slots = np.floor(series.time / series.step)
+    sums, members = series.value / series.value.mean(), np.ones(len(slots))
+    points, length = [], series.step
+    while len(slots) > _FEWEST_PAIRS:
+        starts = np.flatnonzero(np.diff(slots, prepend=-1))
+        slots, sums, members = slots[starts], *(np.add.reduceat(a, starts) for a in (sums, members))
+        usual = members.mean()
+        full = members >= usual / 2
+        pairs = (np.diff(slots) == 1) & full[1:] & full[:-1]
+        if (count := int(np.count_nonzero(pairs))) >= _FEWEST_PAIRS:
+            deviation = np.sqrt(np.mean(np.square(np.diff(sums / members)[pairs])) / 2)
+            points.append(AllanPoint(length, float(deviation), series.noise / usual**0.5, count))
+        slots, length = np.floor(slots / 2), 2 * length
+    return points
