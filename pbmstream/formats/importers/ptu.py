@@ -1,116 +1,235 @@
-"""PicoQuant .ptu time tags, T2 or T3, as frames."""
+"""PicoQuant .ptu time tags, T2 or T3, as frames.
 
-from collections.abc import Iterator
+A first pass over the records finds the scan, and a second bins them. Neither holds the file.
+"""
+
+import itertools
+import logging
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from pbmstream.errors import InputError, missing_extra
-from pbmstream.formats.importers.containers import readable_or_named
+from pbmstream.errors import InputError
+from pbmstream.formats.importers.ptu_file import HeaderIncomplete, PtuFile
+from pbmstream.formats.importers.ptu_layout import Layout, NoLinesYet, stated_size
+from pbmstream.formats.importers.ptu_pass import Pass
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.instruments.binning import RowBlock
-from pbmstream.instruments.time_tags.converter import TimeTagConverter
-from pbmstream.protocol.scan import Scan
+from pbmstream.instruments.time_tags.alignment import STEPS, Alignment, align, begins_at_top
+from pbmstream.instruments.time_tags.binner import TagBinner
+from pbmstream.instruments.time_tags.survey import RecordingEnd, Records, Survey
+from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan
 
-_CHUNK = 1 << 20
-_IN_MEMORY_RECORDS = 1 << 24
-_USUAL_SUBACQUISITIONS = 200
-_FEWEST_TICKS = 8  # a sub-acquisition, so that whole ticks leave them nearly equal
+log = logging.getLogger(__name__)
 
-
-def _decode(path: Path) -> tuple[np.ndarray, dict[str, Any], tuple[int, int, int]]:
-    """The records, the header's tags, and the masks of line start, line stop and frame change."""
-    try:
-        import ptufile
-    except ImportError:
-        raise missing_extra("reading a .ptu file", "ptu") from None
-    with readable_or_named("a PicoQuant PTU file"), ptufile.PtuFile(path) as file:
-        held = (path.stat().st_size - file.record_offset) // 4
-        if held < (stated := file.number_records) or not stated:
-            raise InputError(f"it is cut short or empty: it holds {held} of {stated} records")
-        # Not read_records: how to have it map the file differs between ptufile's releases.
-        encoded = np.memmap(path, np.uint32, "c", file.record_offset, (stated,))
-        # In one call, as the overflow count would start again with each.
-        records = file.decode_records(
-            encoded, out="memmap" if stated > _IN_MEMORY_RECORDS else None
-        )
-        masks = (file.line_start_mask, file.line_stop_mask, file.frame_change_mask)
-        return records, dict(file.tags), masks
+PATIENCE_S = 10.0  # for a growing file's markers to confirm its header, before rows go anyway
+STALL_S = 1.0  # without growth, before the rows held for late records go
+_MARKER_BYTES = 200  # of memory, for each marker and the line that it may begin
 
 
 class PtuSource:
+    """With `wait`, the file is followed as it grows.
+
+    `wait` is called whenever all that is there has been read. It pauses, and returns whether more
+    may come.
+    """
+
     frame_count: int | None = None
 
-    def __init__(self, path: Path, options: ImportOptions) -> None:
-        self._records, tags, self._masks = _decode(path)
-        marks = np.concatenate([chunk[chunk["marker"] != 0] for chunk in self._chunks()])
-        starts, stops = (
-            marks["time"][marks["marker"] & m != 0].astype(int) for m in self._masks[:2]
-        )
-        if len(starts) == 0:
-            raise InputError(
-                "its time tags have no line markers, so they can't be placed in pixels"
-            )
-        if tags.get("ImgHdr_SinCorrection"):
-            raise InputError("its scan is sinusoidal, so its pixels have unequal dwells")
-        rows, cols = options.size or (tags.get("ImgHdr_PixY"), tags.get("ImgHdr_PixX"))
-        if not (rows and cols):
-            raise InputError("its header gives no image size: give --size")
-
-        tick_s = tags["MeasDesc_GlobalResolution"]
-        stated_dwell = (
-            options.scan_fields.get("dwell_s") or tags.get("ImgHdr_TimePerPixel", 0) / 1e3
-        )
-        period = float(np.median(np.diff(starts))) if len(starts) > 1 else 0.0
-        stops = stops[stops > starts[0]]
-        self._line_ticks = None
-        if len(stops):
-            line = float(np.median(stops - starts[np.searchsorted(starts, stops) - 1]))
-        else:
-            self._masks = (self._masks[0], 0, self._masks[2])
-            self._line_ticks = round(stated_dwell * cols / tick_s) or None
-            line = self._line_ticks or period
-        if not line:
-            raise InputError("it holds one line marker and no dwell time: give --dwell")
-
-        ticks = line / cols
-        usual = max(1, min(_USUAL_SUBACQUISITIONS, int(ticks // _FEWEST_TICKS)))
-        scan = Scan(
-            rows,
-            cols,
-            usual if options.subacquisitions is None else options.subacquisitions,
-            dwell_s=ticks * tick_s,
-            serpentine=bool(tags.get("ImgHdr_BiDirect")),
-            flyback_pixels=max(period - line, 0) / ticks,
-            pixel_size_m=tags.get("ImgHdr_PixResol", 0) * 1e-6 or None,
-        )
-        self.scan, self._channels = options.describe(scan), options.channels or None
-        present = sorted(
-            {int(c) for chunk in self._chunks() for c in np.unique(chunk["channel"]) if c >= 0}
-        )
-        if absent := set(options.channels).difference(present):
-            raise InputError(f"channel {min(absent)} has no events; these have: {present}")
-        self.notes = [
-            f"binned channel(s) {list(options.channels) or present} into {scan.subacquisitions} "
-            f"sub-acquisitions of a {ticks:.6g}-tick dwell"
-        ]
-
-    def _chunks(self) -> Iterator[np.ndarray]:
-        return (self._records[at : at + _CHUNK] for at in range(0, len(self._records), _CHUNK))
+    def __init__(
+        self, path: Path, options: ImportOptions, wait: Callable[[], bool] | None = None
+    ) -> None:
+        self._path, self._options, self._wait = path, options, wait
+        self._first_pass: Pass | None = None
+        deadline, laid_out_at, settled = None, -1, False
+        while True:
+            try:
+                first_pass = self._read_on()
+                if first_pass.position != laid_out_at or not self._wait:
+                    laid_out_at = -1
+                    settled, laid_out_at = self._lay_out(first_pass), first_pass.position
+                deadline = deadline or time.monotonic() + PATIENCE_S
+                if settled or not self._wait or time.monotonic() > deadline:
+                    return
+            except (FileNotFoundError, HeaderIncomplete, NoLinesYet):
+                if not self._wait:
+                    raise
+            self._more_may_come()
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
-        converter = TimeTagConverter(
-            self.scan,
-            channels=self._channels,
-            line_start=self._masks[0],
-            line_stop=self._masks[1],
-            frame_change=self._masks[2],
-            line_ticks=self._line_ticks,
-        )
-        for chunk in self._chunks():
-            yield from converter.feed(chunk["time"], chunk["channel"], chunk["marker"])
-        yield from converter.finish()
+        followed = self._wait is not None
+        late = yield from self._bin(self._follow(Pass(self._file)), self.scan, self._lag_ticks)
+        if followed:
+            self._review(late)
 
     def close(self) -> None:
-        """The records are mapped or in memory, and go with this object."""
+        """The file is open only while a piece of it is read."""
+
+    def _more_may_come(self) -> None:
+        if self._wait and not self._wait():
+            self._wait = None
+
+    def _read_on(self) -> Pass:
+        """Read the header afresh, as its writer may have changed it, and survey the new records."""
+        self._file = file = PtuFile(self._path)
+        if file.number("ImgHdr_SinCorrection"):
+            raise InputError("its scan is sinusoidal, so its pixels have unequal dwells")
+        rows, cols = stated_size(file, self._options)
+        self._options.limits.check_frame(rows or 1, cols or 1, self._options.subacquisitions or 1)
+        if not (self._first_pass and self._first_pass.continues_in(file)):
+            self._first_pass, self._survey = Pass(file), Survey()
+        for records in self._first_pass.read(last=not self._wait):
+            self._survey.add(records)
+            needed = self._survey.marker_count * _MARKER_BYTES
+            self._options.limits.check("memory_bytes", needed, "the size in bytes of its markers")
+        return self._first_pass
+
+    def _lay_out(self, first_pass: Pass) -> bool:
+        """Describe the scan, and return whether more records are unlikely to change that."""
+        finished = self._wait is None
+        try:
+            self._layout = layout = Layout(self._file, self._survey, self._options)
+        except NoLinesYet as error:
+            shortfall = first_pass.shortfall()
+            raise NoLinesYet(
+                f"it is cut short ({shortfall}): {error}" if shortfall else error
+            ) from None
+        scan = self._options.describe(layout.scan())
+        placed = self._place_first_frame(scan)
+        alignment = align(self._coarse(scan, STEPS), scan, self._options.lag_s is None)
+        scan = self._orient(scan, alignment)
+        self._lag_ticks = self._choose_lag(scan, alignment)
+        self._warnings = [
+            *first_pass.warnings(self._survey, layout.timing.line, layout.cols, finished),
+            *layout.warnings,
+            *layout.frames.warnings,
+        ]
+        meta: dict[str, object] = {INSTRUMENT_WARNINGS: self._warnings} if self._warnings else {}
+        meta |= {"lag_s": self._lag_ticks * self._file.tick_s} if self._lag_ticks else {}
+        self.scan = replace(scan, meta=scan.meta | meta)
+        self.notes = [
+            f"binned channel(s) {layout.channels} into {scan.subacquisitions} "
+            f"sub-acquisitions of a {layout.timing.line / scan.cols:.6g}-tick dwell",
+            *first_pass.notes(finished),
+            *layout.notes,
+        ]
+        return layout.frames.confirmed and layout.timed and placed and alignment.settled
+
+    def _coarse(self, scan: Scan, steps: int) -> Iterator[RowBlock]:
+        """The rows so far, with few sub-acquisitions and no lag corrected."""
+        records = Pass(self._file).read(last=True)
+        if self._layout.timing.line >= 2 * steps * scan.cols:
+            yield from self._bin(records, replace(scan, subacquisitions=steps), 0)
+
+    def _place_first_frame(self, scan: Scan) -> bool:
+        """A short first frame began mid-frame, unless its image shows otherwise."""
+        layout = self._layout
+        if not (first_row := layout.frames.first_row):
+            return True
+        images = np.full((2, scan.rows, scan.cols), np.nan, np.float32)
+        for frame, row, counts in itertools.takewhile(lambda b: b.frame < 2, self._coarse(scan, 1)):
+            images[frame, row] = counts.ravel()
+        if begins_at_top(images[0], images[1], first_row):
+            layout.frames = layout.plan(from_top=True)
+        if first_row := layout.frames.first_row:
+            layout.notes.append(f"the recording begins mid-frame, at row {first_row}")
+        return layout.line_count >= 2 * scan.rows - first_row
+
+    def _orient(self, scan: Scan, alignment: Alignment) -> Scan:
+        found = alignment.serpentine
+        if found is None or found == scan.serpentine:
+            return scan
+        seen = f"neighbouring lines run {'in opposite directions' if found else 'the same way'}"
+        if "serpentine" in self._options.scan_fields:
+            self._layout.warnings.append(f"{seen}, so --serpentine seems to be wrong.")
+            return scan
+        read_as = f"the scan was read as {'serpentine' if found else 'a raster'}"
+        if self._file.states("ImgHdr_BiDirect"):
+            self._layout.warnings.append(f"{seen}, so {read_as}, against its header.")
+        else:
+            self._layout.notes.append(f"{seen}, so {read_as}")
+        return replace(scan, serpentine=found)
+
+    def _choose_lag(self, scan: Scan, alignment: Alignment) -> int:
+        layout, stated_s, lag = self._layout, self._options.lag_s, alignment.lag
+        dwell = layout.timing.line / scan.cols  # in ticks
+        if stated_s:
+            if not scan.dwell_s:
+                raise InputError("its header gives no time resolution, so --lag needs --dwell")
+            pixels = stated_s / (dwell * self._file.tick_s or scan.dwell_s)
+            if not abs(pixels) < scan.cols:
+                raise InputError(f"a --lag of {stated_s:g} s is longer than a line: give its unit")
+            how = "as stated"
+        elif stated_s is not None or not scan.serpentine:
+            return 0
+        elif lag.significant:
+            pixels, how = lag.pixels, f"estimated to ±{lag.error:.2f} pixels; --lag states it"
+        else:
+            if not lag.measured:
+                layout.warnings.append(
+                    "the image has too little detail to show the serpentine lag, so none was "
+                    "corrected, and odd and even rows may be out of line. State it with --lag."
+                )
+            return 0
+        seconds = f" ({pixels * scan.dwell_s:.3g} s)" if scan.dwell_s else ""
+        layout.notes.append(f"corrected a lag of {pixels:.2f} pixels{seconds}, {how}")
+        return round(pixels * dwell)
+
+    def _follow(self, reading: Pass) -> Iterator[Records | None]:
+        """The records as they are written, with None where the writer has stalled."""
+        stall_at = None
+        while self._wait:
+            for records in reading.read(last=False):
+                stall_at = time.monotonic() + STALL_S
+                yield records
+            if stall_at and time.monotonic() > stall_at:
+                stall_at = None
+                yield reading.flush()
+                yield None
+            self._more_may_come()
+        yield from reading.read(last=True)
+
+    def _bin(
+        self, pieces: Iterable[Records | None], scan: Scan, lag: int
+    ) -> Generator[RowBlock, None, int]:
+        """Returns how many records came too late for their rows."""
+        layout, end = self._layout, RecordingEnd()
+        counted = np.zeros(256, bool) if self._options.channels else np.ones(256, bool)
+        counted[list(self._options.channels)], counted[layout.clock_channels] = True, False
+        hold = max(self._survey.step_back, layout.timing.line // 4) + max(lag, 0) + 1
+        binner = TagBinner(scan, layout.tracker(), layout.frames.numbering(), hold)
+        for records in pieces:
+            if records is None:
+                yield from binner.flush()
+                continue
+            end.add(records)
+            events = records.times[counted[records.channels]] - lag
+            yield from binner.feed(events, records.marker_times, records.marker_bits, records.now)
+        yield from binner.finish(end.recorded_until(layout.timing.line))
+        return binner.too_late
+
+    def _review(self, late: int) -> None:
+        """Say what the whole of a followed file shows that its start did not."""
+        try:
+            whole = PtuSource(self._path, self._options)
+        except InputError as error:
+            log.warning("%s: now that it is finished, it can't be read: %s", self._path, error)
+            return
+        for warning in whole._warnings:
+            if warning not in self._warnings:
+                log.warning("%s: %s", self._path, warning)
+        if late or whole._placement() != self._placement():
+            log.warning(
+                "%s: its later records show that some counts were sent to the wrong pixels. "
+                "Run `pbmstream process` on the file for the right result.",
+                self._path,
+            )
+
+    def _placement(self) -> tuple[object, ...]:
+        """All that decides which count goes where."""
+        layout = self._layout
+        choices = layout.markers, layout.clock_channels, layout.frames.unusual_runs
+        return self.scan.geometry, self._lag_ticks, *choices

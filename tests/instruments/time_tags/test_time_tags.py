@@ -113,6 +113,22 @@ def test_a_pause_of_whole_lines_between_frames_is_no_loss():
     np.testing.assert_array_equal(convert(records, frame_change=0)[0], COUNTS)
 
 
+@given(CUTS)
+def test_records_a_little_out_of_order_are_waited_for(cuts):
+    records = tags()
+    delays = np.random.default_rng(0).integers(0, 60, len(records))
+    shuffled = records[np.argsort(records[:, 0] + delays)]
+    np.testing.assert_array_equal(convert(shuffled, cuts, disorder_ticks=60)[0], COUNTS)
+    np.testing.assert_array_equal(convert(shuffled)[0], COUNTS)
+
+
+def test_an_event_for_a_row_that_has_gone_is_an_error():
+    converter = TimeTagConverter(SCAN)
+    assert len(converter.feed([0, 600], [-1, -1], [START, STOP])) == 1
+    with pytest.raises(InputError, match="pass disorder_ticks"):
+        converter.feed([595], [0], [0])
+
+
 def test_a_frame_marker_ends_a_short_frame():
     frames, _ = convert(tags([COUNTS[0, :2], COUNTS[1]]))
     np.testing.assert_array_equal(frames[1], COUNTS[1])
@@ -192,14 +208,6 @@ def test_a_serpentine_t2_scan_is_read(tmp_path):
     assert scan.flyback_pixels == pytest.approx(0.85, abs=0.15)
     with pytest.raises(InputError, match=r"channel 5 has no events; these have: \[0, 1\]"):
         binned(tmp_path / "a.PTU", channels=(5,))
-
-
-@pytest.mark.parametrize("kept", [100, -40])
-def test_a_cut_ptu_file_is_named(tmp_path, kept):
-    write_t2(tmp_path / "a.ptu", tags())
-    (tmp_path / "a.ptu").write_bytes((tmp_path / "a.ptu").read_bytes()[:kept])
-    with pytest.raises(InputError, match="cut short"):
-        binned(tmp_path / "a.ptu")
 
 
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):

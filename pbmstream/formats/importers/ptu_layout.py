@@ -1,0 +1,247 @@
+"""The scan that a .ptu file holds. The records outrank the header, and the user outranks both."""
+
+import numpy as np
+
+from pbmstream.errors import InputError
+from pbmstream.formats.importers.ptu_file import PtuFile, masks
+from pbmstream.formats.importers.source import ImportOptions
+from pbmstream.instruments.time_tags.binner import too_few_ticks
+from pbmstream.instruments.time_tags.lines import Line, LineTracker, Markers, Timing
+from pbmstream.instruments.time_tags.numbering import FramePlan, plan_frames
+from pbmstream.instruments.time_tags.roles import SAME_INSTANT, MarkerEvidence
+from pbmstream.instruments.time_tags.survey import Survey
+from pbmstream.protocol.scan import Scan
+
+_USUAL_SUBACQUISITIONS = 200
+_FEWEST_TICKS = 8  # per sub-acquisition, so that whole ticks leave them nearly equal
+_TIMED_LINES = 16  # the first ones, so that a growing file gives what the finished one does
+_SAME_DWELL = 0.05
+_ODD_LINE, _ODD_IN_JITTERS = 0.1, 8  # a line's length is odd beyond either of these
+_IDLE_PERIODS = 1.5
+_PHASE_BINS, _BUNCHED = 8, 0.25  # and the share by which a bin departs from an even spread
+_BIN_BYTES = 8  # per sub-acquisition, while a row is binned
+
+
+class NoLinesYet(InputError):
+    """A file that is being written may yet get past this."""
+
+
+def stated_size(file: PtuFile, options: ImportOptions) -> tuple[int, int]:
+    """Rows and columns, with 0 for what nobody states."""
+    return options.size or (int(file.number("ImgHdr_PixY")), int(file.number("ImgHdr_PixX")))
+
+
+class Layout:
+    def __init__(self, file: PtuFile, survey: Survey, options: ImportOptions) -> None:
+        self._file, self._survey, self._options = file, survey, options
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._rows, cols = stated_size(file, options)
+        dwell_s = options.scan_fields.get("dwell_s") or file.number("ImgHdr_TimePerPixel") / 1e3
+        self._stated_dwell = dwell_s / file.tick_s if file.tick_s else 0.0  # in ticks
+        if not survey.marker_count:
+            raise NoLinesYet(
+                "its time tags have no line markers, so they can't be placed in pixels"
+            )
+        evidence = MarkerEvidence(*survey.markers(), self._stated_dwell * cols)
+        self.markers = self._choose_markers(evidence)
+        self.timing = self._time_lines(cols)
+        self.cols = cols or self._count_columns(evidence)
+        options.limits.check_frame(1, self.cols)
+        self.channels, self.clock_channels = self._choose_channels()
+        self._lines, self._frame_ended = self._track_lines()
+        self.frames = self.plan(from_top=self._began_before_scan())
+        self.subacquisitions = self._choose_subacquisitions()
+
+    def tracker(self) -> LineTracker:
+        return LineTracker(self.markers, self.timing, self.cols)
+
+    def plan(self, from_top: bool) -> FramePlan:
+        return plan_frames(self._lines, self._rows or None, self._frame_ended, from_top)
+
+    @property
+    def line_count(self) -> int:
+        return len(self._lines)
+
+    @property
+    def timed(self) -> bool:
+        """Whether later lines would leave the timing as it is."""
+        return self.line_count > _TIMED_LINES + 1
+
+    def scan(self) -> Scan:
+        file, (line, period, _) = self._file, self.timing
+        pixel_size_m = file.number("ImgHdr_PixResol") * 1e-6
+        return Scan(
+            self.frames.rows,
+            self.cols,
+            self.subacquisitions,
+            dwell_s=line / self.cols * file.tick_s or None,
+            serpentine=bool(file.number("ImgHdr_BiDirect")),
+            flyback_pixels=max(period - line, 0) / line * self.cols,
+            pixel_size_m=pixel_size_m if 1e-18 < pixel_size_m < 1e18 else None,
+        )
+
+    def _choose_markers(self, evidence: MarkerEvidence) -> Markers:
+        if given := self._options.markers:
+            roles = masks(*given)
+            if not evidence.count(roles.start):
+                raise NoLinesYet(f"marker {given[0]}, the line start in --markers, never comes")
+            return roles
+        stated = self._file.markers
+        roles = evidence.roles(stated)
+        names = ("line start", "line stop", "frame change")
+        found = ", ".join(f"{n} {m.bit_length()}" for n, m in zip(names, roles, strict=True) if m)
+        if not stated.start:
+            self.notes.append(f"the header does not say which marker is which; found {found}")
+        elif any(role and role != mask for role, mask in zip(roles, stated, strict=True)):
+            self.warnings.append(
+                f"the markers are not the ones that the header names; found {found}. "
+                "If that is wrong, give --markers."
+            )
+        elif evidence.order_in_doubt:
+            self.warnings.append(
+                "the lines are shorter than the flyback, in which the beam stays on. If the header "
+                "has start and stop the wrong way round, the images are of the flyback. "
+                "Give --markers to settle it."
+            )
+        return roles
+
+    def _time_lines(self, cols: int) -> Timing:
+        times, bits, _ = self._survey.markers()
+        starts = _without_bounces(times[bits & self.markers.start != 0])[: _TIMED_LINES + 1]
+        period = _middle(np.diff(starts))
+        if self.markers.stop:
+            stops = times[bits & self.markers.stop != 0]
+            after = np.searchsorted(stops, starts[:_TIMED_LINES] + period // SAME_INSTANT, "right")
+            ended = after[after < len(stops)]
+            line = _middle(stops[ended] - starts[: len(ended)])
+            if not line:
+                raise NoLinesYet("it holds no whole line")
+            self._check_dwell(line, cols)
+            return Timing(line, period)
+        line = round(self._stated_dwell * cols)
+        if line and (not period or line <= (1 + _SAME_DWELL) * period):
+            return Timing(min(line, period or line), period, fixed=True)
+        if not period:
+            raise NoLinesYet("it holds one line marker and no dwell time: give --dwell")
+        self.warnings.append(
+            "there are no line stop markers, and no dwell time that fits between the starts, so "
+            "each line runs to the next. If the scan has flyback, give --dwell."
+        )
+        return Timing(period, period)
+
+    def _check_dwell(self, line: int, cols: int) -> None:
+        if self._stated_dwell and cols and abs(self._stated_dwell * cols / line - 1) > _SAME_DWELL:
+            tick_s, given = self._file.tick_s, "dwell_s" in self._options.scan_fields
+            self.warnings.append(
+                f"the markers give a dwell of {line / cols * tick_s:.4g} s for {cols} columns, and "
+                f"{'--dwell' if given else 'the header'} says {self._stated_dwell * tick_s:.4g} s. "
+                f"{'That' if given else 'The first'} is used. If the width is wrong, give --size."
+            )
+
+    def _count_columns(self, evidence: MarkerEvidence) -> int:
+        if cols := evidence.pixel_clock(self.markers):
+            self.notes.append(f"a pixel clock among the markers gives {cols} columns")
+        elif self._stated_dwell and self.markers.stop:
+            cols = round(self.timing.line / self._stated_dwell)
+            self.notes.append(f"the dwell time and the line markers give {cols} columns")
+        if not cols:
+            raise InputError("its header gives no image size: give --size")
+        return cols
+
+    def _choose_channels(self) -> tuple[list[int], list[int]]:
+        """The detectors' channels, and those that are left out as clocks."""
+        survey, kind, chosen = self._survey, self._file.record_type, self._options.channels
+        present = survey.channels
+        sync = 0 if kind.picoharp and kind.mode == 2 else None  # its sync input gives plain events
+        clocks = [channel for channel in present if survey.is_clock(channel, channel == sync)]
+        if absent := set(chosen).difference(present):
+            raise NoLinesYet(f"channel {min(absent)} has no events; these have: {present}")
+        if sync in clocks and (sync in chosen or present == [sync]):
+            raise InputError("channel 0 is the sync input, and holds a clock and no detector")
+        if chosen or clocks == present:
+            clocks = []
+        elif clocks:
+            self.notes.append(f"left out channel(s) {clocks}: evenly spaced pulses, as of a sync")
+        return list(chosen) or [channel for channel in present if channel not in clocks], clocks
+
+    def _track_lines(self) -> tuple[list[Line], bool]:
+        tracker = self.tracker()
+        lines = tracker.feed(*self._survey.markers()[:2], self._survey.end.now)
+        lines += tracker.finish(self._survey.end.recorded_until(self.timing.line))
+        lengths = np.array([line.stop - line.start for line in lines if line.stop > line.start])
+        if not len(lengths):
+            raise NoLinesYet("it holds no whole line")
+        self._check_lengths(lengths)
+        if tracker.ignored:
+            self.warnings.append(f"{tracker.ignored} line marker(s) fit no line, and were ignored.")
+        if tracker.began_in_line and not self.markers.frame:
+            self.warnings.append(
+                "the recording begins inside a line, and no frame marker shows which: the first "
+                "whole line was taken as row 0, so the images may be rolled vertically."
+            )
+        return lines, tracker.frame_ended or lines[-1].run < tracker.run
+
+    def _check_lengths(self, lengths: np.ndarray) -> None:
+        usual = self.timing.line
+        off = np.abs(lengths - usual)
+        jitter = min(_ODD_IN_JITTERS * float(np.quantile(off, 0.75)), _ODD_LINE * usual)
+        odd = off > max(jitter, 2 * self._file.ticks_per_sync, min(usual / self.cols, usual / 32))
+        if odd.any():
+            self.warnings.append(
+                f"{odd.sum()} of {len(lengths)} lines last from {lengths[odd].min() / usual:.3g} "
+                f"to {lengths[odd].max() / usual:.3g} times the usual. Their rows may be "
+                "distorted, and their current is wrong by that factor."
+            )
+
+    def _began_before_scan(self) -> bool:
+        """Events long before the first line show a tagger that was waiting for the scan."""
+        idle = self._lines[0].start - self._survey.first_event(self.channels)
+        return bool(self.timing.period) and idle > _IDLE_PERIODS * self.timing.period
+
+    def _choose_subacquisitions(self) -> int:
+        ticks, limits = self.timing.line / self.cols, self._options.limits
+        syncs = ticks / self._file.ticks_per_sync
+        bunched = syncs > 0.9 and self._bunched_at_sync()
+        if bunched:  # a sub-acquisition must hold many pulses, or else exactly one
+            usual = int(syncs // _FEWEST_TICKS) if syncs >= 2 * _FEWEST_TICKS else round(syncs)
+        else:
+            usual = int(ticks // _FEWEST_TICKS)
+        n = self._options.subacquisitions
+        n = max(1, min(_USUAL_SUBACQUISITIONS, usual)) if n is None else n
+        limits.check_frame(self.frames.rows, self.cols, n)
+        limits.check("payload_bytes", self.cols * n * _BIN_BYTES, "the size in bytes of a row")
+        if n > ticks:
+            raise too_few_ticks(ticks, n)
+        if bunched and n > round(syncs):
+            if np.ptp(self._survey.phases) == 0:
+                raise too_few_ticks(syncs, n)
+            self.warnings.append(
+                f"the events bunch after each sync pulse, and a pixel has only {syncs:.3g} of "
+                f"those for {n} sub-acquisitions, so the dose is too low. Use fewer."
+            )
+        return n
+
+    def _bunched_at_sync(self) -> bool:
+        """Whether T3 events keep to one part of the sync period, as under a pulsed beam."""
+        period, phases = self._file.ticks_per_sync, self._survey.phases
+        if period < _PHASE_BINS or len(phases) == 0:
+            return False
+        phases = phases[np.diff(phases, prepend=-1) != 0] % period  # a burst counts once
+        if len(phases) < 2:
+            return True
+        widths = np.bincount(np.arange(min(period, 1 << 12)) * _PHASE_BINS // min(period, 1 << 12))
+        even = len(phases) * widths / widths.sum()
+        counts = np.bincount(phases * _PHASE_BINS // period, minlength=_PHASE_BINS)
+        return bool((np.abs(counts - even) > _BUNCHED * even + 6 * np.sqrt(even)).any())
+
+
+def _without_bounces(times: np.ndarray) -> np.ndarray:
+    gaps = np.diff(times[: 8 * _TIMED_LINES])
+    if not len(gaps):
+        return times
+    return times[: len(gaps) + 1][np.concatenate([[True], gaps > np.quantile(gaps, 0.75) / 16])]
+
+
+def _middle(values: np.ndarray) -> int:
+    return int(np.sort(values)[(len(values) - 1) // 2]) if len(values) else 0
