@@ -56,7 +56,7 @@ class Correlator:
         self._lags = np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))
         self._remoteness = np.log1p(self._lags[0] ** 2 + self._lags[1] ** 2)
         # The taper gives any correlation a peak at 0, whose relative curvature is at most this.
-        self._taper_curvature = np.pi**2 / (2 * _TAPER_SHARE * min(shape) ** 2)
+        self._taper_curvature = np.pi**2 / (_TAPER_SHARE * min(shape) ** 2)
         squares = 2 * np.pi**2 * (down[:, None] ** 2 + across**2)
         self._rough = np.exp(-squares * _ROUGH_BLUR**2) - np.exp(-squares * _ROUGH_BACKGROUND**2)
 
