@@ -1,0 +1,147 @@
+"""Hum on top of wander: a few sinusoids of unknown frequency, in cycles per dwell."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from pbmstream.estimators.dose.smoother import Readings
+from pbmstream.estimators.dose.wander import LINE_TERMS, Regression, Wander, learn_wander, regress
+from pbmstream.estimators.jit import kernel, unsigned
+
+_MOST_LINES = 4  # mains and its strongest harmonics
+_BIN_READINGS = 8  # so the shortest period is 16 readings
+_FEWEST_CYCLES, _FEWEST_BINS = 2, 32
+_WORTH_FITTING, _CLEARLY_BETTER = 4.0, 9.0  # in log-likelihood, beyond the cost of the search
+_NEAR = 1.5  # cycles per frame: lines nearer than this can't be told apart
+_ROUNDS = 2
+
+
+class Hum(NamedTuple):
+    frequencies: np.ndarray
+    regression: Regression
+    wander: Wander  # of the readings less the hum
+    dose: np.ndarray
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.regression.log_likelihood
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return np.hypot(*_by_line(self.regression.coefficients)[:2])
+
+    def figures(self) -> dict[str, float]:
+        """Of the strongest line."""
+        line = np.argmax(self.amplitudes)
+        share = self.amplitudes[line] / self.wander.mean
+        return {"hum_frequency": float(self.frequencies[line]), "hum_amplitude": float(share)}
+
+    def refitted(self, readings: Readings) -> "Hum":
+        return _fit(readings, self.wander, self.frequencies, 1)
+
+    def variance(self, readings: Readings) -> np.ndarray:
+        """The wander's, and the share of the sinusoids' errors that the wander does not take up."""
+        times = _centred_times(readings)
+        noise = _noise_density(readings, self.wander, np.ptp(times))
+        left = np.square(noise / (noise + self.wander.spectrum(self.frequencies)))
+        steady, changing = (_by_line(self.regression.variances) @ left).reshape(2, 2).mean(axis=1)
+        return self.wander.variance + steady + changing * np.square(times / times[-1])
+
+
+def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float) -> Hum | None:
+    """Add lines while each is clearly better than none. `least` is the smallest amplitude."""
+    best, dose, lines = None, wander.dose, np.empty(0)
+    while len(lines) < _MOST_LINES:
+        frequency, score, cost = _strongest_line(readings, wander, dose, lines, row_dwells)
+        if score < cost + _WORTH_FITTING:
+            break
+        hum = _fit(readings, wander, np.append(lines, frequency), _ROUNDS)
+        # Either wander was fitted on only some of the readings, so the rival gets both.
+        rival = max(regress(readings, w.fit, lines).log_likelihood for w in (wander, hum.wander))
+        if hum.log_likelihood < rival + cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
+            break
+        best, dose, lines, wander = hum, hum.dose, hum.frequencies, hum.wander
+    return best
+
+
+def _strongest_line(
+    readings: Readings, wander: Wander, dose: np.ndarray, known: np.ndarray, row_dwells: float
+) -> tuple[float, float, float]:
+    """Its frequency, the log-likelihood that it promises, and the cost of having searched for it.
+
+    The weighted residuals of a smoother are the score for anything added to its model. The prior
+    is even in log frequency. The specimen repeats with the rows, or with pairs of them, and may
+    leave a trace in the readings, so those frequencies are passed over.
+    """
+    bins = len(dose) // _BIN_READINGS
+    if bins < _FEWEST_BINS:
+        return 0.0, 0.0, math.inf
+    scores, span = _binned_scores(readings, dose, bins)
+    size = fft.next_fast_len(2 * bins, real=True)
+    spectrum = fft.rfft(scores, size)[math.ceil(_FEWEST_CYCLES * size / bins) :]
+    cycles = np.arange(size // 2 + 1, dtype=np.float32)[-len(spectrum) :] * np.float32(bins / size)
+    density = wander.spectrum(cycles / span) + _noise_density(readings, wander, span)
+    gains = np.square(np.abs(spectrum) / wander.fit.noise) * density / span
+    costs = np.log(cycles * math.log(bins))
+    repeat = span / (2 * row_dwells)
+    gains[np.abs(cycles - np.maximum(np.rint(cycles / repeat), 1) * repeat) < _NEAR] = 0
+    for frequency in known:
+        gains[np.abs(cycles - frequency * span) < _NEAR] = 0
+    peak = np.argmax(gains - costs)
+    return float(cycles[peak]) / span, float(gains[peak]), float(costs[peak])
+
+
+def _fit(readings: Readings, wander: Wander, frequencies: np.ndarray, rounds: int) -> Hum:
+    """The terms in u take up an error of frequency, and so give a Newton step for it."""
+    times = _centred_times(readings)
+    regression = regress(readings, wander.fit, frequencies)
+    for _ in range(rounds):
+        cos, sin, u_cos, u_sin = _by_line(regression.coefficients)
+        turn = np.clip((sin * u_cos - cos * u_sin) / (cos * cos + sin * sin + 1e-100), -1, 1)
+        frequencies = frequencies + turn / (2 * math.pi * times[-1])
+        regression = regress(readings, wander.fit, frequencies)
+        ripple = _ripple(times, frequencies, regression.coefficients)
+        rest = readings._replace(dose=readings.dose - ripple)
+        wander = learn_wander(rest, wander.mean, wander.fit.noise)
+    return Hum(
+        frequencies, regress(readings, wander.fit, frequencies), wander, wander.dose + ripple
+    )
+
+
+def _ripple(times: np.ndarray, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    ripple, u = np.zeros(len(times)), times / times[-1]
+    for frequency, (cos, sin, u_cos, u_sin) in zip(
+        frequencies, _by_line(coefficients).T, strict=True
+    ):
+        phase = (2 * math.pi * (frequency * times % 1)).astype(np.float32)
+        ripple += (cos + u_cos * u) * np.cos(phase) + (sin + u_sin * u) * np.sin(phase)
+    return ripple
+
+
+def _by_line(terms: np.ndarray) -> np.ndarray:
+    return terms[1:].reshape(-1, LINE_TERMS).T
+
+
+def _centred_times(readings: Readings) -> np.ndarray:
+    times = np.cumsum(readings.steps, dtype=float)
+    return times - times[-1] / 2
+
+
+def _noise_density(readings: Readings, wander: Wander, span: float) -> float:
+    return wander.fit.noise * span / max(float(readings.information.sum()), 1e-30)
+
+
+@kernel
+def _binned_scores(readings: Readings, dose: np.ndarray, bins: int) -> tuple[np.ndarray, float]:
+    """Σ information × residual in even bins of time, and the dwells that they span."""
+    values, information, steps = readings
+    scores, span, now = np.zeros(bins, np.float32), 0.0, 0.0
+    for t in range(len(steps)):
+        span += steps[t]
+    per_dwell = bins / span
+    for t in range(len(steps)):
+        now += steps[t]
+        scores[unsigned(min(now * per_dwell, bins - 1))] += information[t] * (values[t] - dose[t])
+    return scores, span

@@ -1,0 +1,41 @@
+"""Choose the beam's model by the evidence in a frame. Wander stands unless it is clearly beaten."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pbmstream.estimators.dose.hum import Hum, find_hum
+from pbmstream.estimators.dose.smoother import Readings
+from pbmstream.estimators.dose.two_level import find_two_levels
+from pbmstream.estimators.dose.wander import Wander
+
+_LOWEST_SHARE = 0.25  # of the wander's dose, which keeps a Gaussian model's dose positive
+
+
+def choose_beam_model(
+    readings: Readings, wander: Wander, row_dwells: float, bias: float, reread: Callable[[], None]
+) -> dict[str, Any]:
+    """Return the `BeamModel` fields of a better model, or none.
+
+    A better model overwrites the wander's dose and variance. `reread` then renews `readings` in
+    place at that dose, as the old dose's noise biases their weights. `bias` is the relative error
+    that the specimen may leave in them: nothing smaller is put down to the beam.
+    """
+    least = bias * wander.mean
+    found = find_two_levels(readings, wander, least), find_hum(readings, wander, row_dwells, least)
+    best = max(filter(None, found), key=lambda model: model.log_likelihood, default=None)
+    if best is None:
+        return {}
+    lowest = _LOWEST_SHARE * wander.dose
+    np.maximum(best.dose, lowest, out=wander.dose)
+    reread()
+    best = best.refitted(readings)
+    np.maximum(best.dose, lowest, out=wander.dose)
+    wander.variance[:] = best.variance(readings)
+    return {"kind": "hum" if isinstance(best, Hum) else "two-level", **best.figures()}
+
+
+def row_period(steps: np.ndarray, cols: int) -> float:
+    """Dwells from the start of a row to the start of the next, from each pixel's `steps`."""
+    return cols - 1 + float(steps[cols::cols].min() if len(steps) > cols else 1)
