@@ -7,7 +7,7 @@ import numpy as np
 
 from pbmstream.estimators.dose.hum import Hum, find_hum
 from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.dose.two_level import find_two_levels
+from pbmstream.estimators.dose.two_level import TwoLevels, find_two_levels
 from pbmstream.estimators.dose.wander import Wander
 
 _LOWEST_SHARE = 0.25  # of the wander's dose, which keeps a Gaussian model's dose positive
@@ -23,7 +23,10 @@ def choose_beam_model(
     that the specimen may leave in them: nothing smaller is put down to the beam.
     """
     least = bias * wander.mean
-    found = find_two_levels(readings, wander, least), find_hum(readings, wander, row_dwells, least)
+    found: list[TwoLevels | Hum | None] = [
+        find_two_levels(readings, wander, least),
+        find_hum(readings, wander, row_dwells, least),
+    ]
     best = max(filter(None, found), key=lambda model: model.log_likelihood, default=None)
     if best is None:
         return {}
