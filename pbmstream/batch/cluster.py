@@ -1,12 +1,17 @@
 """Runs `process` jobs on Dask distributed. Workers read and write the shared storage themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from pbmstream._version import __version__
-from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure, plan, run_job
+from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
 from pbmstream.batch.local import Progress
+from pbmstream.batch.planning import plan
+from pbmstream.batch.rejoining import Rejoiner
+from pbmstream.batch.running import run_job
 from pbmstream.errors import PbmstreamError, missing_extra
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 120
@@ -19,7 +24,7 @@ def _plan_there(source: Path, batch: BatchOptions, version: str) -> list[Job | O
 
 def _run_there(job: Job, batch: BatchOptions, version: str) -> list[Outcome]:
     _check_version(version)
-    return run_job(job, batch)
+    return list(run_job(job, batch))
 
 
 def _check_version(version: str) -> None:
@@ -29,10 +34,10 @@ def _check_version(version: str) -> None:
 
 def run_on_cluster(
     sources: list[Path], batch: BatchOptions, scheduler: str, progress: Progress
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Dask runs a lost worker's jobs again, and those that had already written are skipped."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise missing_extra("--scheduler", "cluster") from None
     try:
@@ -42,26 +47,51 @@ def run_on_cluster(
     with client:
         try:
             client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
+            yield from _run(client, sources, replace(batch, out=batch.out.absolute()), progress)
         except TimeoutError:
             raise PbmstreamError(f"the scheduler at {scheduler} has no workers") from None
-        batch, done, known = replace(batch, out=batch.out.absolute()), 0, 0
-        origins = {
-            client.submit(_plan_there, source, batch, __version__, pure=False): (source, False)
-            for source in map(Path.absolute, sources)
-        }
-        finishing = as_completed(list(origins), loop=client.loop)
-        for future in finishing:
-            source, is_job = origins.pop(future)
-            try:
-                items = future.result()
-            except Exception as error:  # such as a job that has killed several workers
-                items = [failure(source, error)]
-            for item in items:
-                if isinstance(item, Job):
-                    submitted = client.submit(_run_there, item, batch, __version__, pure=False)
-                    origins[submitted], known = (source, True), known + 1
-                    finishing.add(submitted)
-                else:
-                    yield item
-            done += is_job
-            progress(done, known)
+        except Exception as error:
+            if not isinstance(error, CancelledError | OSError) and client.status == "running":
+                raise
+            raise PbmstreamError(
+                f"the Dask scheduler at {scheduler} was lost or restarted, and the remaining jobs "
+                "with it: run again once it is back, which skips what is done"
+            ) from None
+
+
+def _run(
+    client: Any, sources: list[Path], batch: BatchOptions, progress: Progress
+) -> Iterator[Outcome]:
+    from distributed import as_completed
+
+    origins = {
+        client.submit(_plan_there, source, batch, __version__, pure=False): (source, False)
+        for source in map(Path.absolute, sources)
+    }
+    finishing = as_completed(list(origins), loop=client.loop)
+    rejoiner = Rejoiner(batch.integrate, batch.idle_timeout)
+    done, known, unplanned = 0, 0, len(origins)
+
+    def dispatch(items: Iterable[Job | Outcome]) -> Iterator[Outcome]:
+        nonlocal known
+        for item in items:
+            if isinstance(item, Job):
+                submitted = client.submit(_run_there, item, batch, __version__, pure=False)
+                origins[submitted], known = (item.source, True), known + 1
+                finishing.add(submitted)
+            else:
+                yield item
+
+    for future in finishing:
+        source, is_job = origins.pop(future)
+        try:
+            items = future.result()
+        except Exception as error:  # such as a job that has killed several workers
+            if isinstance(error, CancelledError) or future.status != "error":
+                raise  # Dask cancels every job when the scheduler goes
+            items = [failure(source, error)]
+        yield from dispatch(item for item in items if not rejoiner.holds(item))
+        done, unplanned = done + is_job, unplanned - (not is_job)
+        if not unplanned:
+            yield from dispatch(rejoiner.release())
+        progress(done, known)

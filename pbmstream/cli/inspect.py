@@ -7,38 +7,44 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from pbmstream.cli import options
+from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError, about
-from pbmstream.text import printable
+from pbmstream.text import as_unicode, printable
 
 Facts = Iterator[tuple[str, dict[str, Any]]]
 
 
 def run(
-    files: Annotated[list[Path], Argument(help="Recordings or result files.")],
-    as_json: Annotated[bool, Option("--json", help="One JSON object a file.")] = False,
+    files: Annotated[list[Path], Argument(help="Recordings or result files, or folders of them.")],
+    as_json: Annotated[bool, Option("--json", help="One JSON object per file.")] = False,
     config: options.ConfigFile = None,
 ) -> None:
     """Show what a recording or a result file holds."""
     import itertools
 
     from pbmstream.config import load_config
-    from pbmstream.formats.importers.containers import READERS
+    from pbmstream.formats.folders import is_ours, with_folders_opened
+    from pbmstream.formats.importers import SUFFIXES, is_recording
     from pbmstream.frames.summary import result_facts
     from pbmstream.storage.inspection import recording_facts
     from pbmstream.storage.results import read_result
 
-    limits = load_config(config, {}).limits
-    for path in options.expand(files):
+    settings = load_config(config, {})
+
+    def show(path: Path) -> None:
         if path.suffix.lower() == ".h5":
-            facts = {"file": str(path)} | result_facts(read_result(path))
+            facts = {"file": as_unicode(str(path))} | result_facts(read_result(path))
             print(json.dumps(facts) if as_json else _result_text(facts))
-            continue
+            return
         with about(path):
-            if path.suffix.lower() in (".ptu", *READERS):
+            if path.suffix.lower() in SUFFIXES and not is_recording(path):
                 raise InputError("it is no recording or result: `pbmstream process` reads it")
-            rest = recording_facts(path, limits)
+            rest = recording_facts(path, settings.limits, settings.idle_timeout)
             first = next(rest)  # so that a file that can't be read prints nothing but its error
             (_print_json if as_json else _print_text)(path, itertools.chain([first], rest))
+
+    paths = with_folders_opened(options.expand(files), is_ours, "recording or result")
+    for_each_file(paths, show, "shown")
 
 
 def _result_text(facts: dict[str, Any]) -> str:
@@ -57,7 +63,7 @@ def _result_text(facts: dict[str, Any]) -> str:
 def _print_json(path: Path, facts: Facts) -> None:
     """Frames are printed as they are met, so that memory does not grow with the file."""
     damage, separator = [], ""
-    print(f'{{"file": {json.dumps(str(path))}, "frames": [', end="")
+    print(f'{{"file": {json.dumps(as_unicode(str(path)))}, "frames": [', end="")
     for kind, fact in facts:
         if kind == "frame":
             print(separator + json.dumps(fact), end="")

@@ -37,7 +37,15 @@ def flag(group: str, text: str, *names: str, **more: Any) -> Any:
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags override it.")]
 Out = Annotated[Path | None, flag(OUTPUT, "The output folder (default results).", metavar="DIR")]
 Formats = Annotated[
-    list[str] | None, flag(OUTPUT, "tiff, ome-tiff, hspy, csv or png (repeatable).", "--format")
+    list[str] | None, flag(OUTPUT, "tiff, ome-tiff, hspy, csv or png (repeatable).", "--format", metavar="NAME")
+]
+Layer = Annotated[
+    str,
+    flag(
+        OUTPUT,
+        "What an image shows: eta, denoised, conventional, eta_std, dose, total...",
+        metavar="NAME",
+    ),
 ]
 
 Method = Annotated[

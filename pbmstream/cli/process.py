@@ -1,98 +1,154 @@
 import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
 from pbmstream.cli import options
 from pbmstream.cli.import_flags import ImportFlags
+from pbmstream.errors import InputError
 from pbmstream.text import printable
+
+if TYPE_CHECKING:
+    from pbmstream.batch.jobs import Outcome
+    from pbmstream.batch.local import Progress
+
+_WORK = "Spreading the work"
+_CONFIGURED = ("out", "method", "dose", "correlation", "variation", "pin", "integrate", "align")
 
 
 def run(
     files: Annotated[
-        list[Path], Argument(help="Recordings, .npy, .npz, .mat, HDF5, TIFF or .ptu files.")
+        list[Path],
+        Argument(help="Recordings, arrays of counts, time tags or waveforms, or folders of them."),
     ],
     reading: ImportFlags,
     out: options.Out = None,
+    formats: options.Formats = None,
+    layer: options.Layer = "eta",
     method: options.Method = None,
     dose: options.Dose = None,
     correlation: options.Correlation = None,
     variation: options.Variation = None,
     pin: options.Pin = None,
     integrate: options.Integrate = None,
-    formats: options.Formats = None,
+    align: options.Align = None,
     jobs: Annotated[
-        int, Option(min=1, metavar="N", help="Processes to spread the frames over.")
+        int, options.flag(_WORK, "Processes to spread the frames over.", min=1, metavar="N")
     ] = 1,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDR", help="Run on this Dask cluster.")
+        str | None, options.flag(_WORK, "Run on this Dask cluster.", metavar="ADDR")
     ] = None,
     config: options.ConfigFile = None,
 ) -> None:
     """Make results from files, with no sockets. What is already done is skipped."""
-    flags = dict(locals())
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
+    flags = {name: value for name, value in locals().items() if name in _CONFIGURED}
     from pbmstream.batch.cluster import run_on_cluster
     from pbmstream.batch.jobs import BatchOptions
     from pbmstream.batch.local import run_locally
     from pbmstream.config import load_config
-    from pbmstream.formats.exporters import check_choice
+    from pbmstream.formats.exporters import check_choice, export, format_of_file
+    from pbmstream.formats.folders import is_input, with_folders_opened
+    from pbmstream.storage.results import read_result
 
-    shared = ("out", "method", "dose", "correlation", "variation", "pin", "integrate")
-    chosen = load_config(config, {name: flags[name] for name in shared})
+    wanted = check_choice(formats or (), layer)
+    if one_file := format_of_file(out, wanted):  # the results go to their usual folder
+        flags["out"], wanted = None, ()
+    elif layer != "eta" and not wanted:
+        raise InputError("--layer picks what an export shows: add --format")
+    chosen = load_config(config, flags)
     batch = BatchOptions(
         Path(chosen.out),
         chosen.settings(),
         reading.to_options(chosen.limits),
         chosen.limits,
         chosen.integrate,
-        tuple(formats or ()),
+        wanted,
+        layer,
+        chosen.align,
+        chosen.idle_timeout,
     )
-    check_choice(batch.formats)
-    sources, console = options.expand(files), Console(stderr=True, soft_wrap=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    tally, failures = Counter[str](), list[str]()
-    shown = console.is_terminal
-    with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        disable=not shown,
-        redirect_stdout=sys.stdout.isatty(),
-    ) as bar:
-        task = bar.add_task("processing", total=None)
-
-        def progress(done: int, known: int) -> None:
-            bar.update(task, completed=done, total=known)
-
+    sources = with_folders_opened(options.expand(files), is_input, "file that `process` reads")
+    with _Summary() as summary, _progress_bar() as progress:
         if scheduler:
             outcomes = run_on_cluster(sources, batch, scheduler, progress)
         else:
             outcomes = run_locally(sources, batch, jobs, progress)
-        for status, source, text, warnings in outcomes:
-            tally[status] += 1
-            if status in ("written", "skipped"):
-                print(
-                    "wrote" if status == "written" else "already done:", printable(text), flush=True
-                )
-            elif status == "failed":
-                failures.append(printable(f"pbmstream: {source}: {text}"))
-            else:
-                print(printable(f"{status}: {source}: {text}"), file=sys.stderr)
-            for warning in warnings:
-                print(f"  warning: {printable(warning)}", file=sys.stderr)
-    if tally["written"] or tally["skipped"] or len(failures) > 1:
-        damage = f"; {tally['damage']} damaged stretch(es) passed over" if tally["damage"] else ""
-        print(
-            f"{tally['written']} written, {tally['skipped']} skipped,",
-            f"{len(failures)} failed{damage}",
-            flush=True,
-        )
-    for failure in failures:
-        print(failure, file=sys.stderr)
-    if failures:
+        with closing(outcomes):
+            for outcome in outcomes:
+                summary.add(outcome)
+    if out and one_file and summary.result_files:
+        result = read_result(_only_one(summary.result_files, out))
+        print("wrote", printable(str(export(result, one_file, out, layer))))
+    if summary.failures:
         raise Exit(1)
+
+
+def _only_one(result_files: list[Path], out: Path) -> Path:
+    candidates = [path for path in result_files if path.match("integrated-*")] or result_files
+    if len(candidates) > 1:
+        raise InputError(
+            f"{out} can hold one result, and there are {len(candidates)}: "
+            "give one of those above to `pbmstream export`"
+        )
+    return candidates[0]
+
+
+@contextmanager
+def _progress_bar() -> Iterator["Progress"]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as bar:
+        task = bar.add_task("processing", total=None)
+        yield lambda done, known: bar.update(task, completed=done, total=known)
+
+
+class _Summary:
+    """Prints each outcome as it comes, and the totals and failures however the run ends."""
+
+    def __init__(self) -> None:
+        self._tally = Counter[str]()
+        self.failures: list[str] = []
+        self.result_files: list[Path] = []
+
+    def add(self, outcome: "Outcome") -> None:
+        status, source, text, warnings, result_file = outcome
+        self._tally[status] += 1
+        if result_file:
+            self.result_files.append(result_file)
+            print("wrote" if status == "written" else "already done:", printable(text), flush=True)
+        elif status == "failed":
+            self.failures.append(printable(f"pbmstream: {source}: {text}"))
+        else:
+            print(printable(f"{status}: {source}: {text}"), file=sys.stderr)
+        for warning in warnings:
+            print(f"  warning: {printable(warning)}", file=sys.stderr)
+
+    def __enter__(self) -> "_Summary":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        tally, stopped = self._tally, kind is KeyboardInterrupt
+        if stopped or self.result_files or len(self.failures) > 1:
+            damage = f"; {tally['damage']} damaged stretch(es) passed over"
+            print(
+                f"{tally['written']} written, {tally['skipped']} skipped,",
+                f"{len(self.failures)} failed{damage if tally['damage'] else ''}",
+                flush=True,
+            )
+        for failure in self.failures:
+            print(failure, file=sys.stderr)
+        if stopped:
+            print("stopped early: the same command carries on from here", file=sys.stderr)

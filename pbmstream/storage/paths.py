@@ -1,11 +1,12 @@
 """File names that stay inside their folder and never replace another file."""
 
+import filecmp
 import hashlib
 import itertools
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from pbmstream.text import as_file_name
@@ -35,12 +36,17 @@ def _escape(character: str) -> str:
     return "".join(f"%{byte:02X}" for byte in character.encode(errors="surrogatepass"))
 
 
-def candidates(path: Path, first: int = 0) -> Iterator[Path]:
+def candidates(path: Path, first: int = 0, joint: str = "-") -> Iterator[Path]:
     """`name.ext`, `name-1.ext`, `name-2.ext` and so on, from the `first` of them."""
     suffix = ".ome" + path.suffix if path.stem.endswith(".ome") else path.suffix
     stem = path.name.removesuffix(suffix)
     for number in itertools.count(first):
-        yield path.with_name(f"{stem}-{number}{suffix}") if number else path
+        yield path.with_name(f"{stem}{joint}{number}{suffix}") if number else path
+
+
+def export_candidates(path: Path) -> Iterator[Path]:
+    """`name.ext`, `name.2.ext` and so on: `name-1` is, or will be, another result's name."""
+    return itertools.chain([path], candidates(path, 2, "."))
 
 
 class NewFile:
@@ -51,16 +57,31 @@ class NewFile:
         self.path = wanted
 
 
-@contextmanager
-def new_file(wanted: Path, first_suffix: int = 0) -> Iterator[NewFile]:
+def new_file(wanted: Path, first_suffix: int = 0) -> AbstractContextManager[NewFile]:
     """Make a file appear whole and on the disk, under the first free name, or not at all."""
+    return _new_file(wanted, candidates(wanted, first_suffix), _claim)
+
+
+def new_export(wanted: Path) -> AbstractContextManager[NewFile]:
+    """As `new_file`, but a file that has the same contents already will do."""
+
+    def claim(source: Path, target: Path) -> bool:
+        return _claim(source, target) or (target.is_file() and filecmp.cmp(source, target, False))
+
+    return _new_file(wanted, export_candidates(wanted), claim)
+
+
+@contextmanager
+def _new_file(
+    wanted: Path, names: Iterator[Path], claim: Callable[[Path, Path], bool]
+) -> Iterator[NewFile]:
     wanted.parent.mkdir(parents=True, exist_ok=True)
     file = NewFile(wanted)
     try:
         yield file
         with file.temporary.open("r+b") as written:
             os.fsync(written.fileno())
-        file.path = next(p for p in candidates(wanted, first_suffix) if _claim(file.temporary, p))
+        file.path = next(name for name in names if claim(file.temporary, name))
         sync_folder(wanted.parent)
     finally:
         with suppress(OSError):

@@ -1,56 +1,93 @@
 """A recording's frames, assembled as the processor assembled them live."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pbmstream.errors import ProtocolError, about
 from pbmstream.frames.assembler import Assembler, Closed, Event, Started
 from pbmstream.frames.frame import Block, Frame
-from pbmstream.frames.offline import gather
-from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.messages import End, Rows
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.recording import Damage, read_file, read_record
 
 
-@dataclass(frozen=True)
-class FrameEntry:
-    """Where a frame lies in a recording. It is small enough to send to another machine."""
+class Place(NamedTuple):
+    """A record, and the rows that a frame takes from it."""
 
     path: Path
+    offset: int
+    rows: range
+
+
+@dataclass(frozen=True)
+class FrameEntry:
+    """Where a frame lies in recordings. It is small enough to send to another machine."""
+
     limits: Limits
     outline: Frame  # with no blocks
-    places: tuple[tuple[int, range], ...]  # a record's offset, and the rows taken from it
+    places: tuple[Place, ...]
     acquisition: int  # counts the stream's restarts within the file
 
-    def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
-        """(first row, counts), read from the file."""
-        with self.path.open("rb") as file:
-            for offset, rows in self.places:
-                message = read_record(file, offset, self.limits)[0].message
-                assert isinstance(message, Rows)
-                yield rows.start, message.counts[rows.start - message.row : rows.stop - message.row]
+    def messages(self) -> Iterator[Rows]:
+        """Read from the files, and cut to the rows that the frame takes."""
+        for path, places in itertools.groupby(self.places, lambda place: place.path):
+            with path.open("rb") as file:
+                for _, offset, rows in places:
+                    message = read_record(file, offset, self.limits)[0].message
+                    assert isinstance(message, Rows)
+                    counts = message.counts[rows.start - message.row : rows.stop - message.row]
+                    yield message._replace(row=rows.start, counts=counts)
 
     def load(self) -> Frame:
-        outline = self.outline
-        frame = gather(outline.stream, outline.number, outline.scan, self.blocks())
-        return replace(outline, blocks=frame.blocks, nbytes=frame.nbytes)
+        blocks = [Block.reduce(*message) for message in self.messages()]
+        return replace(self.outline, blocks=blocks, nbytes=sum(block.nbytes for block in blocks))
+
+    def joined(self, later: "FrameEntry") -> "FrameEntry":
+        """With the rest of the frame, from another recording. Rows in both are taken once."""
+        ours, theirs, places = self.outline, later.outline, list(self.places)
+        for place in later.places:
+            for repeated, rows in itertools.groupby(place.rows, ours.digests.__contains__):
+                if not repeated and (run := list(rows)):
+                    places.append(place._replace(rows=range(run[0], run[-1] + 1)))
+        times = (*(ours.arrivals or ()), *(theirs.arrivals or ()))
+        outline = replace(
+            min(ours, theirs, key=lambda frame: frame.lowest_row),
+            digests=ours.digests | theirs.digests,
+            scan_changed=ours.scan_changed or theirs.scan_changed,
+            conflicted=ours.conflicted or theirs.conflicted,
+            arrivals=(min(times), max(times)) if times else None,
+        )
+        return replace(self, outline=outline, places=tuple(places))
+
+
+def is_over_a_limit(stretch: Damage) -> bool:
+    """Such a stretch is sound, and is read once the limit is raised."""
+    return "over the limit" in stretch.reason
+
+
+def limit_error(stretch: Damage) -> LimitError:
+    advice = "" if "[limits]" in stretch.reason else ". Raise it under [limits] in a --config file"
+    return LimitError(f"rows at byte {stretch.offset} are not read: {stretch.reason}{advice}")
 
 
 class RecordingIndex:
     """Iterate once, for the frames as they close and the damage as it is met."""
 
-    def __init__(self, path: Path, limits: Limits) -> None:
+    def __init__(self, path: Path, limits: Limits, idle_timeout: float = 10.0) -> None:
         self._path, self._limits = path, limits
         self._assembler = Assembler(limits)
         self._acquisitions: dict[str, int] = {}
         self.tally = self._assembler.tally
         self.messages = 0
+        self.unended: set[str] = set()  # the streams whose last message is not `end`
         self.arrivals: tuple[float, float] | None = None  # the first and the last
 
     def __iter__(self) -> Iterator[FrameEntry | Damage]:
@@ -61,7 +98,9 @@ class RecordingIndex:
             offset, arrival, message = item
             self.messages += 1
             self.arrivals = (self.arrivals[0] if self.arrivals else arrival, arrival)
+            self.unended.add(message.stream)
             if isinstance(message, End):
+                self.unended.remove(message.stream)
                 yield from self._entries(self._assembler.end(message.stream))
                 continue
             try:
@@ -78,9 +117,9 @@ class RecordingIndex:
                 self._acquisitions[event.stream] = self._acquisitions.get(event.stream, -1) + 1
             elif isinstance(event, Closed):
                 frame = event.frame
-                places = tuple((block.origin, block.rows) for block in frame.blocks)
+                places = tuple(Place(self._path, block.origin, block.rows) for block in frame.blocks)
                 outline, acquisition = replace(frame, blocks=[]), self._acquisitions[frame.stream]
-                yield FrameEntry(self._path, self._limits, outline, places, acquisition)
+                yield FrameEntry(self._limits, outline, places, acquisition)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +147,7 @@ def _with_counts(entry: FrameEntry) -> RecordedFrame:
     scan = entry.outline.scan
     counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
     valid_rows = np.zeros(scan.rows, bool)
-    for row, block in entry.blocks():
+    for *_, row, _, block in entry.messages():
         counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
         counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True
     return RecordedFrame(entry.outline.stream, entry.outline.number, scan, counts, valid_rows)

@@ -1,40 +1,89 @@
 """Results in the formats that microscopists' tools open."""
 
+import os
+from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 from pbmstream.errors import InputError
 from pbmstream.frames.result import LAYERS, Result
-from pbmstream.storage.paths import new_file
+from pbmstream.storage.paths import new_export
 
-# Each format's suffix, module and function. They load on use, as matplotlib is slow to import.
+
+class Format(NamedTuple):
+    """Its module loads on use, as matplotlib is slow to import."""
+
+    ending: str
+    module: str
+    function: str
+    shows_a_layer: bool = True
+
+
 FORMATS = {
-    "tiff": (".tif", "images", "write_imagej"),
-    "ome-tiff": (".ome.tif", "images", "write_ome"),
-    "hspy": (".hspy", "images", "write_hyperspy"),
-    "csv": (".csv", "beam_table", "write_csv"),
-    "png": (".png", "report", "write_report"),
+    "tiff": Format(".tif", "images", "write_imagej"),
+    "ome-tiff": Format(".ome.tif", "images", "write_ome"),
+    "hspy": Format(".hspy", "images", "write_hyperspy"),
+    "csv": Format(".csv", "beam_table", "write_csv", shows_a_layer=False),
+    "png": Format(".png", "report", "write_report", shows_a_layer=False),
 }
+EXPORTED_LAYERS = (*LAYERS, "conventional", "denoised")
+_OTHER_NAMES = {"tif": "tiff", "ome-tif": "ome-tiff", "ome": "ome-tiff", "hyperspy": "hspy"}
 
 
-def check_choice(formats: tuple[str, ...], layer: str = "eta") -> None:
-    for name in formats:
-        if name not in FORMATS:
+def _canonical(name: str) -> str:
+    name = name.strip(" .").lower().replace(".", "-")
+    return _OTHER_NAMES.get(name, name)
+
+
+def check_choice(formats: Iterable[str], layer: str = "eta") -> tuple[str, ...]:
+    """Return the formats by their names in FORMATS, each once."""
+    names = [name for given in formats for name in given.split(",")]
+    for name in names:
+        if _canonical(name) not in FORMATS:
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
-    if layer not in (layers := (*LAYERS, "conventional")):
-        raise InputError(f"layer must be one of {', '.join(layers)}, not {layer!r}")
+    if layer not in EXPORTED_LAYERS:
+        raise InputError(f"layer must be one of {', '.join(EXPORTED_LAYERS)}, not {layer!r}")
+    return tuple(dict.fromkeys(map(_canonical, names)))
+
+
+def format_of_file(out: Path | None, formats: tuple[str, ...]) -> str | None:
+    """The format to write if `out` names one file, such as figure.tif, and not a folder."""
+    if out is None or out.is_dir() or (by_suffix := _canonical(out.suffix)) not in FORMATS:
+        return None
+    if not formats:
+        return "ome-tiff" if by_suffix == "tiff" and out.stem.lower().endswith(".ome") else by_suffix
+    suffix = FORMATS[by_suffix].ending.rpartition(".")[2]
+    if len(formats) > 1 or not FORMATS[formats[0]].ending.endswith(suffix):
+        raise InputError(
+            f"--out {out} is one .{suffix} file, which can't hold {' and '.join(formats)}: "
+            "give a folder"
+        )
+    return formats[0]
+
+
+def _ending(format_name: str, layer: str) -> str:
+    kind = FORMATS[_canonical(format_name)]
+    return (f"-{layer}" if layer != "eta" and kind.shows_a_layer else "") + kind.ending
 
 
 def export_path(result_file: Path, format_name: str, layer: str = "eta") -> Path:
-    suffix, module, _ = FORMATS[format_name]
-    named_layer = f"-{layer}" if layer != "eta" and module == "images" else ""
-    return result_file.with_name(result_file.stem + named_layer + suffix)
+    return result_file.with_name(result_file.stem + _ending(format_name, layer))
+
+
+_EVERY_ENDING = {_ending(name, layer) for name in FORMATS for layer in EXPORTED_LAYERS}
+
+
+def has_exports(result_file: Path) -> bool:
+    """They may outlast the result, and a new one must not take their name."""
+    stem = os.fspath(result_file.with_suffix(""))
+    return any(os.path.lexists(stem + ending) for ending in _EVERY_ENDING)
 
 
 def export(result: Result, format_name: str, wanted: Path, layer: str = "eta") -> Path:
-    """Write at `wanted`, or under a suffix if that is taken. `layer` is for the image formats."""
-    _, module, function = FORMATS[format_name]
-    write = getattr(import_module(f"{__name__}.{module}"), function)
-    with new_file(wanted) as target:
-        write(result, target.temporary, *([layer] if module == "images" else []))
+    """Write at `wanted`, or as `name.2.ext` if a file with other contents is there."""
+    kind = FORMATS[_canonical(format_name)]
+    write = getattr(import_module(f"{__name__}.{kind.module}"), kind.function)
+    with new_export(wanted) as target:
+        write(result, target.temporary, *([layer] if kind.shows_a_layer else []))
     return target.path

@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 
 from pbmstream._version import __version__
+from pbmstream.frames.denoising import LABEL, denoised_eta
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import summarise
 
@@ -15,10 +16,13 @@ _HYPERSPY_FORMAT = "3.0"
 
 
 def layer_image(result: Result, layer: str) -> np.ndarray:
-    """One of the result's arrays, or the conventional image: counts over the mean dose."""
+    """One of the result's arrays, the denoised η, or counts over the mean dose."""
+    if layer == "denoised":
+        return denoised_eta(result)
     if layer != "conventional":
         return getattr(result, layer)
-    mean = result.dose[result.valid].mean()
+    doses = result.dose[result.valid]
+    mean = doses.mean() if doses.size else 0
     return result.total / mean if mean > 0 else result.total
 
 
@@ -28,6 +32,7 @@ def _description(result: Result, layer: str) -> str:
         {
             "software": f"pbmstream {__version__}",
             "layer": layer,
+            **({"note": LABEL} if layer == "denoised" else {}),
             "stream": result.stream,
             "frame": result.frame,
             "method": result.method,

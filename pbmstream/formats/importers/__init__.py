@@ -10,8 +10,9 @@ from pbmstream.formats.importers.ptu import PtuSource
 from pbmstream.formats.importers.source import ImportOptions, Source
 from pbmstream.formats.importers.waveforms import WaveformSource
 
-__all__ = ["ImportOptions", "Source", "check_file", "is_recording", "open_source"]
+__all__ = ["SUFFIXES", "ImportOptions", "Source", "check_file", "frame_numbers", "is_recording", "open_source"]
 
+SUFFIXES = (".pbm", ".ptu", *READERS)
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 
 
@@ -19,7 +20,7 @@ def is_recording(path: Path) -> bool:
     return path.suffix.lower() == ".pbm"
 
 
-def check_file(path: Path) -> None:
+def check_file(path: Path, options: ImportOptions | None = None) -> None:
     suffix = path.suffix.lower()
     if not path.is_file():
         raise InputError("it is a folder, not a file" if path.is_dir() else "no such file")
@@ -27,13 +28,13 @@ def check_file(path: Path) -> None:
         raise InputError(
             "a picture's grey levels are not counts; `simulate --image` takes pictures"
         )
-    if suffix not in (".pbm", ".ptu", *READERS):
-        raise InputError(f"its type is unknown; these are read: .pbm .ptu {' '.join(READERS)}")
+    if suffix not in SUFFIXES and not (options and options.raw_type):
+        raise InputError(f"its type is unknown; these are read: {' '.join(SUFFIXES)}")
 
 
 def open_source(path: Path, options: ImportOptions) -> Source:
     """Errors don't repeat the path: the caller names it."""
-    check_file(path)
+    check_file(path, options)
     if path.suffix.lower() == ".ptu":
         return PtuSource(path, options)
     with ExitStack() as stack:
@@ -42,3 +43,10 @@ def open_source(path: Path, options: ImportOptions) -> Source:
         source = kind(arrays, options, owner := ExitStack())
         owner.push(stack.pop_all())
         return source
+
+
+def frame_numbers(source: Source) -> list[range] | None:
+    """The frames that can be asked for one by one, or None if it must be read from its start."""
+    if isinstance(source, ArraySource):
+        return source.written_frames
+    return None if source.frame_count is None else [range(source.frame_count)]

@@ -1,0 +1,128 @@
+"""Runs one job: reads its frames, and writes the results and exports that are not there yet."""
+
+import functools
+import hashlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
+from pbmstream.batch.source_cache import cached_source
+from pbmstream.errors import InputError
+from pbmstream.formats.exporters import export, export_path, has_exports
+from pbmstream.frames.flagged import with_flags
+from pbmstream.frames.frame import Block, Frame
+from pbmstream.frames.integrator import integrate
+from pbmstream.frames.offline import refine_offline
+from pbmstream.frames.refinement import Refined, fingerprint
+from pbmstream.frames.result import Result
+from pbmstream.frames.summary import describe_beam, summarise
+from pbmstream.protocol.messages import as_stream_name
+from pbmstream.storage.paths import candidates, export_candidates
+from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
+from pbmstream.text import as_unicode
+
+
+def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
+    """Never raises. Frames that were read before a fault still get their results."""
+    faults: list[Exception] = []
+
+    def frames() -> Iterator[Frame]:
+        try:
+            yield from _recorded_frames(job, batch) if job.entries else _imported_frames(job, batch)
+        except Exception as error:
+            faults.append(error)
+
+    found = False
+    for _, members in itertools.groupby(frames(), lambda frame: frame.number // batch.integrate):
+        group, found = list(members), True
+        try:
+            yield from _run_group(job, group, batch)
+        except Exception as error:
+            yield failure(job.source, error, f"frame {group[0].number}: ")
+    if faults:
+        yield failure(job.source, faults[0])
+    elif job.numbers and not found:
+        yield Outcome("note", job.source, f"frame {job.numbers[0]} holds no data, and is left out")
+    elif not found:
+        yield failure(job.source, InputError("it holds no whole line"))
+
+
+def _recorded_frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
+    for entry in job.entries:
+        frame = entry.load()
+        frame.scan = batch.options.describe(frame.scan)
+        batch.settings.require(frame.scan)
+        yield frame
+
+
+def _imported_frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
+    stream, name = as_stream_name(as_unicode(job.source.stem)), as_unicode(job.source.name)
+    with cached_source(job.source, batch.options) as source:
+        wanted: Iterable[int | None] = job.numbers or [None]
+        for each in wanted:
+            for number, rows in itertools.groupby(source.blocks(each), lambda block: block.frame):
+                frame = Frame(stream, number, source.scan, source=name)
+                for block in rows:
+                    described = with_flags(source.scan, block.row, block.counts)
+                    frame.add(Block.reduce(stream, number, block.row, *described))
+                yield frame
+
+
+def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Outcome]:
+    @functools.cache
+    def refined(index: int) -> Refined:
+        return refine_offline(group[index], batch.settings)
+
+    def single(index: int) -> Result:
+        return refined(index).result
+
+    def integrated() -> Result:
+        return integrate([refined(index) for index in range(len(group))], batch.integrate)
+
+    marks = [fingerprint(frame, batch.settings) for frame in group]
+    for index, (frame, mark) in enumerate(zip(group, marks, strict=True)):
+        wanted = result_path(batch.out, frame.stream, frame.number)
+        yield _deliver(job, batch, wanted, mark, functools.partial(single, index))
+    if batch.integrate > 1:
+        first = group[0].number // batch.integrate * batch.integrate
+        wanted = result_path(batch.out, group[0].stream, first, integrated=True)
+        mark = hashlib.sha256(repr((marks, batch.integrate, batch.align)).encode()).hexdigest()
+        yield _deliver(job, batch, wanted, mark, integrated)
+
+
+def _find(wanted: Path, mark: str, first_suffix: int) -> Path | int:
+    """The result that is there already, or else the first suffix that is free."""
+    paths, suffix = candidates(wanted, first_suffix), first_suffix
+    while os.path.lexists(path := next(paths)) or has_exports(path):
+        if read_fingerprint(path) == mark:
+            return path
+        suffix += 1
+    return suffix
+
+
+def _is_exported(result_file: Path, wanted: Path) -> bool:
+    """A file of that name that is older than the result is not the result's."""
+    made = result_file.stat().st_mtime_ns
+    taken = itertools.takewhile(os.path.exists, export_candidates(wanted))
+    return any(path.stat().st_mtime_ns >= made for path in taken)
+
+
+def _deliver(
+    job: Job, batch: BatchOptions, wanted: Path, mark: str, compute: Callable[[], Result]
+) -> Outcome:
+    found = _find(wanted, mark, job.first_suffix)
+    if isinstance(found, Path):
+        status, path, result = "skipped", found, read_result(found)
+    else:
+        status, result = "written", compute()
+        path = write_result(result, wanted, mark, found)
+    text = f"{path}: {describe_beam(summarise(result))}"
+    if result.measured and result.method == "sequential":
+        text += " (the correlation is the given one)"
+    for name in batch.formats:
+        beside = export_path(path, name, batch.layer)
+        if status == "written" or not _is_exported(path, beside):
+            text += f"; exported {export(result, name, beside, batch.layer).name}"
+    return Outcome(status, job.source, text, tuple(result.warnings), path)

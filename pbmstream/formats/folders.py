@@ -1,0 +1,80 @@
+"""The files in a folder that a command can take."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from pbmstream.errors import InputError
+from pbmstream.formats.importers import SUFFIXES, is_recording
+from pbmstream.formats.importers.hdf5_files import open_hdf5
+
+_RESULT_STEM = re.compile(r"(frame|integrated)-\d{6,}(-\d+)?")
+_EXPORT_SUFFIXES = (".tif", ".hspy")  # those that could pass for counts
+_EXPORT_MARK, _MARK_WITHIN_BYTES = b'software": "pbmstream', 1 << 16
+
+
+def _natural(name: str) -> list[tuple[int, str]]:
+    """scan2 comes before scan10, and frame-000000 before frame-000000-1."""
+    parts = re.findall(r"([0-9]*)([^0-9]*)", os.path.splitext(name)[0])
+    return [*((int(number or -1), text) for number, text in parts if number or text), (-2, name)]
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """At any depth, in order. Hidden files are unfinished ones, or an operating system's."""
+
+    def fail(error: OSError) -> None:
+        raise InputError(f"{error.filename}: {error.strerror}")
+
+    for parent, folders, names in os.walk(folder, onerror=fail):
+        folders[:] = sorted((name for name in folders if name[0] != "."), key=_natural)
+        yield from (Path(parent, name) for name in sorted(names, key=_natural) if name[0] != ".")
+
+
+def is_result(path: Path) -> bool:
+    """One that can't be opened counts if it has a result's name, so that it is reported."""
+    if path.suffix.lower() != ".h5":
+        return False
+    with suppress(OSError, InputError), open_hdf5(path) as file:
+        return str(file.attrs.get("format")) == "pbmstream result"
+    return bool(_RESULT_STEM.fullmatch(path.stem))
+
+
+def _is_export(path: Path) -> bool:
+    if path.suffix.lower() not in _EXPORT_SUFFIXES:
+        return False
+    if (stem := _RESULT_STEM.match(path.name)) and is_result(path.with_name(f"{stem[0]}.h5")):
+        return True
+    with suppress(OSError, InputError):  # one that was renamed, or written elsewhere
+        if path.suffix.lower() == ".hspy":
+            with open_hdf5(path) as file:
+                signals = file.get("Experiments", {}).values()
+                described = (signal.get("original_metadata") for signal in signals)
+                return any("pbmstream" in group.attrs for group in described if group is not None)
+        with path.open("rb") as raw:
+            head = raw.read(_MARK_WITHIN_BYTES)
+            raw.seek(max(path.stat().st_size - _MARK_WITHIN_BYTES, 0))
+            return any(_EXPORT_MARK in part.replace(b"\0", b"") for part in (head, raw.read()))
+    return False
+
+
+def is_input(path: Path) -> bool:
+    """Whether `process` takes it. An output folder also holds what was made from its recordings."""
+    return path.suffix.lower() in SUFFIXES and not (is_result(path) or _is_export(path))
+
+
+def is_ours(path: Path) -> bool:
+    return is_recording(path) or is_result(path)
+
+
+def with_folders_opened(paths: list[Path], wanted: Callable[[Path], bool], what: str) -> list[Path]:
+    """Each folder is replaced by the wanted files in it. A file that was named is always kept."""
+    files, empty = [], []
+    for path in paths:
+        found = list(filter(wanted, _walk(path))) if path.is_dir() else [path]
+        files += found
+        empty += [] if found else [path]
+    if not files:
+        raise InputError(f"{empty[0]}: this folder holds no {what}")
+    return list({os.path.abspath(file): file for file in files}.values())
