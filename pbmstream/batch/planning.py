@@ -9,7 +9,12 @@ from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
 from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError
 from pbmstream.formats.importers import check_file, frame_numbers, is_recording
-from pbmstream.storage.recorded_frames import FrameEntry, RecordingIndex, is_over_a_limit, limit_error
+from pbmstream.storage.recorded_frames import (
+    FrameEntry,
+    RecordingIndex,
+    is_over_a_limit,
+    limit_error,
+)
 from pbmstream.storage.recording import Damage
 
 

@@ -114,7 +114,7 @@ def _deliver(
 ) -> Outcome:
     found = _find(wanted, mark, job.first_suffix)
     if isinstance(found, Path):
-        status, path, result = "skipped", found, read_result(found)
+        status, path, result = "skipped", found, read_result(found, batch.limits)
     else:
         status, result = "written", compute()
         path = write_result(result, wanted, mark, found)

@@ -37,7 +37,7 @@ def run(
     folders = _folders_under(out, paths) if out else {}
 
     def convert(path: Path) -> None:
-        result = read_result(path)
+        result = read_result(path, limits)
         named = folders[path.absolute().parent] / path.name if out else path
         for name in (one_file,) if one_file else chosen or ("tiff",):
             wanted = out if out and one_file else export_path(named, name, layer)
@@ -55,4 +55,6 @@ def _folders_under(out: Path, paths: list[Path]) -> dict[Path, Path]:
     depth = 0
     while len({n[-depth:] if depth else () for n in names.values()}) < len(set(names.values())):
         depth += 1
-    return {parent: out.joinpath(*parts[-depth:] if depth else ()) for parent, parts in names.items()}
+    return {
+        parent: out.joinpath(*parts[-depth:] if depth else ()) for parent, parts in names.items()
+    }

@@ -33,7 +33,9 @@ def run(
 
     def show(path: Path) -> None:
         if path.suffix.lower() == ".h5":
-            facts = {"file": as_unicode(str(path))} | result_facts(read_result(path))
+            facts = {"file": as_unicode(str(path))} | result_facts(
+                read_result(path, settings.limits)
+            )
             print(json.dumps(facts) if as_json else _result_text(facts))
             return
         with about(path):
@@ -50,11 +52,18 @@ def run(
 def _result_text(facts: dict[str, Any]) -> str:
     from pbmstream.frames.summary import describe_beam
 
+    described = {
+        "started": facts["started"],
+        "from the file": facts["source"],
+        "detector:": facts["detector"]["description"],
+        "beam model:": facts["beam_model"]["description"],
+    }
     lines = (
         facts["file"],
         "  stream {stream!r}, frame {frame}; {frames} frame(s), {method} method".format(**facts),
         f"  scan {json.dumps(facts['scan'], ensure_ascii=False)}",
         f"  {describe_beam(facts['beam'])}",
+        *(f"  {label} {text}" for label, text in described.items() if text),
         *(f"  warning: {warning}" for warning in facts["warnings"]),
     )
     return "\n".join(map(printable, lines))

@@ -37,7 +37,13 @@ def flag(group: str, text: str, *names: str, **more: Any) -> Any:
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML file; flags override it.")]
 Out = Annotated[Path | None, flag(OUTPUT, "The output folder (default results).", metavar="DIR")]
 Formats = Annotated[
-    list[str] | None, flag(OUTPUT, "tiff, ome-tiff, hspy, csv or png (repeatable).", "--format", metavar="NAME")
+    list[str] | None,
+    flag(
+        OUTPUT,
+        "tiff, ome-tiff, hspy, csv, png (a report), or figure, svg or pdf. Repeatable.",
+        "--format",
+        metavar="NAME",
+    ),
 ]
 Layer = Annotated[
     str,

@@ -81,7 +81,7 @@ def run(
             for outcome in outcomes:
                 summary.add(outcome)
     if out and one_file and summary.result_files:
-        result = read_result(_only_one(summary.result_files, out))
+        result = read_result(_only_one(summary.result_files, out), chosen.limits)
         print("wrote", printable(str(export(result, one_file, out, layer))))
     if summary.failures:
         raise Exit(1)

@@ -117,7 +117,9 @@ class RecordingIndex:
                 self._acquisitions[event.stream] = self._acquisitions.get(event.stream, -1) + 1
             elif isinstance(event, Closed):
                 frame = event.frame
-                places = tuple(Place(self._path, block.origin, block.rows) for block in frame.blocks)
+                places = tuple(
+                    Place(self._path, block.origin, block.rows) for block in frame.blocks
+                )
                 outline, acquisition = replace(frame, blocks=[]), self._acquisitions[frame.stream]
                 yield FrameEntry(self._limits, outline, places, acquisition)
 

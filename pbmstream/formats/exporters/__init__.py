@@ -25,7 +25,10 @@ FORMATS = {
     "ome-tiff": Format(".ome.tif", "images", "write_ome"),
     "hspy": Format(".hspy", "images", "write_hyperspy"),
     "csv": Format(".csv", "beam_table", "write_csv", shows_a_layer=False),
-    "png": Format(".png", "report", "write_report", shows_a_layer=False),
+    "png": Format(".png", "report", "write_report"),
+    "figure": Format("-figure.png", "paper_figure", "write_png"),
+    "svg": Format("-figure.svg", "paper_figure", "write_svg"),
+    "pdf": Format("-figure.pdf", "paper_figure", "write_pdf"),
 }
 EXPORTED_LAYERS = (*LAYERS, "conventional", "denoised")
 _OTHER_NAMES = {"tif": "tiff", "ome-tif": "ome-tiff", "ome": "ome-tiff", "hyperspy": "hspy"}
@@ -52,7 +55,9 @@ def format_of_file(out: Path | None, formats: tuple[str, ...]) -> str | None:
     if out is None or out.is_dir() or (by_suffix := _canonical(out.suffix)) not in FORMATS:
         return None
     if not formats:
-        return "ome-tiff" if by_suffix == "tiff" and out.stem.lower().endswith(".ome") else by_suffix
+        return (
+            "ome-tiff" if by_suffix == "tiff" and out.stem.lower().endswith(".ome") else by_suffix
+        )
     suffix = FORMATS[by_suffix].ending.rpartition(".")[2]
     if len(formats) > 1 or not FORMATS[formats[0]].ending.endswith(suffix):
         raise InputError(

@@ -8,7 +8,8 @@ import numpy as np
 import tifffile
 
 from pbmstream._version import __version__
-from pbmstream.frames.denoising import LABEL, denoised_eta
+from pbmstream.frames.denoising import LABEL
+from pbmstream.frames.panels import conventional_image
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import summarise
 
@@ -18,12 +19,8 @@ _HYPERSPY_FORMAT = "3.0"
 def layer_image(result: Result, layer: str) -> np.ndarray:
     """One of the result's arrays, the denoised η, or counts over the mean dose."""
     if layer == "denoised":
-        return denoised_eta(result)
-    if layer != "conventional":
-        return getattr(result, layer)
-    doses = result.dose[result.valid]
-    mean = doses.mean() if doses.size else 0
-    return result.total / mean if mean > 0 else result.total
+        return result.denoised()
+    return conventional_image(result) if layer == "conventional" else getattr(result, layer)
 
 
 def _description(result: Result, layer: str) -> str:

@@ -10,7 +10,15 @@ from pbmstream.formats.importers.ptu import PtuSource
 from pbmstream.formats.importers.source import ImportOptions, Source
 from pbmstream.formats.importers.waveforms import WaveformSource
 
-__all__ = ["SUFFIXES", "ImportOptions", "Source", "check_file", "frame_numbers", "is_recording", "open_source"]
+__all__ = [
+    "SUFFIXES",
+    "ImportOptions",
+    "Source",
+    "check_file",
+    "frame_numbers",
+    "is_recording",
+    "open_source",
+]
 
 SUFFIXES = (".pbm", ".ptu", *READERS)
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
