@@ -79,7 +79,8 @@ def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Ou
         return refined(index).result
 
     def integrated() -> Result:
-        return integrate([refined(index) for index in range(len(group))], batch.integrate)
+        members = [refined(index) for index in range(len(group))]
+        return integrate(members, batch.integrate, align=batch.align)
 
     marks = [fingerprint(frame, batch.settings) for frame in group]
     for index, (frame, mark) in enumerate(zip(group, marks, strict=True)):

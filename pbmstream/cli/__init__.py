@@ -26,6 +26,7 @@ COMMANDS = (
     "watch",
     "inspect",
     "export",
+    "report",
     "calibrate",
     "study",
     "bench",

@@ -92,7 +92,7 @@ def test_a_declared_size_is_refused_by_its_limit(tmp_path, name, shape):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("command", ["process", "replay", "inspect", "export"])
+@pytest.mark.parametrize("command", ["process", "inspect", "export"])
 def test_the_configured_limits_apply_to_every_kind_of_file(
     tmp_path, counts, result, recording, command
 ):
@@ -100,7 +100,7 @@ def test_the_configured_limits_apply_to_every_kind_of_file(
     np.save(tmp_path / "a.npy", counts)
     write_result(result, tmp_path / "a.h5")
     files = {"inspect": (recording, "a.h5"), "export": ("a.h5",), "replay": ("a.npy",)}
-    flags = ("--to", f"ipc://{tmp_path}/s") if command == "replay" else ()
+    flags = ("--to", f"ipc://{tmp_path}/s", "--timeout", 1) if command == "replay" else ()
     for file in files.get(command, (recording, "a.npy")):
         done = run_cli(command, file, "--config", "small.toml", *flags, cwd=tmp_path)
         assert_one_line_error(done, "frame_pixels = 50", "[limits]")

@@ -15,6 +15,7 @@ _FEWEST_VALUES = 1000
 _LEAST_MEAN, _LEAST_DISPERSION = 5, 0.8
 # Typical non-zero values: above which counts are dense; bright, for a few pages; and unheard of.
 _DENSE, _BRIGHT, _BEYOND_COUNTS = 15, 60, 1000
+_MEDIAN_STEP = 0.954  # between two normal values, in standard deviations
 _FEW_PAGES = range(2, 5)
 _LEAST_CONTRAST, _LEAST_GROWTH = (
     1.2,
@@ -44,6 +45,8 @@ def _evidence(values: np.ndarray, mean: float, shape: tuple[int, ...]) -> str:
         return "are far larger than the electrons of one sub-acquisition"
     if typical < _DENSE:
         return ""
+    if (usual := _usual_noise(values, quietest)) ** 2 < _LEAST_DISPERSION**2 * typical:
+        return f"mostly vary by only {usual:.2g}, less than counted electrons can"
     if typical > _BRIGHT and min(shape[-3:]) in _FEW_PAGES:
         return f"form only {min(shape[-3:])} bright pages"
     if _noise_growth(values, quietest) < _LEAST_GROWTH:
@@ -51,6 +54,13 @@ def _evidence(values: np.ndarray, mean: float, shape: tuple[int, ...]) -> str:
     if len(axes) == values.ndim and not any(is_flat(values, axis) for axis in axes):
         return "differ from page to page by more than their noise, as sub-acquisitions don't"
     return ""
+
+
+def _usual_noise(values: np.ndarray, axis: int) -> float:
+    """The standard deviation by the median step, which a picture's edges don't raise."""
+    lines = np.moveaxis(values, axis, -1)
+    steps = np.abs(np.diff(lines))[(lines[..., 1:] > 0) & (lines[..., :-1] > 0)]
+    return (float(np.median(steps)) + 0.5) / _MEDIAN_STEP if len(steps) else math.inf
 
 
 def _noise_growth(values: np.ndarray, axis: int) -> float:

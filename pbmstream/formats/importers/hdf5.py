@@ -103,8 +103,11 @@ class _Listing:
             self._stored[name] = Stored((), np.dtype("u1"), read, broken_link=str(error))
             return
         self.add(item, name, path, above)
-        if name in self._identities and item.ndim >= 3 and not self._axes.get(item.id):
-            self._axes[item.id] = described_axes(group, key, item)
+        if name in self._identities and item.ndim >= 3:
+            descriptions = (self._axes.get(item.id, ()), described_axes(group, key, item))
+            self._axes[item.id] = max(
+                descriptions, key=lambda axes: sum(map(all, axes)) + bool(axes)
+            )
 
 
 def _is_numeric(item: Any) -> bool:

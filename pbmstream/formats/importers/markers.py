@@ -32,7 +32,7 @@ def flagged_pixels(values: np.ndarray, no_data: float | None) -> np.ndarray:
     """(rows, cols) from (rows, cols, n): any value a certain marker, or all one odd value."""
     if no_data is None and _is_plain(values):
         return np.zeros(values.shape[:2], bool)
-    flagged = _certain(values, no_data).any(axis=2)
+    flagged = np.asarray(_certain(values, no_data).any(axis=2))
     first = values[..., 0]
     odd = first < 0
     if values.shape[2] >= _FEWEST_EQUAL:

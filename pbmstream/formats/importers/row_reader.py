@@ -130,7 +130,8 @@ class RowReader:
         image_axes = "".join(axis for axis in self._axes if axis in "yx")
         with self._lock:
             if len(self._mask.shape) > 2:
-                return self._upright(self._mask.read(self._index(frames, rows))).any(axis=2)
+                whole = self._upright(self._mask.read(self._index(frames, rows)))
+                return np.asarray(whole.any(axis=2))
             flags = self._mask.read(self._index(frames, rows, image_axes)) != 0
         return flags if image_axes == "yx" else flags.T
 
