@@ -19,6 +19,20 @@ def test_a_file_saved_by_notepad_works(tmp_path, encoding):
     assert (config.limits.streams, config.limits.header_bytes) == (2, 65536)
 
 
+def test_values_take_units_and_pasted_spaces_do_no_harm(tmp_path):
+    lines = (
+        'idle_timeout\xa0=\u3000"500 ms"  # it\'s "short"',
+        '\u200btolerance = "5%"\xa0',
+        'roll_bytes = "1.5GiB"',
+        'out = "a\xa0b"',
+        '[limits]\nmemory_bytes = "2 GB"',
+    )
+    (tmp_path / "a.toml").write_text("\n".join(lines), encoding="utf-8")
+    config = load_config(tmp_path / "a.toml", {})
+    assert (config.idle_timeout, config.tolerance, config.roll_bytes) == (0.5, 0.05, 3 << 29)
+    assert (config.out, config.limits.memory_bytes) == (str(tmp_path / "a\xa0b"), 2 * 10**9)
+
+
 def test_flags_override_the_file(tmp_path):
     (tmp_path / "a.toml").write_text(
         'record = true\nconnect = "tcp://127.0.0.1:1"\ntolerance = 0.2'
@@ -41,6 +55,12 @@ def test_flags_override_the_file(tmp_path):
         (b'key = "a"', "key and allow go together"),
         (b'out = "C:\\Users\\lab"', "single quotes"),
         (b'out = "D:\\new"', "single quotes"),
+        (b"idle_timeout = 10s", "values with a unit go in quotes"),
+        (b'idle_timeout = "10 nm"', "idle_timeout: '10 nm' is not a time"),
+        (b"tolerance = 0,1", "decimal point"),
+        (b"record = True", "lower case"),
+        ("out = \u201cdata\u201d".encode(), "straight quotes"),
+        (b"align = true", "align needs integrate"),
         (b'out = ""', "out is empty"),
         (b"record", "not valid TOML.*"),
         ('\nout = "Größe"'.encode("cp1252"), "line 2.*save it as UTF-8"),

@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import tifffile
+
 from pbmstream.errors import InputError
 from pbmstream.formats.importers import SUFFIXES, is_recording
 from pbmstream.formats.importers.hdf5_files import open_hdf5
 
 _RESULT_STEM = re.compile(r"(frame|integrated)-\d{6,}(-\d+)?")
 _EXPORT_SUFFIXES = (".tif", ".hspy")  # those that could pass for counts
-_EXPORT_MARK, _MARK_WITHIN_BYTES = b'software": "pbmstream', 1 << 16
+_SIGNED = re.compile(r'software("|&quot;): ("|&quot;)pbmstream')
 
 
-def _natural(name: str) -> list[tuple[int, str]]:
+def _natural(name: str) -> tuple[str, str]:
     """scan2 comes before scan10, and frame-000000 before frame-000000-1."""
-    parts = re.findall(r"([0-9]*)([^0-9]*)", os.path.splitext(name)[0])
-    return [*((int(number or -1), text) for number, text in parts if number or text), (-2, name)]
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), os.path.splitext(name)[0]), name
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -44,18 +45,14 @@ def is_result(path: Path) -> bool:
 def _is_export(path: Path) -> bool:
     if path.suffix.lower() not in _EXPORT_SUFFIXES:
         return False
-    if (stem := _RESULT_STEM.match(path.name)) and is_result(path.with_name(f"{stem[0]}.h5")):
-        return True
-    with suppress(OSError, InputError):  # one that was renamed, or written elsewhere
+    with suppress(Exception):  # a file that can't be read is left for its importer to explain
         if path.suffix.lower() == ".hspy":
             with open_hdf5(path) as file:
-                signals = file.get("Experiments", {}).values()
-                described = (signal.get("original_metadata") for signal in signals)
-                return any("pbmstream" in group.attrs for group in described if group is not None)
-        with path.open("rb") as raw:
-            head = raw.read(_MARK_WITHIN_BYTES)
-            raw.seek(max(path.stat().st_size - _MARK_WITHIN_BYTES, 0))
-            return any(_EXPORT_MARK in part.replace(b"\0", b"") for part in (head, raw.read()))
+                signals = file["Experiments"].values()
+                return any("pbmstream" in signal["original_metadata"].attrs for signal in signals)
+        with tifffile.TiffFile(path) as file:
+            description = file.ome_metadata or (file.imagej_metadata or {}).get("Info", "")
+            return bool(_SIGNED.search(description))
     return False
 
 

@@ -65,6 +65,27 @@ def test_a_rerun_skips_what_is_done_and_one_bad_file_stops_nothing(recording, co
     assert read_result(out / "night/frame-000003-1.h5").method == "sequential"
 
 
+def start_cluster(tmp_path, stack, size):
+    dask = {"command": [sys.executable, "-m", "dask"], "cwd": tmp_path}
+    loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    address_file = tmp_path / "scheduler.json"
+    scheduler = stack.enter_context(
+        running("scheduler", *loopback, "--port", 0, "--scheduler-file", address_file, **dask)
+    )
+    wait_until(
+        lambda: address_file.exists() and address_file.read_text().endswith("}"), "the scheduler"
+    )
+    address = json.loads(address_file.read_text())["address"]
+    workers = [
+        stack.enter_context(
+            running("worker", address, *loopback, "--nthreads", 1, "--no-nanny", **dask)
+        )
+        for _ in range(size)
+    ]
+    wait_until(lambda: all("Registered to" in worker.log() for worker in workers), "the workers")
+    return address, scheduler, workers
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
     files = [tmp_path / "a.pbm", tmp_path / "b.npy", tmp_path / "missing.pbm"]
     run_cli(
@@ -81,24 +102,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
         50,
     )
     run_cli("simulate", "--out", files[1], "--size", 48, "--frames", 3)
-    dask = {"command": [sys.executable, "-m", "dask"], "cwd": tmp_path}
-    loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    address_file = tmp_path / "scheduler.json"
-    stack.enter_context(
-        running("scheduler", *loopback, "--port", 0, "--scheduler-file", address_file, **dask)
-    )
-    wait_until(
-        lambda: address_file.exists() and address_file.read_text().endswith("}"), "the scheduler"
-    )
-    address = json.loads(address_file.read_text())["address"]
-    workers = [
-        stack.enter_context(
-            running("worker", address, *loopback, "--nthreads", 1, "--no-nanny", **dask)
-        )
-        for _ in range(2)
-    ]
-    wait_until(lambda: all("Registered to" in worker.log() for worker in workers), "the workers")
-
+    address, _, workers = start_cluster(tmp_path, stack, 2)
     run = stack.enter_context(
         running("process", *files, "--out", tmp_path / "cluster", "--scheduler", address)
     )
@@ -112,6 +116,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
         "43 written, 0 skipped, 0 failed\n"
     )
     assert_identical(tmp_path / "cluster", tmp_path / "local")
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_one_error_after_the_summary(tmp_path, stack):
+    run_cli("simulate", "--out", tmp_path / "a.pbm", "--size", 16, "--frames", 300)
+    address, scheduler, _ = start_cluster(tmp_path, stack, 1)
+    run = stack.enter_context(running("process", "a.pbm", "--scheduler", address, cwd=tmp_path))
+    assert run.stdout.readline().startswith("wrote")
+    scheduler.kill()
+    assert run.stdout.read().endswith("0 skipped, 0 failed\n")
+    assert run.wait(PATIENCE_S) == 1
+    (error,) = (line for line in run.log().splitlines() if line.startswith("pbmstream:"))
+    assert f"scheduler at {address} was lost" in error
 
 
 @pytest.mark.parametrize("victim", ["worker", "parent"])
