@@ -11,14 +11,16 @@ if TYPE_CHECKING:
     from pbmstream.client.sender import Sender
     from pbmstream.client.subscriber import Subscriber
     from pbmstream.estimators.dose.beam_model import BeamModel
-    from pbmstream.frames.offline import reconstruct
+    from pbmstream.estimators.laws.detector import Detector
     from pbmstream.frames.result import Result
     from pbmstream.protocol.scan import Scan
+    from pbmstream.reconstruction import reconstruct
     from pbmstream.storage.recorded_frames import read_frames
     from pbmstream.storage.results import read_result
 
 __all__ = [
     "BeamModel",
+    "Detector",
     "InputError",
     "PbmstreamError",
     "Result",
@@ -36,13 +38,14 @@ __all__ = [
 # Loaded on first use: numba takes a second to import, and `pbmstream --help` must not wait for it.
 _HOMES = {
     "BeamModel": "estimators.dose.beam_model",
+    "Detector": "estimators.laws.detector",
     "Result": "frames.result",
     "Scan": "protocol.scan",
     "Sender": "client.sender",
     "Subscriber": "client.subscriber",
     "read_frames": "storage.recorded_frames",
     "read_result": "storage.results",
-    "reconstruct": "frames.offline",
+    "reconstruct": "reconstruction",
 }
 
 

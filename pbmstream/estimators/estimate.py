@@ -1,10 +1,13 @@
 """What a method makes of a frame, and what the diagnostics then check."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
+from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
 
 @dataclass
@@ -20,3 +23,24 @@ class Estimate:
     converged: bool = True
     measured: bool = True  # false where the counts say nothing of the dose
     warnings: list[str] = field(default_factory=list)
+    detector: Detector = ASSUMED_IDEAL
+    law: CountLaw = field(default_factory=ideal_law)
+    dose_factor: float = 1.0  # `dose` over the dose that the law read
+    scale_std: float = 0.0  # the relative error that all pixels share; part of `dose_std`
+
+    def rescale(self, factor: float, scale_std: float) -> None:
+        """Correct the dose's scale, and add to its error. The counts fix η·λ, so η goes with it."""
+        if factor != 1:
+            for layer, by in (
+                (self.dose, factor),
+                (self.dose_std, factor),
+                (self.eta, 1 / factor),
+                (self.eta_std, 1 / factor),
+            ):
+                layer *= by
+            self.beam = replace(self.beam, mean=self.beam.mean * factor)
+            self.mean_std, self.dose_factor = self.mean_std * factor, self.dose_factor * factor
+        if scale_std:
+            for value, error in ((self.dose, self.dose_std), (self.eta, self.eta_std)):
+                np.sqrt(np.square(error) + np.square(scale_std * value), out=error)
+            self.scale_std = math.hypot(self.scale_std, scale_std)

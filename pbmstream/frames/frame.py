@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms, flattened, reduce_counts, row_digests
+from pbmstream.estimators.counts.lags import lag_sums
 from pbmstream.estimators.diagnostics.dwell_profile import dwell_profiles
 from pbmstream.protocol.scan import Scan, same_settings
 
 _BLOCK_OVERHEAD_BYTES = 1200  # the Python objects around its arrays
-_ROW_OVERHEAD_BYTES = 200  # its profile, and its digest in three collections
+_ROW_OVERHEAD_BYTES = 440  # its profile and lags, and its digest in three collections
 _RESULT_BYTES_A_PIXEL = 64  # its arrays, and the copies made to lay them out and report them
 
 
@@ -25,6 +26,7 @@ class Block:
     histograms: Histograms
     digests: list[int]
     profiles: np.ndarray  # of the dwell, one a row
+    lags: np.ndarray  # `lag_sums`, likewise
     origin: int = 0  # the caller's own mark, such as the message's place in a recording
     arrival: float | None = None  # seconds since 1970
     live: np.ndarray | None = None  # float32 (2, pixels): the live η and dose
@@ -42,8 +44,10 @@ class Block:
     ) -> "Block":
         histograms = reduce_counts(counts)
         digests = row_digests(histograms, scan.cols).tolist()
-        profiles = dwell_profiles(flattened(counts), scan.cols, scan.subacquisitions)
-        return cls(stream, frame, row, scan, histograms, digests, profiles, origin, arrival)
+        flat = flattened(counts)
+        profiles = dwell_profiles(flat, scan.cols, scan.subacquisitions)
+        lags = lag_sums(flat, histograms.bursts, scan.cols, scan.pixels)
+        return cls(stream, frame, row, scan, histograms, digests, profiles, lags, origin, arrival)
 
     @property
     def rows(self) -> range:
@@ -59,7 +63,12 @@ class Block:
         histograms = self.histograms.part(first * cols, last * cols)
         digests, profiles = self.digests[first:last], self.profiles[first:last]
         return replace(
-            self, row=rows.start, histograms=histograms, digests=digests, profiles=profiles
+            self,
+            row=rows.start,
+            histograms=histograms,
+            digests=digests,
+            profiles=profiles,
+            lags=self.lags[first:last],
         )
 
 

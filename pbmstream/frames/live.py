@@ -23,6 +23,8 @@ class Reading(NamedTuple):
     dose_std: float
     measured: bool
     signal: bool
+    scale_std: float = 0.0  # part of `dose_std`
+    scale: float = 1.0  # see LiveRows
 
 
 class LiveTrack:
@@ -46,20 +48,27 @@ class LiveTrack:
         self._scan = scan
         skipped = (block.frame - self._next[0]) * scan.rows + block.row - self._next[1]
         if skipped < 0:
-            rows = self._new_filter(scan).step(block.histograms, 1.0)
+            rows = self._new_filter(scan).step(block.histograms, block.lags, 1.0)
         else:
             gap = 1 + scan.flyback_pixels + skipped * (scan.cols + scan.flyback_pixels)
-            rows = self._filter.step(block.histograms, min(gap, _FOR_EVER))
+            rows = self._filter.step(block.histograms, block.lags, min(gap, _FOR_EVER))
             self._profile = _PROFILE_KEPT * self._profile + block.profiles.sum(axis=0)
             if is_lopsided(self._profile, scan.subacquisitions):
                 rows = selection.unmeasured_rows(
                     block.histograms, scan.cols, self._settings.hints(scan)
                 )
             ends = slice(scan.cols - 1, None, scan.cols)
-            columns = (rows.dose[ends], rows.dose_std[ends], rows.measured, rows.silent_pixels)
+            columns = (
+                rows.dose[ends],
+                rows.dose_std[ends],
+                rows.measured,
+                rows.silent_pixels,
+                rows.scale_std,
+                rows.scale,
+            )
             readings = [
-                Reading(dose, dose_std, bool(measured), silent < SILENT_PIXELS)
-                for dose, dose_std, measured, silent in zip(
+                Reading(dose, dose_std, bool(measured), silent < SILENT_PIXELS, scale_std, scale)
+                for dose, dose_std, measured, silent, scale_std, scale in zip(
                     *[c.tolist() for c in columns], strict=True
                 )
             ]
@@ -69,4 +78,6 @@ class LiveTrack:
 
     def _new_filter(self, scan: Scan) -> LiveFilter:
         method, hints = self._settings.method_for(scan), self._settings.hints(scan)
-        return selection.live_filter(method, scan.cols, scan.flyback_pixels, hints)
+        return selection.live_filter(
+            method, scan.cols, scan.flyback_pixels, hints, self._settings.calibration(scan)
+        )

@@ -2,54 +2,16 @@
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pbmstream.errors import InputError
-from pbmstream.estimators.counts.validation import as_counts
-from pbmstream.estimators.diagnostics.flatness import looks_turned
-from pbmstream.estimators.diagnostics.misfits import UNEVEN_DWELL
+from pbmstream.estimators.estimate import Estimate
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.refinement import Refined, refine
-from pbmstream.frames.result import Result
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.scan import Scan
-
-
-def reconstruct(
-    counts: ArrayLike,
-    dose: float | None = None,
-    *,
-    method: str = "adaptive",
-    correlation: float | None = None,
-    variation: float | None = None,
-    pin: bool = False,
-    scan: Scan | None = None,
-) -> Result:
-    """Estimate the yield and the dose of one frame, exactly as the processor does.
-
-    `counts` is (rows, cols, n), in the order acquired. The adaptive method learns the beam, and
-    takes `dose`, `correlation` and `variation` as known only with `pin`; the sequential method
-    needs all three. `scan` adds serpentine lines, flyback, the dwell time and the pixel size.
-    """
-    settings = Settings(method, dose, correlation, variation, pin)
-    array = as_counts(counts)
-    scan = scan or Scan(*array.shape)
-    if array.shape != (scan.rows, scan.cols, scan.subacquisitions):
-        raise InputError(
-            f"counts have the shape {array.shape}, and the scan says "
-            f"({scan.rows}, {scan.cols}, {scan.subacquisitions})"
-        )
-    settings.require(scan)
-    result = refine_offline(gather("", 0, scan, [(0, array)]), settings).result
-    if result.measured and looks_turned(array):
-        result.warnings.append(
-            f"{UNEVEN_DWELL}: the mean is flat along the first axis and not the last, so these "
-            "counts are probably (n, rows, cols). Pass counts.transpose(1, 2, 0)."
-        )
-    return result
 
 
 def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.ndarray]]) -> Frame:
@@ -63,10 +25,18 @@ def gather(stream: str, number: int, scan: Scan, blocks: Iterable[tuple[int, np.
 def refine_offline(frame: Frame, settings: Settings) -> Refined:
     """Refine a frame while, on a second core, a live filter that starts with it runs over it."""
 
-    def run_live() -> None:
+    def run_live(settings: Settings) -> None:
         track = LiveTrack(settings)
         for block in sorted(frame.blocks, key=lambda block: block.row):
             track.step(block)
 
+    def await_live(estimate: Estimate) -> None:
+        live.result()
+        if learns and not estimate.detector.is_ideal:
+            run_live(settings)
+
+    # The filter need not look at a detector that the whole frame will show to be ideal.
+    learns = settings.detector == "learn"
     with ThreadPoolExecutor(1, "live") as pool:
-        return refine(frame, settings, pool.submit(run_live).result)
+        live = pool.submit(run_live, replace(settings, detector="ideal") if learns else settings)
+        return refine(frame, settings, await_live)

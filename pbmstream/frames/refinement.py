@@ -12,9 +12,13 @@ import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
-from pbmstream.estimators.diagnostics.misfits import INSTRUMENT
+from pbmstream.estimators.diagnostics.misfits import DETECTOR_MISMATCH, INSTRUMENT
 from pbmstream.estimators.dose.beam_model import pixel_steps
+from pbmstream.estimators.estimate import Estimate
+from pbmstream.estimators.laws.interface import CountLaw
 from pbmstream.estimators.methods import selection
+from pbmstream.estimators.methods.interface import FrameCounts
+from pbmstream.frames.flagged import FlaggedPixels, without_flags
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.result import Result
 from pbmstream.frames.settings import Settings
@@ -28,52 +32,66 @@ class Refined(NamedTuple):
     result: Result
     rows: np.ndarray  # the numbers of the rows that arrived
     histograms: Histograms  # of those rows, in acquisition order
+    law: CountLaw
+    dose_factor: float  # the result's dose over the one that the law read
+
+
+def frame_counts(frame: Frame) -> tuple[FrameCounts, Histograms]:
+    """What the estimators are given, and the histograms with any flagged pixels left in."""
+    scan, blocks = frame.scan, sorted(frame.blocks, key=lambda block: block.row)
+    histograms = concatenate([block.histograms for block in blocks])
+    steps = pixel_steps(np.array(sorted(frame.digests)), scan.cols, scan.flyback_pixels)
+    usable, steps = FlaggedPixels(blocks).leave_out(histograms, steps)
+    lags = np.concatenate([block.lags for block in blocks])
+    profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
+    return FrameCounts(usable, lags, profile, steps, scan.cols), histograms
 
 
 def refine(
-    frame: Frame, settings: Settings, await_live: Callable[[], object] = lambda: None
+    frame: Frame, settings: Settings, await_live: Callable[[Estimate], object] = lambda _: None
 ) -> Refined:
     """`await_live` returns once the frame's blocks hold their live estimates."""
-    scan = settings.apply(frame.scan)
-    blocks = sorted(frame.blocks, key=lambda block: block.row)
-    rows = np.array(sorted(frame.digests))
-    histograms = concatenate([block.histograms for block in blocks])
-    method = settings.method_for(scan)
-    steps = pixel_steps(rows, scan.cols, scan.flyback_pixels)
-    profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
-    estimate = selection.refine(method, histograms, profile, steps, scan.cols, settings.hints(scan))
-    await_live()
+    scan, flagged = without_flags(settings.apply(frame.scan)), FlaggedPixels(frame.blocks)
+    rows, method = np.array(sorted(frame.digests)), settings.method_for(scan)
+    counts, histograms = frame_counts(frame)
+    estimate = selection.refine(method, counts, settings.hints(scan), settings.calibration(scan))
+    await_live(estimate)
     live = np.concatenate(
         [
             np.full((2, block.histograms.pixels), np.nan) if block.live is None else block.live
-            for block in blocks
+            for block in sorted(frame.blocks, key=lambda block: block.row)
         ],
         axis=1,
     )
-    valid = np.zeros((scan.rows, scan.cols), bool)
-    valid[rows] = True
+
+    def image(values: np.ndarray) -> np.ndarray:
+        return lay_out(scan, rows, flagged.blank(values))
+
+    total = image(histograms.totals)
     started, ended = map(_timestamp, frame.arrivals or (None, None))
     result = Result(
-        eta=lay_out(scan, rows, estimate.eta),
-        eta_std=lay_out(scan, rows, estimate.eta_std),
-        dose=lay_out(scan, rows, estimate.dose),
-        dose_std=lay_out(scan, rows, estimate.dose_std),
-        eta_live=lay_out(scan, rows, live[0]),
-        dose_live=lay_out(scan, rows, live[1]),
-        total=lay_out(scan, rows, histograms.totals),
-        valid=valid,
+        eta=image(estimate.eta),
+        eta_std=image(estimate.eta_std),
+        dose=image(estimate.dose),
+        dose_std=image(estimate.dose_std),
+        eta_live=image(live[0]),
+        dose_live=image(live[1]),
+        total=total,
+        valid=~np.isnan(total),
         beam=estimate.beam,
-        warnings=_frame_warnings(frame, settings) + estimate.warnings,
+        warnings=_frame_warnings(frame, settings) + flagged.warnings() + estimate.warnings,
         scan=scan,
         method=method,
         stream=frame.stream,
         frame=frame.number,
         measured=estimate.measured,
+        detector=estimate.detector,
+        scale_std=estimate.scale_std,
         started=started,
         ended=ended,
         source=frame.source,
     )
-    return Refined(result, rows, histograms)
+    return Refined(result, rows, histograms, estimate.law, estimate.dose_factor)
 
 
 def _timestamp(seconds: float | None) -> str:
@@ -116,12 +134,21 @@ def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
         )
     if obstacle := settings.obstacle(frame.scan):
         warnings.append(f"method changed: {obstacle}, so the adaptive method ran in its place.")
+    if obstacle := settings.profile_obstacle(frame.scan):
+        warnings.append(f"{DETECTOR_MISMATCH}: {obstacle}. The detector was learned instead.")
     return warnings
 
 
 def fingerprint(frame: Frame, settings: Settings) -> str:
     """Names everything that a frame's final result depends on, so that a rerun can skip it."""
-    description = [__version__, frame.stream, frame.number, frame.scan.to_dict(), asdict(settings)]
+    description = [
+        __version__,
+        frame.stream,
+        frame.number,
+        without_flags(frame.scan).to_dict(),
+        asdict(settings),
+    ]
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     digest.update(np.array(sorted(frame.digests.items()), "<u8").tobytes())
+    digest.update(FlaggedPixels(frame.blocks).digest())
     return digest.hexdigest()

@@ -19,12 +19,17 @@ def draw_counts(rng: np.random.Generator, eta: np.ndarray, dose: np.ndarray, n: 
         places = pixels * n + rng.integers(n, size=len(pixels))
         places, particles = np.unique(places, return_counts=True)
     electrons = rng.poisson(particles * yields[places // n])
+    electrons = as_count_type(electrons)
+    counts = np.zeros(len(doses) * n, electrons.dtype)
+    counts[places] = electrons
+    return counts.reshape(*eta.shape, n)
+
+
+def as_count_type(electrons: np.ndarray) -> np.ndarray:
     largest = electrons.max(initial=0)
     if largest > _LARGEST_COUNT:
         raise InputError(
             f"a sub-acquisition counted {largest}, over the protocol's {_LARGEST_COUNT}: "
             "use more sub-acquisitions"
         )
-    counts = np.zeros(len(doses) * n, np.uint8 if largest <= 0xFF else np.uint16)
-    counts[places] = electrons
-    return counts.reshape(*eta.shape, n)
+    return electrons.astype(np.uint8 if largest <= 0xFF else np.uint16)

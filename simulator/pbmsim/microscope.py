@@ -1,12 +1,14 @@
 """A simulated microscope: a beam scanned over a specimen, row by row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbmsim.beams import Beam
 from pbmsim.counts import draw_counts
+from pbmsim.detectors import DetectorFaults, SimulatedDetector
 from pbmstream.errors import InputError
 from pbmstream.protocol.scan import Scan, reorder_rows
 
@@ -27,7 +29,13 @@ class Microscope:
     """
 
     def __init__(
-        self, eta: np.ndarray, beam: Beam, subacquisitions: int, seed: int, **scan_fields: Any
+        self,
+        eta: np.ndarray,
+        beam: Beam,
+        subacquisitions: int,
+        seed: int,
+        detector: DetectorFaults | None = None,
+        **scan_fields: Any,
     ) -> None:
         if seed < 0:
             raise InputError(f"seed can't be negative, and it is {seed}")
@@ -42,6 +50,14 @@ class Microscope:
         )
         self._acquired_eta = reorder_rows(scan, eta)
         self._rows_scanned = 0
+        self._count_row: Callable[[np.ndarray, np.ndarray], np.ndarray] = partial(
+            draw_counts, self._rng, n=subacquisitions
+        )
+        if detector and detector != DetectorFaults():
+            median = float(np.median(eta))
+            self._count_row = SimulatedDetector(
+                detector, self._rng, subacquisitions, scan.flyback_pixels, median
+            ).count_row
 
     def exposures(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The next frame's rows in the order acquired: the true yield and dose."""
@@ -53,7 +69,7 @@ class Microscope:
     def rows(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The next frame's rows in the order acquired: counts (cols, n), and the true dose."""
         for yields, dose in self.exposures():
-            yield draw_counts(self._rng, yields, dose, self.scan.subacquisitions), dose
+            yield self._count_row(yields, dose), dose
 
     def frame(self) -> SimulatedFrame:
         counts, doses = zip(*self.rows(), strict=True)

@@ -1,6 +1,7 @@
 """Whether electrons come in bursts, which is all that tells the dose apart from the yield."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from pbmstream.estimators.jit import helper, kernel, unsigned
 _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson counts
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
 _LOWEST_YIELD = 0.03  # below this, a detector's afterpulses could pass for bursts
+_ABOVE_DARK = 4.0  # standard deviations
 _CHUNK = 256
 _OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
 _HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
 _RUNNING_MEMORY = 2e5  # electrons
 
-_MOMENTS = ("total", "excess", "between", "null_variance", "bursts_a_pixel")
+_MOMENTS = ("total", "excess", "between", "null_variance", "pixels", "bursts_a_pixel")
 RUNNING_MOMENTS = np.dtype(
     [(name, float) for name in _MOMENTS] + [("silent", "i8"), ("measured", "i8")]
 )
@@ -43,6 +45,12 @@ def moments(histograms: Histograms, first: int, last: int) -> tuple[float, float
 
 
 @kernel
+def above_dark(total: float, dark: float) -> bool:
+    """Whether a total is more than that many dark counts would give by chance."""
+    return total > dark + _ABOVE_DARK * math.sqrt(dark) + (dark > 0)
+
+
+@kernel
 def has_bursts(total: float, excess: float, null_variance: float) -> bool:
     return excess > max(
         _SIGNIFICANCE * (null_variance + _ONE_CHANCE_PAIR) ** 0.5, _LOWEST_YIELD * total
@@ -55,17 +63,29 @@ def rough_dose(excess: float, between: float, bursts_a_pixel: float) -> float:
     return max(between / excess, bursts_a_pixel)
 
 
-def moment_dose(histograms: Histograms) -> float | None:
-    """A starting value for the dose that needs no other, or None if there are no bursts."""
+class BurstMoments(NamedTuple):
+    """`moments`, summed over the pixels but for hot ones."""
+
+    total: float
+    excess: float
+    between: float
+    pixels: int
+    dose: float  # a starting value that needs no other, if the detector is ideal
+
+
+def burst_moments(histograms: Histograms) -> BurstMoments | None:
+    """None if there are no bursts."""
     chunks = _chunk_moments(histograms)
     size = np.abs(chunks[:, 1])
     if np.count_nonzero(size):
         busy = np.quantile(size[size > 0], 0.9, method="lower")
         chunks = chunks[(size <= _OUTLIER * busy) | (chunks[:, 4] ** 2 < _HOT_SHARE * size)]
+    hot_chunks = len(size) - len(chunks)
     total, excess, between, null_variance, _ = chunks.sum(axis=0)
     if not has_bursts(total, excess, null_variance):
         return None
-    return rough_dose(excess, between, float(histograms.bursts.mean()))
+    dose = rough_dose(excess, between, float(histograms.bursts.mean()))
+    return BurstMoments(total, excess, between, histograms.pixels - _CHUNK * hot_chunks, dose)
 
 
 @kernel
@@ -86,15 +106,21 @@ def _chunk_moments(histograms: Histograms) -> np.ndarray:
 
 @kernel
 def add_row_moments(
-    histograms: Histograms, running: np.ndarray, first: int, last: int, flags: np.ndarray
+    histograms: Histograms,
+    running: np.ndarray,
+    first: int,
+    last: int,
+    dark: float,
+    flags: np.ndarray,
 ) -> bool:
     """Add a live row to the running moments in watches[0]. Return whether they show bursts.
 
-    That, and the pixels since the last count, also go into the row's column of `flags`.
+    That, and the pixels since the last count, also go into the row's column of `flags`. A row
+    with no more than its `dark` counts per pixel is silent.
     """
     sums, totals, cols = running[0], histograms.totals, last - first
     total, excess, between, null_variance = moments(histograms, first, last)
-    if total == 0:
+    if not above_dark(total, dark * cols):
         sums["silent"] += cols
     else:
         bursts = 0
@@ -102,6 +128,7 @@ def add_row_moments(
             bursts += histograms.bursts[pixel]
         kept = math.exp(-min(total / _RUNNING_MEMORY, 0.5))
         sums["total"] = kept * sums["total"] + total
+        sums["pixels"] = kept * sums["pixels"] + cols
         sums["excess"] = kept * sums["excess"] + excess
         sums["between"] = kept * sums["between"] + between
         sums["null_variance"] = kept * kept * sums["null_variance"] + null_variance

@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
+from pbmstream.estimators.counts.bursts import above_dark
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.diagnostics.dwell_profile import unevenness
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.jit import kernel, unsigned
-from pbmstream.estimators.laws.interface import CountLaw
 
 # Each warning starts with its kind, which scripts and the alarms may match.
 NO_SIGNAL, NO_BURSTS, SATURATED = "no signal", "no bursts", "saturated counter"
 POOR_FIT, DOSE_MISMATCH, NO_CONVERGENCE = "poor fit", "dose mismatch", "no convergence"
 HOT_COUNTS, DENSE_COUNTS, UNEVEN_DWELL = "hot counts", "dense counts", "uneven dwell"
-INSTRUMENT = "instrument"
+INSTRUMENT, FAST_FLICKER = "instrument", "fast flicker"
+AFTERPULSES, LONG_TAIL, DETECTOR_MISMATCH = "afterpulses", "long tail", "detector mismatch"
 MISFITS = (
     INSTRUMENT,
     NO_BURSTS,
@@ -25,6 +26,9 @@ MISFITS = (
     HOT_COUNTS,
     DENSE_COUNTS,
     UNEVEN_DWELL,
+    AFTERPULSES,
+    LONG_TAIL,
+    DETECTOR_MISMATCH,
 )
 
 _LARGEST_TALLIED = 0xFFFF
@@ -38,7 +42,9 @@ _NOTABLE_SILENT_SHARE, _NOTABLE_SILENT_PIXELS = 0.01, 1024  # a deep dip of a li
 _SINGLES_TOLERANCE, _SINGLES_SAMPLE = 0.15, 4096
 
 
-def no_bursts_warning(histograms: Histograms, lopsided: bool, nominal: float | None) -> str:
+def no_bursts_warning(
+    histograms: Histograms, lopsided: bool, nominal: float | None, dark: float
+) -> str:
     outcome = (
         f"The nominal dose of {nominal:g} is kept, unconfirmed, and eta is counts over it."
         if nominal
@@ -46,6 +52,8 @@ def no_bursts_warning(histograms: Histograms, lopsided: bool, nominal: float | N
     )
     if not histograms.totals.any():
         return f"{NO_SIGNAL}: every count is zero: vacuum, a blanked beam or no detector. {outcome}"
+    if dark and not above_dark(float(histograms.totals.sum()), 1.1 * dark * histograms.pixels):
+        return f"{NO_SIGNAL}: there are only dark counts: vacuum or a blanked beam. {outcome}"
     if histograms.subacquisitions == 1:
         seen = "with one sub-acquisition a pixel, the counts"
     elif lopsided:
@@ -68,6 +76,14 @@ def check_silence(silent: int, abrupt: bool, pixels: int) -> list[str]:
         f"{NO_SIGNAL}: {silent} pixels ({silent / pixels:.1%}) lie in stretches with no count: "
         "vacuum or a blanked beam, which look alike. The dose there assumes that the beam was on."
     ]
+
+
+def flicker_warning(variance: float) -> str:
+    return (
+        f"{FAST_FLICKER}: the beam seems to flicker by {math.sqrt(variance):.0%} from pixel to "
+        "pixel, faster than these counts can follow. The dose is its local mean, and its error "
+        "bar includes the flicker. A higher dose per pixel would resolve it."
+    )
 
 
 def check_dwell(profile: np.ndarray, n: int) -> list[str]:
@@ -113,9 +129,7 @@ def check_counts(histograms: Histograms) -> list[str]:
     return []
 
 
-def check_estimate(
-    histograms: Histograms, law: CountLaw, estimate: Estimate, hints: BeamHints
-) -> list[str]:
+def check_estimate(histograms: Histograms, estimate: Estimate, hints: BeamHints) -> list[str]:
     warnings = []
     if not estimate.converged:
         warnings.append(
@@ -123,7 +137,7 @@ def check_estimate(
             "fit the model, or the beam's parameters are wrong. Don't trust the error bars."
         )
     stride = max(1, histograms.pixels // _SINGLES_SAMPLE) | 1  # odd, to visit every column
-    seen, expected, bursts = _singles(histograms, law, estimate.eta, estimate.dose, stride)
+    seen, expected, bursts = _singles(histograms, estimate, stride)
     # Where bursts are large, few single electrons are expected, and their number says little.
     allowed = _SINGLES_TOLERANCE * expected + 6 * math.sqrt(expected + 1) + 0.005 * bursts
     if abs(seen - expected) > allowed and bursts * stride > 2 * histograms.pixels:
@@ -142,6 +156,7 @@ def check_estimate(
         allowed = max(
             _DOSE_TOLERANCE * hints.dose,
             4 * estimate.mean_std,
+            3 * estimate.scale_std * fitted,
             3 * hints.dose * _stated_wander(hints, histograms.pixels),
         )
         if abs(fitted - hints.dose) > allowed:
@@ -168,13 +183,15 @@ def _tally(values: np.ndarray, repeats: np.ndarray, tally: np.ndarray) -> np.nda
     return tally
 
 
-def _singles(
-    histograms: Histograms, law: CountLaw, eta: np.ndarray, dose: np.ndarray, stride: int
-) -> tuple[float, float, float]:
+def _singles(histograms: Histograms, estimate: Estimate, stride: int) -> tuple[float, float, float]:
     """Over a sample of pixels: sub-acquisitions that count 1, the number expected, and bursts."""
-    pixels = np.arange(0, len(eta), stride)
+    pixels = np.arange(0, histograms.pixels, stride)
     pixels = pixels[histograms.bursts[pixels] > 0]
     bursts, lowest = histograms.bursts[pixels], histograms.offsets[pixels]
     seen = histograms.repeats[lowest][histograms.values[lowest] == 1].sum()
-    shares = law.single_shares(eta[pixels], dose[pixels] / histograms.subacquisitions)
+    eta, dose = (
+        estimate.eta[pixels] * estimate.dose_factor,
+        estimate.dose[pixels] / estimate.dose_factor,
+    )
+    shares = estimate.law.single_shares(eta, dose / histograms.subacquisitions)
     return float(seen), float((bursts * shares).sum()), float(bursts.sum())

@@ -13,6 +13,8 @@ import numpy as np
 from pbmstream.estimators.counts.bursts import moments
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.laws.interface import CountLaw, ideal_law
+from pbmstream.estimators.laws.moments import MomentFactors, ideal_moments
 
 _SIGNIFICANCE = 3.5
 _SMALLEST_SHORTFALL = 0.05  # a beam that flickers too fast to follow gives about as much
@@ -28,11 +30,19 @@ class Pairs(NamedTuple):
     excess: np.ndarray
 
 
+def count_pairs(histograms: Histograms, edges: np.ndarray, law: CountLaw | None = None) -> Pairs:
+    """As an ideal detector would have given them."""
+    law = law or ideal_law()
+    return _count_pairs(histograms, edges, MomentFactors(law.dark_counts, law.together, law.leak))
+
+
 @kernel
-def count_pairs(histograms: Histograms, edges: np.ndarray) -> Pairs:
+def _count_pairs(histograms: Histograms, edges: np.ndarray, factors: MomentFactors) -> Pairs:
     between, excess = np.empty(len(edges) - 1), np.empty(len(edges) - 1)
     for group in range(len(between)):
-        _, excess[group], between[group], _ = moments(histograms, edges[group], edges[group + 1])
+        first, last = edges[group], edges[group + 1]
+        total, within, apart, _ = moments(histograms, first, last)
+        excess[group], between[group] = ideal_moments(factors, total, within, apart, last - first)
     return Pairs(between, excess)
 
 

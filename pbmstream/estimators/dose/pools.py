@@ -18,8 +18,13 @@ _LARGEST_POOL = 256
 
 
 @kernel
-def pool_edges(bursts: np.ndarray, cols: int) -> np.ndarray:
-    """The first pixel of each pool, then the end. A pool stays in a row that can fill it."""
+def pool_edges(
+    bursts: np.ndarray, cols: int, bursts_per_particle: float, fragment_pairs: float
+) -> np.ndarray:
+    """The first pixel of each pool, then the end. A pool stays in a row that can fill it.
+
+    The last two are the law's: only the bursts that began with a particle count.
+    """
     pixels = len(bursts)
     stretches = (pixels + _STRETCH - 1) // _STRETCH
     singles, pairs = np.zeros(stretches + 1), np.zeros(stretches + 1)
@@ -39,9 +44,10 @@ def pool_edges(bursts: np.ndarray, cols: int) -> np.ndarray:
         seen = singles[high] - singles[low]
         # E[K(K − 1)]/E[K] is the rate where there is specimen: vacuum nearby does not dilute it.
         rate = max(
-            (pairs[high] - pairs[low]) / max(seen, 1.0),
+            (pairs[high] - pairs[low]) / max(seen, 1.0) - fragment_pairs,
             seen / (min(high * _STRETCH, pixels) - low * _STRETCH),
         )
+        rate /= bursts_per_particle
         if rate >= ENOUGH_BURSTS or seen == 0:
             for pixel in range(at, min((stretch + 1) * _STRETCH, pixels)):
                 edges[count] = pixel
@@ -49,7 +55,7 @@ def pool_edges(bursts: np.ndarray, cols: int) -> np.ndarray:
             at = edges[count - 1] + 1
             continue
         size = min(math.ceil(POOL_BURSTS / rate), _LARGEST_POOL)
-        limit = (at // cols + 1) * cols if size <= cols else pixels
+        limit = min((at // cols + 1) * cols, pixels) if size <= cols else pixels
         edges[count] = at
         count += 1
         at = limit if limit - at < 1.5 * size else at + size

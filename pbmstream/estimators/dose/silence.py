@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from pbmstream.estimators.counts.bursts import above_dark
 from pbmstream.estimators.jit import inline, kernel
 
 _SHORTEST_RUN = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
 _ABRUPT_RUNS, _FULL_SHARE = 2, 0.6  # of the shortest run, and of the mean dose
+_DARK_WINDOW = 400
 _ADDED_ERROR = 0.005  # of the dose, added in quadrature for each silent pixel
 
 
@@ -14,6 +16,23 @@ _ADDED_ERROR = 0.005  # of the dose, added in quadrature for each silent pixel
 def silence_variance(dose: float, silent_pixels: int) -> float:
     """The variance to add that far from the nearest count, up to the dose's own square."""
     return dose * dose * min(_ADDED_ERROR * _ADDED_ERROR * silent_pixels, 1.0)
+
+
+@kernel
+def without_dark_stretches(bursts: np.ndarray, totals: np.ndarray, dark: float) -> np.ndarray:
+    """A copy of `bursts`, with 0 wherever a window of pixels has no more than its dark counts."""
+    lit, total = bursts.copy(), 0
+    signal = max(totals.sum() / len(totals) - dark, 1e-9)
+    # Long enough that the usual signal would stand far above the dark counts' own scatter.
+    window = int(min(max(2 * _SHORTEST_RUN, _DARK_WINDOW * dark / (signal * signal)), len(totals)))
+    cleared = 0
+    for end in range(len(totals)):
+        total += totals[end] - (totals[end - window] if end >= window else 0)
+        if end >= window - 1 and not above_dark(total, dark * window):
+            for pixel in range(max(cleared, end + 1 - window), end + 1):
+                lit[pixel] = 0
+            cleared = end + 1
+    return lit
 
 
 @kernel

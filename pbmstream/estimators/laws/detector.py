@@ -1,12 +1,17 @@
 """How a detector departs from the ideal one."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_number
 
-PARAMETERS = ("excess_variance", "dark_counts", "tail")
-RANGES = {"excess_variance": (-0.2, 3.0), "dark_counts": (0.0, 1e6), "tail": (0.0, 1e3)}
+PARAMETERS = ("excess_variance", "dark_counts", "tail", "afterpulses")
+RANGES = {
+    "excess_variance": (-0.2, 3.0),
+    "dark_counts": (0.0, 1e6),
+    "tail": (0.0, 1e3),
+    "afterpulses": (0.0, 1.0),
+}
 
 
 @dataclass(frozen=True)
@@ -15,7 +20,8 @@ class Detector:
 
     `excess_variance` is b: a particle's burst of electrons has the variance η + b·η².
     `dark_counts` is the mean number of counts per pixel dwell with no beam, and `tail` the
-    scintillator's decay time in sub-acquisitions. Each `_std` is one standard deviation.
+    scintillator's decay time in sub-acquisitions. `afterpulses` is the chance that an electron is
+    followed by a lone count much later. Each `_std` is one standard deviation.
     `origin` is "learned", "profile", "stated", or "assumed" where the counts were not asked.
     """
 
@@ -23,9 +29,11 @@ class Detector:
     dark_counts: float = 0.0
     tail: float = 0.0
     _: KW_ONLY
+    afterpulses: float = 0.0
     excess_variance_std: float = 0.0
     dark_counts_std: float = 0.0
     tail_std: float = 0.0
+    afterpulses_std: float = 0.0
     origin: str = "stated"
 
     def __post_init__(self) -> None:
@@ -40,7 +48,17 @@ class Detector:
 
     @property
     def is_ideal(self) -> bool:
-        return not (self.excess_variance or self.dark_counts or self.tail)
+        return not (self.excess_variance or self.dark_counts or self.tail or self.afterpulses)
+
+    def scaled(self, dark_factor: float, tail_factor: float) -> "Detector":
+        """The same detector at another dwell or n."""
+        return replace(
+            self,
+            dark_counts=self.dark_counts * dark_factor,
+            dark_counts_std=self.dark_counts_std * dark_factor,
+            tail=min(self.tail * tail_factor, RANGES["tail"][1]),
+            tail_std=self.tail_std * tail_factor,
+        )
 
 
 ASSUMED_IDEAL = Detector(origin="assumed")
@@ -62,6 +80,9 @@ def describe_detector(detector: Detector, dwell_s: float | None, subacquisitions
         unit = 1e9 * dwell_s / subacquisitions if dwell_s else 1
         time = _with_error(detector.tail, detector.tail_std, unit)
         phrases.append(f"a tail of {time} {'ns' if dwell_s else 'sub-acquisitions'}")
+    if detector.afterpulses:
+        chance = _with_error(detector.afterpulses, detector.afterpulses_std, 100)
+        phrases.append(f"{chance} afterpulses per 100 electrons")
     return f"{', '.join(phrases) or 'ideal'} ({_ORIGINS.get(detector.origin, detector.origin)})"
 
 

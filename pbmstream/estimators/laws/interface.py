@@ -7,9 +7,12 @@ from numba import types
 from numba.extending import overload_method
 
 from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.laws.conditions import Conditions
+from pbmstream.estimators.laws.detector import Detector
 from pbmstream.estimators.laws.ideal.law import ideal_law
+from pbmstream.estimators.laws.tabulated.tables import tabulate
 
-__all__ = ["CountLaw", "ideal_law"]
+__all__ = ["CountLaw", "ideal_law", "law_for"]
 
 
 class CountLaw(Protocol):
@@ -18,6 +21,22 @@ class CountLaw(Protocol):
     A law is a named tuple of tables, so that kernels can take it and call its first two methods.
     Each array has one value for each histogram, and `dose` is a whole histogram's.
     """
+
+    # The law's `MomentFactors`.
+    @property
+    def dark_counts(self) -> float: ...
+    @property
+    def together(self) -> float: ...
+    @property
+    def leak(self) -> float: ...
+
+    @property
+    def bursts_per_particle(self) -> float:
+        """Non-zero counts for each particle that is seen: a tail or dark counts give more."""
+
+    @property
+    def fragment_pairs(self) -> float:
+        """What a tail adds to the variance of a pixel's bursts, over their mean."""
 
     def maximise(
         self, histograms: Histograms, dose: np.ndarray, eta: np.ndarray, log_mu: np.ndarray
@@ -54,6 +73,11 @@ class CountLaw(Protocol):
 
     def single_shares(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """The chance that a non-zero count is 1."""
+
+
+def law_for(detector: Detector, conditions: Conditions) -> CountLaw:
+    """A law that serves doses from a twentieth of the usual one to seven times it."""
+    return ideal_law() if detector.is_ideal else tabulate(detector, conditions)
 
 
 # These let a kernel call a law's methods, by compiling the methods' own bodies.

@@ -106,12 +106,14 @@ def refine(
 ) -> Estimate:
     """Estimate yield and dose from a frame's histograms and the dwells between its pixels."""
     frame = _Frame(histograms, steps, hints, law or ideal_law())
-    edges = pool_edges(histograms.bursts, cols)
+    edges = pool_edges(
+        histograms.bursts, cols, frame.law.bursts_per_particle, frame.law.fragment_pairs
+    )
     track = _start_on_coarse_pools(frame, edges, frame.pinned_dose or start_dose)
     track.alternate(most_rounds - 1)
     track, missed = _check_against_pairs(frame, track, most_rounds)
-    _add_unmodelled_errors(track, (len(edges) - 1) / histograms.pixels, missed)
-    return _image_at_the_dose(frame, track)
+    bias = _add_unmodelled_errors(frame, track, len(edges) - 1, missed)
+    return _image_at_the_dose(frame, track, bias)
 
 
 def _coarsened(edges: np.ndarray) -> np.ndarray:
@@ -134,7 +136,7 @@ def _check_against_pairs(
     if not track.converged or len(track.dose) >= MOSTLY_UNPOOLED * frame.histograms.pixels:
         return track, 0.0
     groups = _coarsened(track.edges)
-    pairs = count_pairs(frame.histograms, groups)
+    pairs = count_pairs(frame.histograms, groups, frame.law)
     missed, certain = frame_shortfall(pairs, track.dose[::_COARSENING])
     if not certain:
         return track, missed
@@ -145,15 +147,17 @@ def _check_against_pairs(
     return track, 0.0
 
 
-def _add_unmodelled_errors(track: _Alternation, pools_per_pixel: float, missed: float) -> None:
-    """Spikes that were smoothed away, and the bias that the readings keep."""
+def _add_unmodelled_errors(frame: _Frame, track: _Alternation, pools: int, missed: float) -> float:
+    """Spikes that were smoothed away, and the bias that the readings keep, which is returned."""
     _widen_at_misfits(track.readings, track.dose, track.variance)
     bursts = track.pools.bursts
-    bias = residual_bias(bursts.sum() / np.count_nonzero(bursts), pools_per_pixel)
-    track.variance += np.square(math.hypot(bias, missed) * track.dose)
+    per_pool = bursts.sum() / np.count_nonzero(bursts) / frame.law.bursts_per_particle
+    bias = math.hypot(residual_bias(per_pool, pools / frame.histograms.pixels), missed)
+    track.variance += np.square(bias * track.dose)
+    return bias
 
 
-def _image_at_the_dose(frame: _Frame, track: _Alternation) -> Estimate:
+def _image_at_the_dose(frame: _Frame, track: _Alternation, bias: float) -> Estimate:
     (histograms, _, hints, law), fit = frame, track.fit
     assert fit is not None
     variation = math.sqrt(fit.variance * fit.noise) / track.mean
@@ -168,7 +172,9 @@ def _image_at_the_dose(frame: _Frame, track: _Alternation) -> Estimate:
     eta = solve_trml(histograms, dose, eta, law)
     eta_std = eta_errors(histograms, eta, dose, variance, law)
     dose_std, mean_std = np.sqrt(variance, out=variance), math.sqrt(track.mean_variance)
-    return Estimate(eta, eta_std, dose, dose_std, beam, mean_std, track.converged)
+    return Estimate(
+        eta, eta_std, dose, dose_std, beam, mean_std, track.converged, law=law, scale_std=bias
+    )
 
 
 @kernel

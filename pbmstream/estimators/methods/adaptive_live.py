@@ -16,7 +16,8 @@ from pbmstream.estimators.dose.silence import silence_variance
 from pbmstream.estimators.dose.smoother import Readings
 from pbmstream.estimators.jit import helper, kernel, unsigned
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
-from pbmstream.estimators.methods.interface import LiveRows, hold_nominal
+from pbmstream.estimators.laws.moments import MomentFactors, ideal_moments
+from pbmstream.estimators.methods.interface import LiveRows, hold_nominal, live_rows
 
 _HISTORY = 65536  # readings that the model is learned from
 _FIRST_FIT, _FIT_INTERVAL, _FIT_SAMPLES = 512, 262144, 8192
@@ -28,6 +29,7 @@ _LOWEST_SHARE = 0.02  # of the level, under which the dose is not taken
 # 60 readings, and mistakes noise for one about once in ten million.
 _CUSUM_SLACK, _CUSUM_LIMIT, _CUSUM_CLIP = 0.25, 30.0, 4.0
 _REOPENED_SPREAD = 0.3
+_RESCALING_ERROR = 0.3  # of the change that a new law is expected to bring
 _PAIR_MEMORY = 2e5  # electrons
 
 # The dose is a slowly wandering level plus an AR(1) ripple.
@@ -49,7 +51,8 @@ class _Row(NamedTuple):
 
 class AdaptiveLive:
     def __init__(self, cols: int, flyback: float, hints: BeamHints) -> None:
-        self._cols, self._hints, self._law = cols, hints, ideal_law()
+        self._cols, self._hints = cols, hints
+        self._law: CountLaw = ideal_law()
         self._state, self._moments = np.zeros(1, _STATE), np.zeros(1, RUNNING_MOMENTS)
         self._state["nominal"] = hints.dose or math.nan
         self._state["pinned"] = hints.pin and hints.dose is not None
@@ -81,7 +84,26 @@ class AdaptiveLive:
             if (readings := int(state["readings"])) >= state["next_fit"]:
                 self._learn(readings)
                 state["next_fit"] = readings + min(3 * readings, _FIT_INTERVAL)
-        return LiveRows(output[0], output[1], output[2], flags[0], flags[1])
+        return live_rows(output, flags)
+
+    def use(self, law: CountLaw | None) -> None:
+        self._law = law or ideal_law()
+
+    def rescale(self, factor: float) -> None:
+        """A new law reads the same beam as about this many times the dose."""
+        state = self._state[0]
+        for name in ("between", "expected", "scatter", "pair_rows", "rise", "fall"):
+            state[name] = 0.0
+        if state["pinned"]:
+            return
+        for name in ("level", "ripple"):
+            state[name] *= factor
+        for name in ("level_var", "cross_var", "ripple_var", "variance"):
+            state[name] *= factor * factor
+        state["level_var"] += (_RESCALING_ERROR * math.log(factor) * state["level"]) ** 2
+        known = slice(int(state["readings"]))
+        self._history.dose[known] *= factor
+        self._history.information[known] /= factor * factor
 
     def _learn(self, count: int) -> None:
         if count <= _HISTORY:
@@ -117,12 +139,12 @@ def _filter_rows(
         last, silent = first + cols, running[0]["silent"]
         state["lag"] += state["gap"] - 1
         state["gap"] = state["row_gap"]
-        if not add_row_moments(histograms, running, first, last, flags):
+        if not add_row_moments(histograms, running, first, last, law.dark_counts, flags):
             hold_nominal(histograms, state["nominal"], first, last, output)
             state["lag"] += cols
             continue
         if state["level"] == 0:
-            _start(states, running)
+            _start(states, running, _factors(law))
         rows = _Row(output[0, first:last], output[1, first:last], output[2, first:last])
         _filter_row(window(histograms, first, last), law, states, history, silent, rows)
         if state["readings"] >= state["next_fit"]:
@@ -131,10 +153,18 @@ def _filter_rows(
 
 
 @helper
-def _start(states: np.ndarray, running: np.ndarray) -> None:
+def _factors(law: CountLaw) -> MomentFactors:
+    return MomentFactors(law.dark_counts, law.together, law.leak)
+
+
+@helper
+def _start(states: np.ndarray, running: np.ndarray, factors: MomentFactors) -> None:
     """Take the level from the moments of the first rows with bursts, and trust it little."""
     state, sums = states[0], running[0]
-    level = rough_dose(sums["excess"], sums["between"], sums["bursts_a_pixel"])
+    excess, between = ideal_moments(
+        factors, sums["total"], sums["excess"], sums["between"], sums["pixels"]
+    )
+    level = rough_dose(excess, between, sums["bursts_a_pixel"] * min(factors.together, 1.0))
     state["level"] = state["nominal"] if state["pinned"] else level
     state["level_var"] = 0.0 if state["pinned"] else level * level
     state["ripple_var"] = state["variance"] = (state["start_variation"] * state["level"]) ** 2
@@ -146,7 +176,7 @@ def _filter_row(
 ) -> None:
     """`silent` is the number of pixels with no count just before the row."""
     state, cols = states[0], len(out.eta)
-    edges = pool_edges(row.bursts, cols)
+    edges = pool_edges(row.bursts, cols, law.bursts_per_particle, law.fragment_pairs)
     pools, count = pool(row, edges, 0), len(edges) - 1
     pool_eta, dose, variance = np.zeros(count), np.empty(count), np.empty(count)
     most = _POOLS_PER_WORKING_DOSE
@@ -165,10 +195,10 @@ def _filter_row(
     for index in range(count):
         bursts += pools.bursts[index]
         lit += pools.bursts[index] > 0
-    bias = residual_bias(bursts / lit, count / cols) if lit else 0.0
+    bias = residual_bias(bursts / lit / law.bursts_per_particle, count / cols) if lit else 0.0
     gain = 1.0
     if count < MOSTLY_UNPOOLED * cols:
-        gain, error = _check_pairs(states, row, edges, dose, variance)
+        gain, error = _check_pairs(states, row, _factors(law), edges, dose, variance)
         bias = math.hypot(bias, error)
     for index in range(count):
         size = edges[index + 1] - edges[index]
@@ -186,6 +216,7 @@ def _filter_row(
 def _check_pairs(
     states: np.ndarray,
     histograms: Histograms,
+    factors: MomentFactors,
     edges: np.ndarray,
     dose: np.ndarray,
     variance: np.ndarray,
@@ -201,6 +232,7 @@ def _check_pairs(
             edges[index + 1] - edges[index]
         )
     total, excess, between, _ = moments(histograms, 0, edges[-1])
+    excess, between = ideal_moments(factors, total, excess, between, edges[-1])
     expected = excess * delivered / edges[-1]
     kept = math.exp(-min(total / _PAIR_MEMORY, 0.5 / FEWEST_GROUPS))
     state["between"] = kept * state["between"] + between

@@ -10,21 +10,41 @@ from pbmstream.estimators.jit import kernel
 UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that counts can't confirm
 
 
+class FrameCounts(NamedTuple):
+    """All that is kept of a frame's counts, in acquisition order."""
+
+    histograms: Histograms
+    lags: np.ndarray  # `lag_sums`, for each row
+    profile: np.ndarray  # of the dwell
+    steps: np.ndarray  # the dwells from each pixel's predecessor to it
+    cols: int
+
+
 class LiveRows(NamedTuple):
     """In acquisition order. The dose is NaN while nothing is known of it."""
 
     eta: np.ndarray  # these three have one value a pixel
     dose: np.ndarray
     dose_std: np.ndarray
-    # And these two, one a row:
+    # And these, one a row:
     measured: np.ndarray  # false while counts say nothing of the dose, and the nominal is shown
     silent_pixels: np.ndarray  # since the last count, at the row's end
+    scale_std: np.ndarray  # the relative error of the dose's scale, which is part of `dose_std`
+    scale: np.ndarray  # dose/scale is on one footing through a stream, whatever law is taken up
+
+
+def live_rows(output: np.ndarray, flags: np.ndarray) -> LiveRows:
+    """From (η, dose, dose_std) and (measured, silent pixels), under a law that does not change."""
+    rows = flags.shape[1]
+    return LiveRows(
+        output[0], output[1], output[2], flags[0], flags[1], np.zeros(rows), np.ones(rows)
+    )
 
 
 class LiveFilter(Protocol):
     """Runs forward over a stream's rows. Its output does not depend on how they are grouped."""
 
-    def step(self, histograms: Histograms, gap: float) -> LiveRows:
+    def step(self, histograms: Histograms, lags: np.ndarray, gap: float) -> LiveRows:
         """Take consecutive rows, the first of which starts `gap` dwells after the last pixel."""
 
 

@@ -1,26 +1,34 @@
 """The two methods, chosen by name, and what they share: the checks before and after."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts.bursts import moment_dose
+from pbmstream.estimators.counts.bursts import BurstMoments, burst_moments
 from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.detector.burst_pairs import largest_usual_count
+from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.diagnostics import misfits
+from pbmstream.estimators.diagnostics.detector_misfits import not_ideal_warning
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
-from pbmstream.estimators.dose.silence import widen_in_silence
+from pbmstream.estimators.dose.flicker import unresolved_variance
+from pbmstream.estimators.dose.silence import widen_in_silence, without_dark_stretches
 from pbmstream.estimators.estimate import Estimate
-from pbmstream.estimators.laws.interface import ideal_law
-from pbmstream.estimators.methods import adaptive, sequential
-from pbmstream.estimators.methods.adaptive_live import AdaptiveLive
+from pbmstream.estimators.laws.conditions import MOST_COUNTS
+from pbmstream.estimators.laws.detector import ASSUMED_IDEAL
+from pbmstream.estimators.methods import detector_choice, sequential
 from pbmstream.estimators.methods.interface import (
     UNMEASURED_SPREAD,
+    FrameCounts,
     LiveFilter,
     LiveRows,
     hold_nominal,
+    live_rows,
 )
+from pbmstream.estimators.methods.learning_live import LearningLive
 
 METHODS = ("adaptive", "sequential")
 
@@ -42,47 +50,86 @@ def _stated_beam(hints: BeamHints) -> BeamModel:
     return BeamModel(*(math.nan if value is None else value for value in stated))
 
 
-def live_filter(method: str, cols: int, flyback: float, hints: BeamHints) -> LiveFilter:
+def live_filter(
+    method: str, cols: int, flyback: float, hints: BeamHints, calibration: Calibration
+) -> LiveFilter:
     if method == "sequential":
         return sequential.SequentialLive(cols, flyback, _stated_beam(hints))
-    return AdaptiveLive(cols, flyback, hints)
+    return LearningLive(cols, flyback, hints, calibration)
 
 
 def unmeasured_rows(histograms: Histograms, cols: int, hints: BeamHints) -> LiveRows:
     """Live rows for counts that are known to say nothing of the dose."""
-    estimate, flags = (
-        _keep_nominal(histograms, hints),
-        np.zeros(histograms.pixels // cols, np.int64),
-    )
-    return LiveRows(estimate.eta, estimate.dose, estimate.dose_std, flags, flags)
+    output = np.empty((3, histograms.pixels))
+    hold_nominal(histograms, hints.dose or math.nan, 0, histograms.pixels, output)
+    return live_rows(output, np.zeros((2, histograms.pixels // cols), np.int64))
 
 
 def refine(
-    method: str,
-    histograms: Histograms,
-    profile: np.ndarray,
-    steps: np.ndarray,
-    cols: int,
-    hints: BeamHints,
+    method: str, counts: FrameCounts, hints: BeamHints, calibration: Calibration
 ) -> Estimate:
     """A frame's final estimate, with a warning for each way in which the counts don't fit."""
-    lopsided = is_lopsided(profile, histograms.subacquisitions)
-    start_dose = None if lopsided else moment_dose(histograms)
-    if start_dose is None:
+    histograms, n = counts.histograms, counts.histograms.subacquisitions
+    lopsided, bad_counts = is_lopsided(counts.profile, n), misfits.check_counts(histograms)
+    if (moments := None if lopsided else burst_moments(histograms)) is None:
         estimate = _keep_nominal(histograms, hints)
-        estimate.warnings.append(misfits.no_bursts_warning(histograms, lopsided, hints.dose))
+        dark = calibration.detector.dark_counts if calibration.detector else 0.0
+        estimate.warnings += [
+            misfits.no_bursts_warning(histograms, lopsided, hints.dose, dark),
+            *bad_counts,
+        ]
+        return estimate
+    uneven = misfits.check_dwell(counts.profile, n)
+    checked = calibration.detector != ASSUMED_IDEAL
+    if calibration.detector is None and not _can_teach(histograms, uneven + bad_counts):
+        calibration, checked = replace(calibration, detector=ASSUMED_IDEAL), False
+    if method == "sequential":
+        estimate = _refine_sequentially(counts, moments, hints, checked)
     else:
-        if method == "sequential":
-            beam = _stated_beam(hints)
-            estimate = sequential.refine(histograms, steps, beam, beam.mean)
-        else:
-            estimate = adaptive.refine(histograms, steps, cols, hints, start_dose)
-        silent, abrupt = widen_in_silence(histograms.bursts, estimate.dose, estimate.dose_std)
-        estimate.warnings += misfits.check_silence(silent, abrupt, histograms.pixels)
-        estimate.warnings += misfits.check_dwell(profile, histograms.subacquisitions)
-        estimate.warnings += misfits.check_estimate(histograms, ideal_law(), estimate, hints)
-    estimate.warnings += misfits.check_counts(histograms)
+        estimate = detector_choice.refine(counts, moments, hints, calibration)
+        if checked:
+            _allow_for_flicker(histograms, estimate)
+    estimate.warnings += _allow_for_silence(histograms, estimate) + uneven
+    estimate.warnings += misfits.check_estimate(histograms, estimate, hints) + bad_counts
     return estimate
+
+
+def _can_teach(histograms: Histograms, warnings: list[str]) -> bool:
+    """Clipped, scaled or gated counts would teach a wild law. Glitches are passed over."""
+    harmless = all(warning.startswith(misfits.HOT_COUNTS) for warning in warnings)
+    return harmless and largest_usual_count(histograms) < MOST_COUNTS
+
+
+def _refine_sequentially(
+    counts: FrameCounts, moments: BurstMoments, hints: BeamHints, checked: bool
+) -> Estimate:
+    beam = _stated_beam(hints)
+    estimate = sequential.refine(counts.histograms, counts.steps, beam, beam.mean)
+    if checked:
+        seen = detector_choice.learn_from(counts, moments, estimate).detector
+        if not seen.is_ideal:
+            estimate.warnings.append(not_ideal_warning(seen, counts.histograms.subacquisitions))
+    return estimate
+
+
+def _allow_for_flicker(histograms: Histograms, estimate: Estimate) -> None:
+    dose, dose_std, detector = estimate.dose, estimate.dose_std, estimate.detector
+    if detector.afterpulses:  # they scatter the bursts as a flicker would, and have their warning
+        return
+    some = slice(None, None, len(dose) // 256 | 1)
+    known = float(np.square(dose_std[some] / dose[some]).mean()) - estimate.scale_std**2
+    b = detector.excess_variance
+    if variance := unresolved_variance(histograms, estimate.law, b, estimate.beam, known):
+        np.sqrt(dose_std**2 + variance * dose**2, out=dose_std)
+        estimate.warnings.append(misfits.flicker_warning(variance))
+
+
+def _allow_for_silence(histograms: Histograms, estimate: Estimate) -> list[str]:
+    bursts = histograms.bursts
+    if dark := estimate.detector.dark_counts:
+        bursts = without_dark_stretches(bursts, histograms.totals, dark)
+    silent, abrupt = widen_in_silence(bursts, estimate.dose, estimate.dose_std)
+    return misfits.check_silence(silent, abrupt, histograms.pixels)
 
 
 def _keep_nominal(histograms: Histograms, hints: BeamHints) -> Estimate:
@@ -93,4 +140,12 @@ def _keep_nominal(histograms: Histograms, hints: BeamHints) -> Estimate:
     eta, dose, dose_std = output
     at = np.maximum(eta, 1 / nominal)
     eta_std = np.sqrt(at * (1 + at) / nominal + (UNMEASURED_SPREAD * at) ** 2)
-    return Estimate(eta, eta_std, dose, dose_std, _stated_beam(hints), measured=False)
+    return Estimate(
+        eta,
+        eta_std,
+        dose,
+        dose_std,
+        _stated_beam(hints),
+        measured=False,
+        scale_std=UNMEASURED_SPREAD,
+    )

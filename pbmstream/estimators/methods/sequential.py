@@ -12,7 +12,7 @@ from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal.scores import fisher_variance
 from pbmstream.estimators.laws.ideal.tables import tables
-from pbmstream.estimators.methods.interface import LiveRows, hold_nominal
+from pbmstream.estimators.methods.interface import LiveRows, hold_nominal, live_rows
 
 MOST_ROUNDS = 100
 _SETTLED = 2e-4  # a round's RMS change over the mean dose; low yields creep, so it is tight
@@ -122,14 +122,14 @@ class SequentialLive:
         self._cols, self._row_step, self._beam = cols, 1.0 + flyback, beam
         self._dose, self._moments = beam.mean, np.zeros(1, RUNNING_MOMENTS)
 
-    def step(self, histograms: Histograms, gap: float) -> LiveRows:
+    def step(self, histograms: Histograms, lags: np.ndarray, gap: float) -> LiveRows:
         beam, cols = self._beam, self._cols
         output = np.empty((3, histograms.pixels))
         flags = np.empty((2, histograms.pixels // cols), np.int64)
         steps = pixel_steps(np.zeros(1), cols, 0.0)
         for first in range(0, histograms.pixels, cols):
             steps[0] = gap if first == 0 else self._row_step
-            if not add_row_moments(histograms, self._moments, first, first + cols, flags):
+            if not add_row_moments(histograms, self._moments, first, first + cols, 0.0, flags):
                 hold_nominal(histograms, beam.mean, first, first + cols, output)
                 continue
             row = histograms.part(first, first + cols)
@@ -144,4 +144,4 @@ class SequentialLive:
             )
             self._dose = float(dose[-1])
             output[:, first : first + cols] = eta, dose, np.full(cols, math.sqrt(variance))
-        return LiveRows(output[0], output[1], output[2], flags[0], flags[1])
+        return live_rows(output, flags)

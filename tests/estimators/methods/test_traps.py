@@ -8,7 +8,7 @@ from pbmsim.comparison import coverage, mse
 from pbmsim.counts import draw_counts
 from pbmsim.microscope import Microscope
 from pbmstream import Scan, estimators, reconstruct
-from pbmstream.estimators.methods import adaptive, selection
+from pbmstream.estimators.methods import adaptive
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.offline import gather, refine_offline
@@ -167,13 +167,21 @@ def test_an_all_zero_frame_says_no_signal(method):
         (lambda counts: np.minimum(counts, 3), "saturated counter"),
         (lambda counts: np.minimum(counts, 7), "saturated counter"),
         (lambda counts: counts * 2, "poor fit"),
-        (lambda counts: counts + np.random.default_rng(0).poisson(0.1, counts.shape), "poor fit"),
         (lambda counts: counts * (np.arange(200) >= 60), "uneven dwell"),
         (lambda counts: counts + 30, "dense counts"),
     ],
 )
 def test_counts_that_break_the_model_are_named(spoil, kind):
     assert kind in kinds(reconstruct(spoil(simulate((64, 128), yields=(2, 5)).frame().counts)))
+
+
+def test_many_dark_counts_are_learned_or_else_named():
+    counts, _, dose = simulate((64, 128), yields=(2, 5)).frame()
+    counts = counts + np.random.default_rng(0).poisson(0.1, counts.shape)
+    assert "poor fit" in kinds(reconstruct(counts, detector="ideal"))
+    result = reconstruct(counts)
+    assert result.detector.dark_counts == pytest.approx(20, rel=0.05)
+    assert result.dose.mean() == pytest.approx(dose.mean(), rel=0.02)
 
 
 @pytest.mark.parametrize("stated", [12, 28])
@@ -186,7 +194,7 @@ def test_a_mean_far_from_the_stated_dose_is_named(stated):
 def test_a_refinement_that_has_not_settled_says_so(monkeypatch):
     counts = simulate((64, 128), Beam(correlation=0.9)).frame().counts
     refine = adaptive.refine
-    monkeypatch.setattr(selection.adaptive, "refine", partial(refine, most_rounds=2))
+    monkeypatch.setattr(adaptive, "refine", partial(refine, most_rounds=2))
     assert kinds(reconstruct(counts)) == ["no convergence"]
 
 

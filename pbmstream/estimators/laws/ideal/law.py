@@ -13,12 +13,17 @@ from pbmstream.estimators.laws.ideal.tables import Tables, fill_sensitivity, tab
 
 
 class IdealLaw(NamedTuple):
-    """The fields are those of `Tables`, laid flat: a nested tuple is slow to pass to a kernel."""
+    """`Tables` and `MomentFactors`, laid flat: a nested tuple is slow to pass to a kernel."""
 
     exact_series: np.ndarray
     series: np.ndarray
     slack: np.ndarray
     sensitivity: np.ndarray
+    dark_counts: float = 0.0
+    together: float = 1.0
+    leak: float = 0.0
+    bursts_per_particle: float = 1.0
+    fragment_pairs: float = 0.0
 
     def maximise(
         self, histograms: Histograms, dose: np.ndarray, eta: np.ndarray, log_mu: np.ndarray

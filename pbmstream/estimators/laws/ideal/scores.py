@@ -8,9 +8,7 @@ from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
 from pbmstream.estimators.jit import helper, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import pixel_sums
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity
-
-_CHANCE_PARTICLES = 10
-EMPTY_PIXEL_ELECTRONS = 2.3  # no count at all allows up to 3 = 1.96·√2.3, at 95%
+from pbmstream.estimators.laws.rules import EMPTY_PIXEL_ELECTRONS, is_glitch
 
 
 @helper
@@ -28,10 +26,7 @@ def dose_scores(
     _, _, _, totals, bursts, zeros = pools
     for index in range(unsigned(first), unsigned(len(eta))):
         particles = totals[index] / eta[index] if totals[index] else 0.0
-        # TRML explains one glitch of the detector by hundreds of particles, for which no beam
-        # would have left so many sub-acquisitions empty.
-        most = 2 * bursts[index] + dose[index] + _CHANCE_PARTICLES
-        if totals[index] == 0 or (particles > most and zeros[index] > bursts[index]):
+        if totals[index] == 0 or is_glitch(particles, dose[index], bursts[index], zeros[index]):
             surplus[index] = efficiency[index] = 0.0
             continue
         efficiency[index], bias, _, _ = sensitivity(table, eta[index], log_mu[index])

@@ -1,0 +1,185 @@
+"""The excess variance and the lone counts, from the sizes of pairs of bursts within pixels.
+
+Two bursts of one pixel share its yield, so their table is a mixture over yields of P(y)·P(y'),
+whatever the specimen. The mixture's weights are free, and are projected out. How many bursts a
+pixel has is not used, so neither the beam's wander nor a bright region can pass for a detector.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.estimators.detector.burst_pairs import GROUPS, BurstPairs
+from pbmstream.estimators.laws.detector import Detector
+from pbmstream.estimators.laws.moments import ideal_moments, moment_factors
+from pbmstream.estimators.laws.tabulated.probabilities import (
+    compound_poisson,
+    fragment_rates,
+    fragments,
+    lag_covariances,
+    split_rates,
+    with_singles,
+)
+
+DARK, AFTERPULSES = "dark_counts", "afterpulses"
+_NODES, _MOST_STEPS = 24, 12
+_LEVEL_ERROR = 0.02  # of the dose, for the share of bursts that coincide
+_FLOORS = np.array([0.001, 0.0005])  # the model's own errors, seen on large simulated frames
+_WIDEST = np.array([0.7, 0.3])  # a weak prior on b, and on the lone counts per particle
+_MISFIT = 8.0  # standard deviations
+_STEP = 0.002  # for differences in each parameter
+_LARGEST_MOVE = 0.3
+_WEIGHT_SPREAD = 1.0  # a weak prior on each node's share, which may be negative
+_BOUNDS = np.array([(-0.15, -0.5), (2.5, 5.0)])
+_FEWEST_BINS, _FEWEST_PAIRS = 3, 300
+
+
+class BurstFit(NamedTuple):
+    """Of (b, lone counts), which are dark counts per pixel, or else afterpulses per electron."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    misfit: float  # the RMS relative error of the table's cells, if it is beyond chance
+    influence: np.ndarray  # [bin, bin]: what a pair adds to b, were that the only unknown
+
+
+class _Model:
+    """The expected pairs of a pixel at each node of yield.
+
+    The dose only sets how often two particles share a sub-acquisition. It is the tallied one,
+    scaled as the moments of the counts ask under each trial detector.
+    """
+
+    def __init__(self, table: BurstPairs, given: Detector, lone: str, trust_doses: bool) -> None:
+        self._table, self._given, self._lone = table, given, lone
+        self._counts = int(table.edges[-1])
+        self._eta = np.square(np.arange(1, _NODES + 1) / _NODES) * self._counts * 0.75
+        self._split = fragments(given.tail)
+        self.cells = np.triu_indices(len(table.edges) - 1)
+        self._orders = np.where(self.cells[0] == self.cells[1], 0.5, 1.0)[:, None]
+        mus, weights = table.doses
+        self._usual_mu = float((mus * mus * weights).sum() / (mus * weights).sum())
+        self.start = np.array([given.excess_variance, getattr(given, lone)])
+        self.units = np.array([1.0, self._usual_mu * table.n if lone == DARK else 1.0])
+        self._tallied_dose = (
+            self._moment_dose(self.start) if trust_doses else self._usual_mu * table.n
+        )
+
+    def _departures(self, values: np.ndarray) -> tuple[float, float, float]:
+        """b, dark counts and afterpulses."""
+        b, lone = values
+        return (
+            (b, lone, self._given.afterpulses)
+            if self._lone == DARK
+            else (b, self._given.dark_counts, lone)
+        )
+
+    def _moment_dose(self, values: np.ndarray) -> float:
+        b, dark, afterpulses = self._departures(values)
+        factors = moment_factors(b, dark, self._given.tail, afterpulses, self._table.n)
+        excess, between = ideal_moments(factors, *self._table.moments, 1)
+        tallied = self._usual_mu * self._table.n
+        return min(max(between / excess, tallied / 20), 5 * tallied) if excess > 0 else tallied
+
+    def level(self, values: np.ndarray) -> float:
+        return self._moment_dose(values) / self._tallied_dose
+
+    def expected(self, values: np.ndarray, level: float = 1.0) -> np.ndarray:
+        """[cell, node], over n."""
+        (edges, _, _, (mus, weights), n, _), eta = self._table, self._eta
+        b, dark, afterpulses = self._departures(values)
+        level *= self.level(values)
+        rates = level * with_singles(
+            fragment_rates(eta, b, self._split, self._counts + 1), afterpulses * eta
+        )
+        laws = compound_poisson(with_singles(np.hstack([mus[0] * rates, mus[1] * rates]), dark / n))
+        binned = np.add.reduceat(laws, edges)[:-1].reshape(-1, 2, _NODES)
+        first, second = self.cells
+        pairs = (n - 1) * ((binned * weights[:, None])[first] * binned[second]).sum(axis=1)
+        if self._given.tail:  # the fragments of one burst are pairs too
+            sizes = np.arange(self._counts + 1)
+            inside = (sizes >= edges[:-1, None]) & (sizes < edges[1:, None])
+            indicators = np.repeat(inside[..., None].astype(float), _NODES, axis=2)
+            usual = compound_poisson(with_singles(rates * self._usual_mu, dark / n))
+            splits = split_rates(eta, b, self._split, self._counts + 1, n)
+            pairs += lag_covariances(usual, splits, indicators)[first, second] * (
+                level * (mus * weights).sum()
+            )
+        return pairs * self._orders
+
+
+def fit_bursts(
+    table: BurstPairs, given: Detector, *, test: bool = False, lone: str = DARK
+) -> BurstFit | None:
+    """Gauss–Newton steps from `given`. None if there are too few pairs, or they don't settle.
+
+    A `test` is one step, for doses that were read under `given`.
+    """
+    if len(table.edges) <= _FEWEST_BINS or table.pairs.sum() < _FEWEST_PAIRS:
+        return None
+    model = _Model(table, given, lone, trust_doses=test)
+    grouped = table.pairs[:, model.cells[0], model.cells[1]]
+    seen, values = grouped.sum(axis=0), model.start
+    variance = seen + 1
+    for _ in range(_MOST_STEPS):
+        mixture = _Mixture(model.expected(values), seen, variance)
+        variance = np.maximum(mixture.fitted, seen / 2) + 0.5
+        trials = [model.expected(values + step) for step in _STEP * np.diag(model.units)]
+        trials.append(model.expected(values, 1 + _STEP))
+        slopes = (np.stack([*map(mixture.mix, trials)], axis=1) - mixture.fitted[:, None]) / _STEP
+        weights = mixture.unexplained(slopes[:, :2]) / mixture.errors
+        information = np.einsum("cp,cq->pq", weights, slopes)
+        inverse = np.linalg.inv(information[:, :2] + np.diag(_WIDEST**-2))
+        influence = np.einsum("gc,cp->gp", grouped, weights) @ inverse.T
+        # With few sizes of burst the two can't be told apart. The prior then stands in, as error.
+        from_prior = inverse / _WIDEST
+        from_level = inverse @ information[:, 2] * _LEVEL_ERROR
+        move = influence.sum(axis=0) - from_prior @ ((values - model.start) / model.units / _WIDEST)
+        covariance = GROUPS * np.cov(influence.T) + from_prior @ from_prior.T
+        covariance += np.outer(from_level, from_level) + np.diag(_FLOORS**2)
+        if test or (np.abs(move) < 0.5 * np.sqrt(covariance.diagonal()) + _STEP).all():
+            left = mixture.unexplained(grouped.T - (slopes[:, :2] @ move)[:, None] / GROUPS)
+            on_b = np.zeros(table.pairs.shape[1:])
+            on_b[model.cells] = weights[:, 0] / (information[0, 0] + _WIDEST[0] ** -2)
+            scales = np.outer(model.units, model.units)
+            return BurstFit(
+                values + move * model.units, covariance * scales, _misfit(left, seen.sum()), on_b
+            )
+        move *= min(1.0, _LARGEST_MOVE / np.abs(move).max())
+        values = np.clip(values + move * model.units, *(_BOUNDS * model.units))
+    return None
+
+
+class _Mixture:
+    """The weights over the nodes, by ridge regression of the pairs."""
+
+    def __init__(self, pairs: np.ndarray, seen: np.ndarray, variance: np.ndarray) -> None:
+        self.errors = np.sqrt(variance)[:, None]
+        scale = _WEIGHT_SPREAD * seen.sum() / np.abs(pairs).sum(axis=0).clip(1e-100)
+        self._basis, sizes, turn = np.linalg.svd(pairs * scale / self.errors, full_matrices=False)
+        self._kept = (sizes * sizes / (sizes * sizes + 1))[:, None]
+        along = np.einsum("cs,c->s", self._basis, seen / self.errors[:, 0])
+        self._weights = scale * np.einsum("sn,s->n", turn, along * sizes / (sizes * sizes + 1))
+        self.fitted = self.mix(pairs)
+
+    def mix(self, per_node: np.ndarray) -> np.ndarray:
+        return np.einsum("cn,n->c", per_node, self._weights)
+
+    def unexplained(self, columns: np.ndarray) -> np.ndarray:
+        """What no mixture gives of each column, in the cells' standard deviations."""
+        scaled = columns / self.errors
+        return scaled - self._basis @ (self._basis.T @ scaled * self._kept)
+
+
+def _misfit(residuals: np.ndarray, pairs: float) -> float:
+    """Of [cell, group]. Only different groups' products are summed, as chance cancels in them."""
+    products = residuals.T @ residuals
+    beyond = products.sum() - products.trace()
+    products -= products.mean(axis=0) + products.mean(axis=1)[:, None] - products.mean()
+    np.fill_diagonal(products, 0)
+    return (
+        math.sqrt(beyond / pairs)
+        if beyond > _MISFIT * math.sqrt(2 * np.square(products).sum())
+        else 0.0
+    )
