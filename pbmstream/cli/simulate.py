@@ -1,68 +1,85 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
+from pbmstream import units
 from pbmstream.cli import options
+from pbmstream.cli.options import OUTPUT, SCAN, flag, measured
 from pbmstream.errors import InputError
 
 if TYPE_CHECKING:
     from pbmsim.microscope import Microscope
 
 _ARRAY_FILES = (".npy", ".npz", ".mat")
+_BEAM, _DETECTOR, _MESSAGES = "The beam", "The detector", "Messages"
+
+
+def _share(group: str, text: str) -> Any:
+    return measured(units.FRACTION, "FRACTION", text, group)
 
 
 def run(
-    to: Annotated[str | None, Option(metavar="ADDR", help="Send to this processor.")] = None,
+    to: Annotated[str | None, flag(OUTPUT, "Send to this processor.", metavar="ADDR")] = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write a .pbm recording, or .npy, .npz or .mat.")
+        Path | None, flag(OUTPUT, "Write a .pbm recording, or .npy, .npz or .mat.", metavar="FILE")
     ] = None,
-    example: Annotated[
-        int, Option(help="The paper's example, 1 to 6, that sets the defaults.")
-    ] = 1,
-    image: Annotated[Path | None, Option(help="A picture to use as the specimen.")] = None,
-    size: options.Size = None,
-    frames: Annotated[int, Option(min=0, help="0 runs until stopped.")] = 1,
-    seed: Annotated[int, Option(min=0)] = 0,
-    beam: Annotated[
-        str, Option(help="ar1, steady, step, decay, hum, blanking or flicker.")
-    ] = "ar1",
-    beam_trace: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="A measured current (.npy or CSV) to stretch over the scan."),
+    waveform: Annotated[
+        bool, flag(OUTPUT, "Write a digitiser's 2×N trace to --out.", "--waveform")
+    ] = False,
+    truth: Annotated[
+        Path | None, flag(OUTPUT, "Save the true η and dose (.npz).", metavar="FILE")
     ] = None,
-    dose: Annotated[float | None, Option(help="The beam's mean particles a pixel.")] = None,
-    current_pa: Annotated[float | None, Option(help="In place of --dose.")] = None,
-    correlation: options.Correlation = None,
-    variation: Annotated[
-        float | None, Option(help="The beam's spread, or its step's size.")
-    ] = None,
-    event_pixel: Annotated[int | None, Option(help="When the step or the blanking comes.")] = None,
+    stream: options.Stream = None,
+    example: Annotated[int, flag(SCAN, "The paper's example, 1 to 6, that sets the defaults.")] = 1,
+    image: Annotated[Path | None, flag(SCAN, "A picture to use as the specimen.")] = None,
     yields: Annotated[
-        tuple[float, float] | None, Option(metavar="LOW HIGH", help="The specimen's range.")
+        tuple[float, float] | None, flag(SCAN, "The specimen's range.", metavar="LOW HIGH")
     ] = None,
+    size: options.Size = None,
+    frames: Annotated[int, flag(SCAN, "0 runs until stopped.", min=0)] = 1,
+    seed: Annotated[int, flag(SCAN, "The same seed gives the same counts.", min=0)] = 0,
     subacquisitions: options.Subacquisitions = None,
     dwell: options.Dwell = 2e-6,
     pixel_size: options.PixelSize = None,
     serpentine: options.Serpentine = False,
     flyback: options.Flyback = None,
+    beam: Annotated[
+        str, flag(_BEAM, "ar1, steady, step, decay, hum, blanking or flicker.")
+    ] = "ar1",
+    beam_trace: Annotated[
+        Path | None,
+        flag(_BEAM, "A measured current (.npy or CSV) to stretch over the scan.", metavar="FILE"),
+    ] = None,
+    dose: Annotated[float | None, flag(_BEAM, "The beam's mean particles per pixel.")] = None,
+    current_pa: Annotated[
+        float | None, measured(units.PICOAMPS, "CURRENT", "In place of --dose.", _BEAM)
+    ] = None,
+    correlation: Annotated[
+        float | None, flag(_BEAM, "The beam's correlation from pixel to pixel.")
+    ] = None,
+    variation: Annotated[
+        float | None, _share(_BEAM, "The beam's spread, or its step's size.")
+    ] = None,
+    event_pixel: Annotated[int | None, flag(_BEAM, "When the step or the blanking comes.")] = None,
+    excess_variance: Annotated[
+        float, flag(_DETECTOR, "A burst's variance is η + B·η².", metavar="B")
+    ] = 0.0,
+    gain_law: Annotated[
+        str, flag(_DETECTOR, "gamma, lognormal, two-populations or by-material.")
+    ] = "gamma",
+    dark_counts: Annotated[float, flag(_DETECTOR, "Dark counts per pixel.")] = 0.0,
+    tail: Annotated[float, flag(_DETECTOR, "The decay time, in sub-acquisitions.")] = 0.0,
+    dead_time: Annotated[float, flag(_DETECTOR, "After each electron, in sub-acquisitions.")] = 0.0,
+    afterpulses: Annotated[float, _share(_DETECTOR, "The chance of one for each electron.")] = 0.0,
     rate: Annotated[
-        str, Option(metavar="PX/S|max", help="Pace the scan at this pixel rate.")
+        str, flag(_MESSAGES, "Pace the scan at this pixel rate.", metavar="PX/S|max")
     ] = "max",
-    rows_per_message: Annotated[int, Option(min=1)] = 1,
-    stream: options.Stream = None,
-    truth: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the true η and dose (.npz).")
-    ] = None,
-    drop: Annotated[float, Option(metavar="P", help="The chance to drop a message.")] = 0.0,
-    repeat: Annotated[float, Option(metavar="P", help="The chance to repeat a message.")] = 0.0,
-    reorder: Annotated[float, Option(metavar="P", help="The chance to reorder a message.")] = 0.0,
+    rows_per_message: Annotated[int, flag(_MESSAGES, "Rows in each message.", min=1)] = 1,
+    drop: Annotated[float, _share(_MESSAGES, "The chance to drop a message.")] = 0.0,
+    repeat: Annotated[float, _share(_MESSAGES, "The chance to repeat a message.")] = 0.0,
+    reorder: Annotated[float, _share(_MESSAGES, "The chance to reorder a message.")] = 0.0,
     abort: Annotated[
-        int | None, Option(metavar="ROWS", min=0, help="Fall silent after so many rows.")
+        int | None, flag(_MESSAGES, "Fall silent after so many rows.", metavar="ROWS", min=0)
     ] = None,
-    waveform: Annotated[
-        bool, Option("--waveform", help="Write a digitiser's 2×N trace to --out.")
-    ] = False,
     bind: options.Bind = False,
     timeout: options.Timeout = None,
     key: options.Key = None,
@@ -112,6 +129,7 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
 
     from pbmsim import examples, specimens
     from pbmsim.beam_traces import read_beam_trace
+    from pbmsim.detectors import DetectorFaults
     from pbmsim.microscope import Microscope
     from pbmstream.protocol.limits import Limits
     from pbmstream.protocol.messages import check_scan
@@ -140,4 +158,7 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
     else:
         picture = specimens.procedural(*(size or (512, 512)), flags["seed"])
     eta = specimens.scaled(picture, flags["yields"] or preset.yields)
-    return Microscope(eta, beam, n, flags["seed"], dose=beam.dose, **fields)
+    faults = DetectorFaults(**{name: flags[name] for name in DetectorFaults.__annotations__})
+    if flags["waveform"] and faults != DetectorFaults():
+        raise InputError("--waveform draws its own pulses, so it takes no flag of the detector")
+    return Microscope(eta, beam, n, flags["seed"], faults, dose=beam.dose, **fields)

@@ -4,11 +4,18 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
-from pbmsim.study import convergence, limits, robustness, six_examples, waveforms
+from pbmsim.study import convergence, detectors, limits, robustness, six_examples, waveforms
 from pbmsim.study.plan import Plan, Table
 from pbmstream.storage.paths import new_file
 
-_EXPERIMENTS = (robustness.run, convergence.run, six_examples.run, limits.run, waveforms.run)
+_EXPERIMENTS = (
+    robustness.run,
+    convergence.run,
+    six_examples.run,
+    limits.run,
+    detectors.run,
+    waveforms.run,
+)
 DISCLAIMER = (
     "The counts are simulated, and the images are not the paper's, so its figures are for "
     "comparison only."
