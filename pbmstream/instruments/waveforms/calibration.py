@@ -1,25 +1,21 @@
-"""The detector's polarity, pulse width and one-electron height, from a trace."""
+"""One electron's height, from the peaks in the histogram of pulse heights."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 from pbmstream.errors import InputError
-from pbmstream.instruments.waveforms.pulses import baseline, find_all
+from pbmstream.instruments.waveforms.pulse_shape import PulseShape, survey_pulses
 
-_FEWEST_PULSES, _FEWEST_TO_FIT = 20, 500
-_NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
+__all__ = ["FEWEST_TO_FIT", "GainFit", "fit_gain", "survey_pulses"]
+
+FEWEST_TO_FIT = 500
 _BINS, _MOST_ELECTRONS, _POLISHED = 160, 40, 4
 # Broader peaks run together, and a brighter specimen then looks just like a higher gain.
 _WIDEST_RESOLVED_SPREAD = 0.35
-
-
-class PulseShape(NamedTuple):
-    polarity: int
-    width: float  # a lone pulse's area over its height, in samples
-    heights: np.ndarray  # of the pulses that stand alone and clear of the noise
-    smallest: float  # the least height that was looked for
+_LEAST_RIPPLE = 3.5  # standard deviations by which the peaks stand out from a smooth curve
+_CLEAR_PEAK = 1.2  # times the least height that was looked for
 
 
 class GainFit(NamedTuple):
@@ -31,33 +27,21 @@ class GainFit(NamedTuple):
 
     @property
     def blurred(self) -> bool:
-        return self.spread > _WIDEST_RESOLVED_SPREAD
-
-
-def survey_pulses(voltage: np.ndarray) -> PulseShape:
-    centred = voltage - np.float32(baseline(voltage))
-    low, high = np.quantile(centred, (0.0005, 0.9995))
-    polarity = 1 if high >= -low else -1
-    tallest = max(high, -low)
-    quiet_side = centred[centred * polarity < 0]
-    noise = 1.48 * float(np.median(np.abs(quiet_side))) if len(quiet_side) else 0.0
-    smallest = max(_NOISE_MARGIN * noise, tallest / 60)
-    width = 4.0
-    for _ in range(2):  # the second pass smooths as the first one's width asks
-        pulses = find_all(voltage, smallest, polarity, width)
-        lone = pulses.shared == 0
-        if np.count_nonzero(pulses.heights[lone] > 2 * smallest) < _FEWEST_PULSES:
-            raise InputError("the detector channel shows no pulses clear of its noise")
-        heights, widths = pulses.heights[lone], (pulses.areas / pulses.heights)[lone]
-        # Tall pulses lose least of their tails under the edge; the narrower of them are unmerged.
-        width = float(np.quantile(widths[heights >= np.median(heights)], 0.4))
-    return PulseShape(polarity, width, heights, smallest)
+        """A fine enough comb fits any smooth histogram, so the peaks must be in view as well."""
+        period = self.volts_per_electron / (self.edges[1] - self.edges[0])
+        ripples = np.array([self.fitted, self.seen], float)
+        for _ in range(2):
+            ripples -= ndimage.uniform_filter1d(ripples, int(period) | 1, mode="nearest")
+        expected, found = ripples @ (ripples[0] / np.maximum(self.fitted, 1))
+        in_view = self.volts_per_electron > _CLEAR_PEAK * self.edges[0]
+        shown = expected > _LEAST_RIPPLE**2 and found > expected / 2
+        return not (self.spread <= _WIDEST_RESOLVED_SPREAD and in_view and shown)
 
 
 def fit_gain(shape: PulseShape) -> GainFit:
     """Fit heights as k electrons, each of one mean and spread, with k negative binomial."""
     heights = shape.heights
-    if len(heights) < _FEWEST_TO_FIT:
+    if len(heights) < FEWEST_TO_FIT:
         raise InputError(f"{len(heights)} pulses are too few to calibrate on: use a longer trace")
     edges = np.linspace(shape.smallest, np.quantile(heights, 0.995), _BINS + 1)
     seen = np.histogram(heights, edges)[0]

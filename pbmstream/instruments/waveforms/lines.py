@@ -1,139 +1,237 @@
-"""Scan lines in a digitised ramp or sync signal."""
+"""The whole lines in a digitised ramp or sync signal, and what lies between them."""
 
-from dataclasses import dataclass
+import math
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.errors import InputError
+from pbmstream.instruments.waveforms.line_timing import LineTiming
+from pbmstream.instruments.waveforms.numbering import Edge, Gap
+from pbmstream.instruments.waveforms.scan_signal import (
+    averaged,
+    crossing,
+    traverses,
+    without_spikes,
+)
 
-_LOW, _HIGH = 0.2, 0.8  # of the signal's swing; crossing from one to the other is a traverse
-_POINTS_A_LINE = 4096  # a ramp is averaged down to about this
-_SLOW = 0.7  # of the longest traverse: a ramp's flyback is quicker
-_SQUARE = 0.05  # a sync signal spends less of its time than this between its levels
-_SHORTEST_LINE = 16  # samples
-
-
-@dataclass(frozen=True)
-class LineTiming:
-    """How a scan signal shows its lines. Times are in samples."""
-
-    low: float
-    high: float
-    direction: int  # of a ramp during a line: 1 up, −1 down, 0 both in turn
-    duration: float
-    period: float
-    sync_high: float | None  # for a sync signal, whose rise starts a line: how long it stays up
-    averaging: int = 1
+_CELLS = 32  # per line, in which the remains of a broken line are looked for
+_ENDS = 20  # the outer twentieths of a line also differ when the ramp's offset drifts
+_BROKEN_EDGE = 2.2  # periods: more than this at either end of a trace is no part of a frame
 
 
-def _traverses(signal: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each traverse's last sample in one zone and first in the other; the last sample in any."""
-    zones = (signal > low + _HIGH * (high - low)).view(np.int8) - (
-        signal < low + _LOW * (high - low)
-    )
-    starts = np.flatnonzero(np.diff(zones, prepend=np.int8(2)))
-    ends = np.append(starts[1:], len(zones)) - 1
-    inside = zones[starts] != 0
-    starts, ends = starts[inside], ends[inside]
-    turns = np.flatnonzero(np.diff(zones[starts]))
-    return ends[turns], starts[turns + 1], int(ends[-1]) if len(ends) else max(len(zones) - 1, 0)
+class Line(NamedTuple):
+    origin: float  # in samples; the sweep's times count from here
+    direction: int
+    start: float
+    stop: float
+    gap: Gap | None = None  # since the line before, unless this one is first or on the beat
+    odd_ends: bool = False  # it may be spoilt, if a neighbour is off the beat
 
 
-def _averaged(signal: np.ndarray, size: int) -> np.ndarray:
-    if size == 1:
-        return signal
-    whole = signal[: len(signal) // size * size].reshape(-1, size)
-    return np.einsum("ij->i", whole.astype(np.float32, copy=False)) / size
+def _line(timing: LineTiming, origin: float, direction: int, odd_ends: bool) -> Line:
+    starts = origin + timing.sweeps[direction].starts[[0, -1]]
+    return Line(origin, direction, starts[0], starts[1] + timing.dwell, None, odd_ends)
 
 
-def _fit(signal: np.ndarray, first: int, last: int, level: float) -> tuple[float, float]:
-    """Where a straight line through signal[first:last + 1] reaches `level`, and its slope."""
-    values = signal[first : last + 1].astype(float)
-    offsets = np.arange(len(values)) - (last - first) / 2
-    slope = (offsets * values).sum() / (offsets * offsets).sum()
-    return (first + last) / 2 + (level - values.mean()) / slope, slope
+class _SyncEdges:
+    """Every rise is a line, as far as the signal can tell."""
+
+    def __init__(self, timing: LineTiming) -> None:
+        self._timing, self._signal, self._position = timing, np.empty(0, np.float32), 0
+        self._first = True
+        self.remains: deque[float] = deque()
+
+    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+        timing, signal = self._timing, np.concatenate([self._signal, block])
+        firsts, lasts, rising, keep = traverses(signal, timing.low, timing.high)
+        lines = []
+        for first, end, up in zip(firsts.tolist(), lasts.tolist(), rising, strict=True):
+            middle = crossing(signal, first, end, (timing.low + timing.high) / 2)[0]
+            time = self._position + min(max(middle, first), end)
+            if up:
+                lines.append(_line(timing, time, 1, True))
+            elif self._first and time < (timing.sync_high or 0) + timing.jitter:  # it began high
+                lines.append(_line(timing, time - (timing.sync_high or 0), 1, True))
+            self._first = False
+        keep = max(keep, len(signal) - int(timing.period))
+        self._signal, self._position = signal[keep:], self._position + keep
+        return lines
+
+    def began_in_line(self, first: Line) -> bool:
+        return False
 
 
-def _top(turn: np.ndarray, ramp_steps: np.ndarray) -> float:
-    """A ramp's end. Where it rests there, the largest sample would be the noise's doing."""
-    band = 5 * ramp_steps.std()
-    near = turn[turn >= turn.max() - band]
-    rests = len(near) > 3 * band / abs(ramp_steps.mean()) + 4
-    return float(np.median(near) if rests else turn.max())
+class _RampSweeps:
+    """A line is a traverse that has the mean shape."""
 
+    def __init__(self, timing: LineTiming) -> None:
+        self._timing, self._points, self._position = timing, np.empty(0, np.float32), 0
+        self._opening, self._done = np.empty(0, np.float32), -1
+        self._cell = max(1, int(timing.duration / timing.averaging / _CELLS))
+        self._cells_done = 0
+        self.remains: deque[float] = deque()  # times at which the signal moved as a line does
 
-def _levels(signal: np.ndarray) -> tuple[float, float]:
-    """The extremes that last two samples: a lone glitch sets none, unless it is all the sync."""
-    low, high = float(signal.min()), float(signal.max())
-    pairs = signal[:-1], signal[1:]
-    held = float(np.maximum(*pairs).min(initial=high)), float(np.minimum(*pairs).max(initial=low))
-    return held if held[1] - held[0] > (high - low) / 4 else (low, high)
+    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+        timing, size = self._timing, self._timing.averaging
+        fresh, period = averaged(block, size), math.ceil(timing.period / size)
+        if len(self._opening) < 2 * period:
+            self._opening = np.concatenate([self._opening, fresh])
+        self._points = np.concatenate([self._points, fresh])
+        points, lines = without_spikes(self._points), []
+        self._note_movement(points)
+        firsts, lasts, rising, _ = traverses(points, timing.low, timing.high)
+        new = lasts + self._position > self._done
+        for first, end, up in zip(firsts[new], lasts[new], rising[new], strict=True):
+            way = 1 if up else -1
+            sweep = timing.sweeps.get(way)
+            if sweep and 0.5 < (end - first) * size / sweep.traverse < 2:
+                middle = crossing(points, first, end, (timing.low + timing.high) / 2)[0]
+                if not last and max(middle, end) + sweep.times[-1] / size >= len(points) - 2:
+                    break
+                misfits = sweep.misfits(points, middle, size)
+                outer = len(misfits) // _ENDS
+                if misfits[outer : len(misfits) - outer].max() <= timing.misfit:
+                    origin = (self._position + middle) * size + (size - 1) / 2
+                    lines.append(_line(timing, origin, way, misfits.max() > timing.misfit))
+            self._done = end + self._position
+        spare = max(len(points) - 3 * period, 0)
+        self._points, self._position = self._points[spare:], self._position + spare
+        return lines
 
+    def _note_movement(self, points: np.ndarray) -> None:
+        timing, cell = self._timing, self._cell
+        first = max(self._cells_done - 2, 0)
+        cells = averaged(points[first * cell - self._position :], cell)
+        usual = (timing.high - timing.low) * cell * timing.averaging / timing.duration
+        steps = np.diff(cells) / usual
+        steps = steps * timing.direction if timing.direction else np.abs(steps)
+        moving = (steps > 0.5) & (steps < 1.8)
+        middles = first + 1.5 + np.flatnonzero(moving[1:] & moving[:-1])
+        self.remains.extend((middles * cell * timing.averaging).tolist())
+        self._cells_done = first + len(cells)
 
-def survey_lines(signal: np.ndarray) -> LineTiming:
-    """Learn a scan signal's shape from a stretch that holds at least three lines."""
-    low, high = _levels(signal)
-    firsts, lasts, _ = _traverses(signal, low, high)
-    rising = signal[lasts] > signal[firsts]
-    if len(firsts) < 4:
-        raise InputError(
-            "the scan channel shows no ramp or sync pulses: it needs three lines or more"
-        )
-    period = float(np.median(np.diff(lasts[rising])))
-    if period < _SHORTEST_LINE:
-        raise InputError("the scan channel looks like noise, not a ramp or sync pulses")
-    if (lasts - firsts).sum() < _SQUARE * (lasts[-1] - firsts[0]):
-        up = float(np.median(np.diff(lasts)[rising[:-1]]))
-        gate = period / 2 < up < period - 2  # a gate stays up for the line; a pulse only marks it
-        return LineTiming(low, high, 1, up if gate else period, period, up)
-
-    size = 1 << max(0, min(int(np.log2(max(period / _POINTS_A_LINE, 1))), 12))
-    signal = _averaged(signal, size)
-    firsts, lasts, _ = _traverses(signal, low, high)
-    rising = signal[lasts] > signal[firsts]
-    ramps = [signal[a : b + 1] for a, b in zip(firsts, lasts, strict=True)]
-    turns = [signal[a : b + 1] for a, b in zip(lasts[:-1], firsts[1:], strict=True)]
-    steps = np.diff(max(ramps, key=len))
-    high = np.median([_top(t, steps) for t, up in zip(turns, rising, strict=False) if up]).item()
-    low = -np.median(
-        [_top(-t, steps) for t, up in zip(turns, rising, strict=False) if not up]
-    ).item()
-    up, down = (float(np.median((lasts - firsts)[kind])) for kind in (rising, ~rising))
-    direction = 0 if min(up, down) > _SLOW * max(up, down) else 1 if up > down else -1
-    lines = np.flatnonzero(rising == (direction >= 0))
-    slope = np.median([abs(_fit(signal, firsts[i], lasts[i], 0)[1]) for i in lines])
-    period /= 1 if direction else 2
-    duration = min(float((high - low) / slope * size), period)
-    return LineTiming(low, high, direction, duration, period, None, size)
+    def began_in_line(self, first: Line) -> bool:
+        """Whether the trace opens on the end of a line, one period before `first`."""
+        timing = self._timing
+        sweep = timing.sweeps[first.direction if timing.direction else -first.direction]
+        origin = first.start - timing.period - sweep.starts[0]
+        if origin + sweep.times[-1] < timing.averaging:
+            return False
+        misfits = sweep.misfits(self._opening, origin / timing.averaging, timing.averaging)
+        return bool(misfits.max() <= 2 * timing.misfit)
 
 
 class LineFinder:
-    """Takes consecutive blocks whose length is a multiple of the timing's averaging."""
+    """Takes consecutive blocks whose length is a multiple of the timing's averaging.
+
+    A line is given out once the next has shown whether samples were lost between them.
+    """
 
     def __init__(self, timing: LineTiming) -> None:
-        self._timing = timing
-        self._signal = np.empty(0, np.float32)
-        self._position = 0  # of the signal's first point
-        self._first = True
+        self._timing, self._sync = timing, timing.sync_high is not None
+        self._source = _SyncEdges(timing) if self._sync else _RampSweeps(timing)
+        self._waiting: list[Line] = []
+        self._position, self._last_seen = 0, -math.inf
+        self._previous: Line | None = None
+        self._broken = False  # whether a line was rejected since the previous one
+        self._half_pixel = timing.duration / timing.cols / 2
+        self.opening = self.closing = Edge.BETWEEN_LINES
+        self.lost_at_start = 0
 
-    def find(self, block: np.ndarray) -> list[float]:
-        """When each line that this block reveals began, to a fraction of a sample."""
-        timing, size = self._timing, self._timing.averaging
-        signal = np.concatenate([self._signal, _averaged(block, size)])
-        firsts, lasts, keep = _traverses(signal, timing.low, timing.high)
-        starts = []
-        for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
-            middle, slope = _fit(signal, first, last, (timing.low + timing.high) / 2)
-            time = (self._position + middle) * size + (size - 1) / 2
-            if timing.sync_high is None:
-                slow = (last - first) * size > _SLOW * (_HIGH - _LOW) * timing.duration
-                if slow and slope * timing.direction >= 0:
-                    starts.append(time - timing.duration / 2)
-            elif slope > 0:
-                starts.append(time)
-            elif self._first:  # the trace began with the signal up
-                starts.append(time - timing.sync_high)
-            self._first = False
-        keep = max(keep, len(signal) - int(2 * timing.period / size))  # a parked ramp is no line
-        self._signal, self._position = signal[keep:], self._position + keep
-        return starts
+    @property
+    def pending_from(self) -> float:
+        """No line that is still to come starts before this sample."""
+        earliest = self._position - 3 * self._timing.period
+        return min(earliest, self._waiting[0].start) if self._waiting else earliest
+
+    def find(self, block: np.ndarray, last: bool = False) -> list[Line]:
+        self._waiting += self._source.find(block, last)
+        self._position += len(block)
+        timing, lines = self._timing, []
+        wait = timing.period * (1 if self._sync else 2.2) + timing.jitter
+        while self._waiting and (
+            last
+            or self._position > self._waiting[0].start + wait + self._half_pixel
+            or self._waiting[-1].start > self._waiting[0].start + timing.period - timing.jitter
+        ):
+            line = self._waiting.pop(0)
+            if not last and line.stop > self._position:
+                self._waiting.insert(0, line)
+                break
+            if self._is_whole(line):
+                lines.append(self._after_previous(line))
+            else:
+                self._broken = True
+            self._last_seen = line.start
+        if last and self._previous:
+            self.closing = self._closing(self._previous)
+        return lines
+
+    def _is_whole(self, line: Line) -> bool:
+        timing = self._timing
+        if line.start < -self._half_pixel or line.stop > self._position + self._half_pixel:
+            return False
+        late = [each.start - line.start - timing.period for each in self._waiting[:8]]
+        on_beat = [index for index, each in enumerate(late) if abs(each) <= timing.jitter]
+        if on_beat:
+            del self._waiting[: on_beat[0]]  # stray pulses on the sync signal
+        before = line.start - self._last_seen - timing.period
+        if self._sync:
+            cut_short = not on_beat and bool(late) and late[0] < 0
+            return not (cut_short or (before < -timing.jitter and bool(late) and not on_beat))
+        off_before = timing.jitter < abs(before) < math.inf
+        return not (line.odd_ends and (off_before or (bool(late) and not on_beat)))
+
+    def _has_remains(self, after: float, before: float) -> bool:
+        remains, margin = self._source.remains, self._timing.duration / _CELLS
+        found, self._broken = self._broken, False
+        while remains and remains[0] < before:
+            found |= after + margin < remains.popleft() < before - margin
+        return found
+
+    def _after_previous(self, line: Line) -> Line:
+        timing, previous = self._timing, self._previous
+        self._previous = line
+        remains = self._has_remains(previous.stop if previous else -math.inf, line.start)
+        if previous is None:
+            self._note_opening(line, remains)
+            return line
+        periods, slack = (
+            (line.start - previous.start) / timing.period,
+            timing.jitter / timing.period,
+        )
+        turned = timing.direction != 0 or line.direction != previous.direction
+        if abs(periods - 1) <= slack and turned:
+            return line
+        on_beat = abs(periods - round(periods)) <= min(slack, 0.15)
+        lost = max((round(periods) if on_beat else math.ceil(periods)) - 1, 0)
+        if not timing.direction and lost % 2 == turned:
+            lost += 1
+        return line._replace(gap=Gap(periods, lost, on_beat, remains, self._sync))
+
+    def _note_opening(self, first: Line, remains: bool) -> None:
+        timing = self._timing
+        flyback = timing.period - (first.stop - first.start)
+        if first.start > _BROKEN_EDGE * timing.period:
+            self.opening = Edge.IDLE
+        elif remains or self._source.began_in_line(first):
+            self.opening = Edge.INSIDE_LINE
+            self.lost_at_start = max(1, math.ceil((first.start - timing.jitter) / timing.period))
+        elif first.start <= 2 * self._half_pixel:
+            self.opening = Edge.AT_LINE
+        elif first.start <= flyback + timing.jitter:
+            self.opening = Edge.BETWEEN_LINES
+        elif self._sync and first.start < timing.period:
+            self.opening = Edge.UNSEEN
+        else:
+            self.opening = Edge.IDLE
+
+    def _closing(self, final: Line) -> Edge:
+        timing = self._timing
+        beyond = (self._position - final.start) / timing.period - 1
+        if beyond <= timing.jitter / timing.period:
+            return Edge.BETWEEN_LINES
+        unfinished = self._has_remains(final.stop, math.inf) and beyond < _BROKEN_EDGE
+        too_short_to_tell = not self._sync and beyond < 5 / _CELLS
+        return Edge.INSIDE_LINE if unfinished or too_short_to_tell else Edge.IDLE

@@ -1,5 +1,6 @@
 """Pulses in a digitised detector voltage."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,13 @@ class Pulses(NamedTuple):
         by_area = self.areas / width
         merged = (self.shared > 0) | (by_area > _MERGED_WIDTH * self.heights)
         return np.where(merged, by_area, self.heights)
+
+    def part(self, index: slice | np.ndarray) -> "Pulses":
+        return Pulses(*(each[index] for each in self))
+
+
+def join(parts: Iterable[Pulses]) -> Pulses:
+    return Pulses(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def baseline(voltage: np.ndarray) -> float:
@@ -59,8 +67,8 @@ class PulseFinder:
         """Every pulse that peaks before this sample has been returned."""
         return int(self._state[0]["time"]) if self._state[0]["peak"] else self._position
 
-    def find(self, voltage: np.ndarray, last: bool = False) -> Pulses:
-        level = np.float32(baseline(voltage)) if len(voltage) else np.float32(0)
+    def find(self, voltage: np.ndarray, last: bool = False, centred: bool = False) -> Pulses:
+        level = np.float32(0 if centred or not len(voltage) else baseline(voltage))
         closing = np.zeros(2 * len(self._before) if last else 0, np.float32)
         samples = np.concatenate(
             [self._before, voltage.astype(np.float32, copy=False) - level, closing]
@@ -73,8 +81,7 @@ class PulseFinder:
 
 def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float) -> Pulses:
     finder = PulseFinder(threshold, polarity, width)
-    blocks = [finder.find(voltage[at : at + BLOCK]) for at in range(0, len(voltage), BLOCK)]
-    return Pulses(*map(np.concatenate, zip(*blocks, strict=True)))
+    return join(finder.find(voltage[at : at + BLOCK]) for at in range(0, len(voltage), BLOCK))
 
 
 @kernel

@@ -1,0 +1,132 @@
+"""When the beam is on each pixel, from the mean shape of a ramp.
+
+A shape rises through its middle point, and holds the turn on either side. Times are in its points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import ndimage, optimize
+
+_STRAIGHT_PIXELS, _STRAIGHT_SWING = 0.3, 0.003  # a digitiser itself bends a ramp by the latter
+_ASTRAY_PIXELS = 0.75
+_DEGREE = 9  # follows half a sine to a millionth
+_STAIRS_PIXELS = 0.15  # ripple at the pixel rate; square steps give 1/π
+_LONGEST_LAG = 1 / 6  # of the line: anything slower is a curve, not a delay
+
+
+class PixelTimes(NamedTuple):
+    starts: np.ndarray  # of the stretch that is counted in each pixel
+    dwell: float  # the length of every such stretch
+    duration: float  # of the whole line
+    repeats_from: float  # before this, the shape depends on where the beam came from
+    astray: int  # columns in whose time the beam is somewhere else
+
+
+def pixel_times(shape: np.ndarray, cols: int) -> PixelTimes:
+    """A ramp is straight, or straight behind a lag, or else a smooth curve."""
+    noise = 1.48 * float(np.median(np.abs(np.diff(shape, 2)))) / np.sqrt(6)
+    first, last, low, high = _extent(shape, noise)
+    place, noise = (shape - low) / (high - low), noise / (high - low)
+    times = np.arange(first, last + 1)
+    tolerance = max(_STRAIGHT_PIXELS / cols, _STRAIGHT_SWING)
+    if lagged := _behind_lag(place, times, noise, cols):
+        line, start, stop, settled = lagged
+        return _even(place, line, start, stop, settled, cols)
+    body = times[(place[times] > 0.03) & (place[times] < 0.97)]
+    line = Polynomial.fit(body, place[body], 1).convert()
+    start, stop = ((level - line.coef[0]) / line.coef[1] for level in (0, 1))
+    ripple = np.mean((place[body] - line(body)) * np.exp(2j * np.pi * (cols - 1) * line(body)))
+    if cols > 1 and 2 * abs(ripple) * cols > _STAIRS_PIXELS:
+        bend = np.abs(place[body] - line(body)).max() * (cols - 1)
+        if bend < 1:  # the levels of a staircase are the middles of its outer pixels
+            half = (stop - start) / (cols - 1) / 2
+            return _even(place, line, start - half, stop + half, start, cols)
+    degree = min(_DEGREE, len(body) // 4)
+    if np.abs(Chebyshev.fit(body, place[body], degree)(body) - line(body)).max() < tolerance:
+        return _even(place, line, start, stop, start, cols)
+    return _along_curve(place, times, Chebyshev.fit(times, place[times], degree)(times), cols)
+
+
+def _extent(shape: np.ndarray, noise: float) -> tuple[int, int, float, float]:
+    """Where the ramp leaves its lowest level and reaches its highest, and those levels."""
+    middle = len(shape) // 2
+    after, high = _top(shape[middle:], noise)
+    before, low = _top(-shape[middle::-1], noise)
+    return middle - before, middle + after, -low, high
+
+
+def _top(half: np.ndarray, noise: float) -> tuple[int, float]:
+    """Where a ramp rests at its end, the largest point would be the noise's doing."""
+    reached = np.maximum.accumulate(half)
+    back = np.flatnonzero(reached - half > (reached[-1] - half[0]) / 2)
+    half = half[: back[0]] if len(back) else half
+    band, peak = 5 * noise, int(np.argmax(half))
+    near = np.flatnonzero(half >= half[peak] - band)
+    rests = len(near) > 3 * band * near[0] / max(half[peak] - half[0], band, 1e-30) + 4
+    level = float(np.median(half[near]) if rests else half[peak])
+    return int(np.argmax(half >= level - noise)), level
+
+
+def _behind_lag(
+    place: np.ndarray, times: np.ndarray, noise: float, cols: int
+) -> tuple[Polynomial, float, float, float] | None:
+    """Fit a + b·t + c·exp(−t/τ): a straight command through an amplifier of time constant τ.
+
+    The command is x + τ·dx/dt, and the line lasts for as long as that is straight. Returns the
+    straight part, when the beam would be at its two ends, and when it has settled.
+    """
+    early = times[place[times] < 0.9]
+    elapsed, longest = early - early[0], _LONGEST_LAG * len(times)
+    if longest < 8:
+        return None
+
+    def solve(log_lag: float) -> tuple[float, np.ndarray]:
+        terms = np.stack([np.ones(len(early)), early, np.exp(-elapsed / np.exp(log_lag))], axis=1)
+        weights = np.linalg.lstsq(terms, place[early])[0]
+        return float(np.std(place[early] - terms @ weights)), weights
+
+    best = optimize.minimize_scalar(lambda x: solve(x)[0], bounds=(0, np.log(longest)))
+    lag, (misfit, (offset, slope, excess)) = float(np.exp(best.x)), solve(best.x)
+    fits = misfit < max(2 * noise, 0.1 / cols) and 2 < lag < 0.9 * longest
+    if not (fits and excess > max(0.1 / cols, 5 * noise, 0.4 * slope * lag)):
+        return None
+    line, window = Polynomial([offset, slope]), 2 * round(lag / 16) + 1
+    behind = ndimage.uniform_filter1d(place - line(np.arange(len(place))), window)
+    command = behind + lag * np.gradient(behind)
+    middle = len(place) // 2
+    ripple = command[middle : (middle + times[-1]) // 2].std()
+    strays = np.flatnonzero(np.abs(command) > 0.1 * (np.abs(behind) + slope * lag) + 6 * ripple)
+    before, after = strays[strays < middle], strays[strays > middle]
+    if not (len(before) and len(after)):
+        return None
+    return line, before[-1] + lag, after[0] + lag, times[0] + 4 * lag
+
+
+def _even(
+    place: np.ndarray, line: Polynomial, start: float, stop: float, settled: float, cols: int
+) -> PixelTimes:
+    dwell = (stop - start) / cols
+    starts = start + dwell * np.arange(cols)
+    astray = _count_astray(place, starts + dwell / 2, line(starts + dwell / 2), cols)
+    return PixelTimes(starts, dwell, stop - start, settled, astray)
+
+
+def _along_curve(place: np.ndarray, times: np.ndarray, curve: np.ndarray, cols: int) -> PixelTimes:
+    """Counts are comparable only over equal times, so each pixel gets that of the quickest."""
+    curve = np.maximum.accumulate(curve)
+    levels = np.linspace(curve[0], curve[-1], 2 * cols + 1)
+    marks = np.interp(levels, curve, times)
+    edges, middles = marks[::2], marks[1::2]
+    dwell = float(np.diff(edges).min())
+    starts = np.clip(middles - dwell / 2, edges[:-1], edges[1:] - dwell)
+    astray = _count_astray(place, starts + dwell / 2, levels[1::2], cols)
+    return PixelTimes(starts, dwell, float(edges[-1] - edges[0]), float(starts[0]), astray)
+
+
+def _count_astray(place: np.ndarray, times: np.ndarray, wanted: np.ndarray, cols: int) -> int:
+    found = np.interp(times, np.arange(len(place)), place)
+    off = np.abs(found - wanted)
+    allowed = max(_ASTRAY_PIXELS / cols, 2 * _STRAIGHT_SWING, 6 * float(np.median(off)))
+    return int(np.count_nonzero(off > allowed))

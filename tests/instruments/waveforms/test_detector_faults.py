@@ -1,0 +1,134 @@
+import re
+
+import numpy as np
+import pytest
+
+from pbmstream import InputError
+from pbmstream.formats.importers import ImportOptions
+from pbmstream.formats.importers.waveforms import calibrate_gain
+from pbmstream.instruments.waveforms.calibration import fit_gain, survey_pulses
+from waveform_rig import (
+    COLS,
+    DOSE,
+    DWELL,
+    GAUSSIAN,
+    PERIOD,
+    RATE,
+    ROWS,
+    TAILED,
+    VOLTS,
+    lines,
+    open_trace,
+    parked,
+    read,
+    record,
+)
+
+CURRENT_PA = DOSE * 1.602176634e-7 * RATE / DWELL
+
+
+def electrons(trace, **options):
+    rows, warnings = read(open_trace(trace, **options))
+    return np.array(list(rows.values())), warnings
+
+
+@pytest.mark.parametrize("pulse", [GAUSSIAN, TAILED], ids=["gaussian", "tailed"])
+@pytest.mark.parametrize("way", ["range", "negative", "infinity", "amplifier", "eight bits"])
+def test_clipped_pulses_keep_their_electrons(pulse, way):
+    trace, _ = record(lines(2 * ROWS), pulse=pulse)
+    whole, _ = electrons(trace)
+    top, volts = 0.02 + 3.4 * VOLTS, VOLTS
+    trace[0] = np.where(trace[0] > top, np.inf if way == "infinity" else top, trace[0])
+    if way == "negative":
+        trace[0] *= -1
+    elif way == "amplifier":
+        trace[0] += (trace[0] == np.float32(top)) * np.random.default_rng(1).normal(
+            0, 0.003, trace.shape[1]
+        )
+    elif way == "eight bits":
+        trace[0], volts = np.rint(trace[0] * 255 / top), VOLTS * 255 / top
+    mended, warnings = electrons(trace, volts_per_electron=volts)
+    assert mended.sum() == pytest.approx(whole.sum(), rel=0.03)
+    assert np.corrcoef(mended.ravel(), whole.ravel())[0, 1] > 0.99
+    assert not warnings
+
+
+def test_the_gain_is_fitted_through_clipping():
+    trace, _ = record(lines(4 * ROWS))
+    fit = fit_gain(survey_pulses(trace[0].clip(max=0.02 + 3.4 * VOLTS)))
+    assert not fit.blurred
+    assert fit.volts_per_electron == pytest.approx(VOLTS, rel=0.03)
+
+
+def late(spoil):
+    """Six frames, of which the last two are spoilt."""
+    trace, _ = record(lines(6 * ROWS), dose=5)
+    end = trace[0, 4 * ROWS * PERIOD :]
+    end[:] = 0.02 + spoil(end - 0.02)
+    return trace
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda v: v.clip(max=1.5 * VOLTS), "clipped"),
+        (lambda v: 4 * VOLTS * np.tanh(v / (4 * VOLTS)), "saturates"),
+        (lambda v: v + np.random.default_rng(0).normal(0, 0.02, len(v)), "Noise or ringing"),
+        (lambda v: v + np.roll(v, 1234) + np.roll(v, 4321), "merge"),
+        (lambda v: 0.7 * v, "gain has drifted"),
+    ],
+)
+def test_a_fault_that_begins_late_is_named_with_its_frames(spoil, words, monkeypatch):
+    monkeypatch.setattr("pbmstream.formats.importers.waveforms.roles._SEARCHES", [(1, 20 * PERIOD)])
+    warnings = read(open_trace(late(spoil)))[1]
+    assert words in warnings
+    assert re.search("frames [2-4] to [45]", warnings)
+
+
+def test_a_scan_is_found_after_a_long_wait(monkeypatch):
+    searches = [(2, 10 * PERIOD), (32, 10 * PERIOD)]
+    monkeypatch.setattr("pbmstream.formats.importers.waveforms.roles._SEARCHES", searches)
+    monkeypatch.setattr("pbmstream.formats.importers.waveforms.roles.WINDOW", 10 * PERIOD)
+    trace, truth = record(parked(25) + lines(ROWS) + parked(25))
+    assert electrons(trace)[0].sum() == pytest.approx(truth.sum(), rel=0.03)
+
+
+def test_pulses_of_one_height_are_refused():
+    trace, _ = record(lines(2 * ROWS), eta=6.0)
+    trace[0] = trace[0].clip(max=0.02 + 0.8 * VOLTS)
+    with pytest.raises(InputError, match="all clipped"):
+        open_trace(trace)
+
+
+def test_a_height_in_volts_is_refused_for_samples_in_steps():
+    with pytest.raises(InputError, match="units of the samples"):
+        open_trace(np.rint(record(lines(ROWS))[0] * 8000))
+
+
+@pytest.fixture
+def blurred(tmp_path):
+    def save(eta, spread):
+        np.save(
+            tmp_path / "trace.npy", record(lines(100), eta=eta, spread=spread, dose=2 * DOSE)[0]
+        )
+        return tmp_path / "trace.npy"
+
+    return save
+
+
+@pytest.mark.parametrize(("eta", "spread"), [(1.0, 0.7), (np.linspace(1, 5, COLS), 0.5)])
+def test_a_known_current_gives_the_height_where_there_are_no_peaks(blurred, eta, spread):
+    path, options = blurred(eta, spread), ImportOptions(sample_rate=RATE)
+    assert calibrate_gain(path, options).blurred
+    fit = calibrate_gain(path, options, 2 * CURRENT_PA)
+    assert fit.volts_per_electron == pytest.approx(VOLTS, rel=0.08)
+
+
+@pytest.mark.parametrize("factor", [0.3, 100])
+def test_a_current_that_the_pulses_contradict_is_refused(blurred, factor):
+    with pytest.raises(InputError, match="check the current"):
+        calibrate_gain(blurred(3.0, 0.5), ImportOptions(sample_rate=RATE), factor * CURRENT_PA)
+
+
+def test_no_peaks_are_imagined_in_a_bright_specimen(blurred):
+    assert calibrate_gain(blurred(8.0, 0.5), ImportOptions()).blurred
