@@ -9,6 +9,7 @@ from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
 from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError
 from pbmstream.formats.importers import check_file, frame_numbers, is_recording
+from pbmstream.frames.frame import Frame
 from pbmstream.storage.recorded_frames import (
     FrameEntry,
     RecordingIndex,
@@ -79,6 +80,7 @@ def _plan_import(path: Path, batch: BatchOptions) -> Iterator[Job | Outcome]:
     with cached_source(path, batch.options) as source:
         scan, notes, spans = source.scan, source.notes, frame_numbers(source)
     batch.limits.check_frame(scan.rows, scan.cols, scan.subacquisitions)
+    batch.limits.check("memory_bytes", Frame("", 0, scan).charge, "the memory in bytes for a frame")
     batch.settings.require(scan)
     yield from (Outcome("note", path, note) for note in notes)
     if spans is None:

@@ -8,6 +8,7 @@ from pbmstream.formats.importers.named_axes import named_orders
 from pbmstream.formats.importers.stored import Stored
 from pbmstream.protocol.limits import LimitError, Limits
 
+_LONGEST_LINE = 1 << 16  # pixels: a longer last axis is taken for the sub-acquisitions
 _FEW_FRAMES = 4  # a flat first axis this short is not the sub-acquisitions of a longer one
 
 
@@ -33,6 +34,8 @@ def check_any_order(name: str, shape: tuple[int, ...], limits: Limits) -> None:
         return
     least, *image = sorted(shape[-3:])
     try:
+        if shape[-1] > max(_LONGEST_LINE, *shape[-3:-1]):
+            limits.check_frame(*shape[-3:])
         limits.check_frame(*reversed(image))
         limits.check("subacquisitions", least, "the number of sub-acquisitions")
     except LimitError as error:
