@@ -13,14 +13,15 @@ from pbmstream import units
 from pbmstream.errors import InputError, about
 from pbmstream.estimators.counts.validation import as_positive
 from pbmstream.frames.integrator import as_group_size
-from pbmstream.frames.settings import Settings
+from pbmstream.frames.settings import DETECTOR_WORDS, Settings
 from pbmstream.frames.target import Target
 from pbmstream.protocol.limits import MIB, Limits
+from pbmstream.storage.profiles import resolve_detector
 from pbmstream.text import as_file_name, printable
 from pbmstream.text_files import read_toml
 from pbmstream.transport.sockets import LISTEN_ADDRESS, PUBLISH_ADDRESS
 
-_PATHS = ("out", "key", "allow")
+_PATHS = ("out", "key", "allow", "detector")
 _UNITS = {
     "idle_timeout": units.TIME,
     **dict.fromkeys(("correlation", "variation", "tolerance"), units.FRACTION),
@@ -57,6 +58,7 @@ class Config:
     http: str = "127.0.0.1:8050"
     allow_host: tuple[str, ...] = ()
     log_json: bool = False
+    detector: str = "learn"
     acknowledged: str | None = None
     limits: Limits = field(default_factory=Limits)
 
@@ -76,7 +78,8 @@ class Config:
             raise InputError("key and allow go together: the processor's own key, and its clients'")
 
     def settings(self) -> Settings:
-        return Settings(self.method, self.dose, self.correlation, self.variation, self.pin)
+        beam = (self.dose, self.correlation, self.variation, self.pin)
+        return Settings(self.method, *beam, resolve_detector(self.detector))
 
 
 def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:
@@ -106,6 +109,8 @@ def _read(path: Path) -> dict[str, Any]:
         values["limits"] = _known(values["limits"], Limits, path)
     for name in _PATHS:
         if isinstance(value := values.get(name), str):
+            if name == "detector" and value in DETECTOR_WORDS:
+                continue
             if not value:
                 raise InputError(f"{path}: {name} is empty")
             if any(character < " " for character in value):  # "D:\new" holds a line feed

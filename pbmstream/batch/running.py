@@ -4,24 +4,22 @@ import functools
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
+from pbmstream.batch.reading import imported_frames, recorded_frame
 from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError
 from pbmstream.formats.exporters import export, export_path, has_exports
-from pbmstream.frames.flagged import with_flags
-from pbmstream.frames.frame import Block, Frame
+from pbmstream.frames.frame import Frame
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.refinement import Refined, fingerprint
 from pbmstream.frames.result import Result
-from pbmstream.frames.summary import describe_beam, summarise
-from pbmstream.protocol.messages import as_stream_name
+from pbmstream.frames.summary import describe_beam, detector_in_words, summarise
 from pbmstream.storage.paths import candidates, export_candidates
 from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
-from pbmstream.text import as_unicode
 
 
 def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
@@ -30,7 +28,7 @@ def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
 
     def frames() -> Iterator[Frame]:
         try:
-            yield from _recorded_frames(job, batch) if job.entries else _imported_frames(job, batch)
+            yield from _frames(job, batch)
         except Exception as error:
             faults.append(error)
 
@@ -49,25 +47,14 @@ def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
         yield failure(job.source, InputError("it holds no whole line"))
 
 
-def _recorded_frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
+def _frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
     for entry in job.entries:
-        frame = entry.load()
-        frame.scan = batch.options.describe(frame.scan)
+        frame = recorded_frame(entry, batch.options)
         batch.settings.require(frame.scan)
         yield frame
-
-
-def _imported_frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
-    stream, name = as_stream_name(as_unicode(job.source.stem)), as_unicode(job.source.name)
-    with cached_source(job.source, batch.options) as source:
-        wanted: Iterable[int | None] = job.numbers or [None]
-        for each in wanted:
-            for number, rows in itertools.groupby(source.blocks(each), lambda block: block.frame):
-                frame = Frame(stream, number, source.scan, source=name)
-                for block in rows:
-                    described = with_flags(source.scan, block.row, block.counts)
-                    frame.add(Block.reduce(stream, number, block.row, *described))
-                yield frame
+    if not job.entries:
+        with cached_source(job.source, batch.options) as source:
+            yield from imported_frames(job.source, source, job.numbers)
 
 
 def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Outcome]:
@@ -122,6 +109,8 @@ def _deliver(
     text = f"{path}: {describe_beam(summarise(result))}"
     if result.measured and result.method == "sequential":
         text += " (the correlation is the given one)"
+    if not result.detector.is_ideal:
+        text += f"; detector: {detector_in_words(result)}"
     for name in batch.formats:
         beside = export_path(path, name, batch.layer)
         if status == "written" or not _is_exported(path, beside):

@@ -72,6 +72,14 @@ Pin = Annotated[
     bool | None,
     flag(ESTIMATION, "Take the stated dose, correlation and variation as known.", "--pin/--no-pin"),
 ]
+DetectorFlag = Annotated[
+    str | None,
+    flag(
+        ESTIMATION,
+        "learn (the default), ideal, or a profile from `pbmstream calibrate`.",
+        metavar="learn|ideal|PROFILE",
+    ),
+]
 Integrate = Annotated[
     int | None, flag(ESTIMATION, "Also make one image from every N frames.", metavar="N")
 ]

@@ -2,6 +2,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,7 +18,17 @@ if TYPE_CHECKING:
     from pbmstream.batch.local import Progress
 
 _WORK = "Spreading the work"
-_CONFIGURED = ("out", "method", "dose", "correlation", "variation", "pin", "integrate", "align")
+_CONFIGURED = (
+    "out",
+    "method",
+    "dose",
+    "correlation",
+    "variation",
+    "pin",
+    "detector",
+    "integrate",
+    "align",
+)
 
 
 def run(
@@ -34,6 +45,7 @@ def run(
     correlation: options.Correlation = None,
     variation: options.Variation = None,
     pin: options.Pin = None,
+    detector: options.DetectorFlag = None,
     integrate: options.Integrate = None,
     align: options.Align = None,
     jobs: Annotated[
@@ -50,6 +62,7 @@ def run(
     from pbmstream.batch.jobs import BatchOptions
     from pbmstream.batch.local import run_locally
     from pbmstream.config import load_config
+    from pbmstream.estimators.detector.calibration import Profile
     from pbmstream.formats.exporters import check_choice, export, format_of_file
     from pbmstream.formats.folders import is_input, with_folders_opened
     from pbmstream.storage.results import read_result
@@ -60,9 +73,12 @@ def run(
     elif layer != "eta" and not wanted:
         raise InputError("--layer picks what an export shows: add --format")
     chosen = load_config(config, flags)
+    settings = chosen.settings()
+    if isinstance(settings.detector, Profile) and reading.volts_per_electron is None:
+        reading = replace(reading, volts_per_electron=settings.detector.volts_per_electron)
     batch = BatchOptions(
         Path(chosen.out),
-        chosen.settings(),
+        settings,
         reading.to_options(chosen.limits),
         chosen.limits,
         chosen.integrate,

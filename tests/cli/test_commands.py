@@ -18,8 +18,8 @@ from support import assert_one_line_error, fetch, outside_data, run_cli, run_pro
 def test_the_public_names_are_these():
     """A name may be added here, and never taken away."""
     public = {
-        pbmstream: "BeamModel InputError PbmstreamError Result Scan SendTimeout Sender Subscriber "
-        "__version__ estimators read_frames read_result reconstruct",
+        pbmstream: "BeamModel Detector InputError PbmstreamError Result Scan SendTimeout Sender "
+        "Subscriber __version__ estimators read_frames read_result reconstruct",
         estimators: "conventional dft_nulling lqm neyman_pmf qm reference_dose "
         "sequential_dose trml",
         instruments: "RowBlock TimeTagConverter WaveformConverter survey_waveform",

@@ -12,10 +12,11 @@ import tifffile
 from h5py import h5p, h5s
 
 from imported import assert_holds, imported
-from pbmstream import InputError, read_result
+from pbmsim.beams import Beam
+from pbmstream import InputError, read_result, reconstruct
 from pbmstream.formats.importers import row_reader
 from pbmstream.formats.importers.containers import open_arrays
-from support import run_cli, simulate
+from support import assert_same_final, kinds, run_cli, simulate, wait_until
 
 PIXELS = np.arange(32 * 64).reshape(32, 64)
 ROWS = PIXELS // 64
@@ -285,3 +286,39 @@ def test_a_files_own_mask_and_fill_value_flag_pixels(tmp_path, counts):
     found = imported(tmp_path / "c.npz")
     assert_holds(found, counts)
     assert "mask is not applied" in found.notes
+
+
+@pytest.mark.parametrize("dose", [20, 2])
+def test_the_beam_is_estimated_without_the_flagged_pixels(tmp_path, dose):
+    microscope = simulate((64, 64), Beam("steady", dose), serpentine=True)
+    counts = microscope.frame().counts.astype("u2")
+    whole = reconstruct(counts, scan=microscope.scan)
+    flagged = np.random.default_rng(0).random((64, 64)) < 0.3
+    counts[flagged] = 65535
+    np.save(tmp_path / "a.npy", counts)
+    assert (
+        run_cli("process", "a.npy", "--serpentine", "--axes", "yxn", cwd=tmp_path).returncode == 0
+    )
+    result = read_result(tmp_path / "results/a/frame-000000.h5")
+    flagged[1::2] = flagged[1::2, ::-1]
+    np.testing.assert_array_equal(result.valid, ~flagged)
+    np.testing.assert_array_equal(result.total, np.where(flagged, np.nan, whole.total))
+    assert np.isnan(result.eta[flagged]).all()
+    assert np.nanmean(result.dose) == pytest.approx(whole.dose.mean(), rel=0.04)
+    assert kinds(result) == ["flagged pixels"]
+    assert result.scan.meta == {}
+
+
+def test_flags_survive_replay_and_recording(tmp_path, counts, serve):
+    counts = counts.astype("u2")
+    counts[PIXELS % 37 == 0] = 65535
+    np.save(tmp_path / "a.npy", counts)
+    rig = serve(record=True)
+    assert run_cli("replay", tmp_path / "a.npy", "--to", rig.listen).returncode == 0
+    live = rig.result()
+    np.testing.assert_array_equal(live.valid, PIXELS % 37 != 0)
+    run_cli("process", "a.npy", "--out", "direct", cwd=tmp_path)
+    assert_same_final(read_result(tmp_path / "direct/a/frame-000000.h5"), live)
+    wait_until(lambda: "whole" in run_cli("inspect", tmp_path / "out").stdout, "the recording")
+    run_cli("process", "out", "--out", "again", cwd=tmp_path)
+    assert_same_final(read_result(tmp_path / "again/a/frame-000000.h5"), live)

@@ -81,7 +81,6 @@ def _unused(options: ImportOptions) -> list[str]:
         "--size": options.size,
         "--subacquisitions": options.subacquisitions,
         "--channel": options.channels,
-        "--volts-per-electron": options.volts_per_electron,
         "--scan-channel": options.scan_channel,
         "--scan-file": options.scan_file,
         "--lag": options.lag_s,

@@ -175,4 +175,5 @@ def _column_major(array: Stored) -> Stored:
         absent=absent if array.gaps else None,
         gaps=array.gaps and array.gaps._replace(spans=array.gaps.spans[::-1]),
         chunks=array.chunks[::-1],
+        column_major=True,
     )

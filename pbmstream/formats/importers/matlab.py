@@ -136,7 +136,7 @@ def _stored(file: BinaryIO, offset: int, endian: str, found: _Found) -> Stored:
         variable.skip_to(found.position)
         return unpacking.unpack(variable, found.shape, found.dtype, "F")
 
-    return unpacking.deferred(found.shape, found.dtype, load)
+    return unpacking.deferred(found.shape, found.dtype, load, "F")
 
 
 def read_matlab(path: Path, stack: ExitStack, limits: Limits) -> dict[str, Stored]:

@@ -44,7 +44,7 @@ def read_npy(path: Path, stack: ExitStack, limits: Limits) -> dict[str, Stored]:
         _check_length(path.stat().st_size - offset, shape, dtype)
         return np.memmap(path, dtype, "r", offset, shape, order)
 
-    return {path.stem: deferred(shape, dtype, load)}
+    return {path.stem: deferred(shape, dtype, load, order)}
 
 
 def read_npz(path: Path, stack: ExitStack, limits: Limits) -> dict[str, Stored]:
@@ -61,7 +61,7 @@ def read_npz(path: Path, stack: ExitStack, limits: Limits) -> dict[str, Stored]:
             raise InputError("it is protected by a password: unpack it first")
         with archive.open(member) as packed:
             shape, dtype, order = _header(packed)
-        return deferred(shape, dtype, load)
+        return deferred(shape, dtype, load, order)
 
     return {
         member.filename.removesuffix(".npy"): describe(member)

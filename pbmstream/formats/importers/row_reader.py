@@ -11,10 +11,12 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.formats.importers.markers import flagged_pixels
 from pbmstream.formats.importers.stored import Index, Stored
-from pbmstream.formats.importers.unpacking import scratch_array
+from pbmstream.formats.importers.unpacking import IN_MEMORY_BYTES, scratch_array
 from pbmstream.instruments.binning import RowBlock
 
 PIECE_BYTES = 1 << 26
+_SLAB_PIECE_BYTES = 1 << 20  # small enough to be turned within the processor's cache
+_DEEPEST_SLAB = 64  # frames: a cache line of bytes
 _FEWEST_UNWRITTEN = 4  # empty pixels at the end of the data; fewer may be chance
 
 
@@ -29,6 +31,10 @@ class RowReader:
             self._spans |= dict(zip(axes, array.gaps.spans, strict=True))
         self._chunk = dict(zip(axes, array.chunks, strict=False))
         row_bytes = self._sizes["x"] * self._sizes["n"] * array.dtype.itemsize
+        if not array.chunks and axes[0 if array.column_major else -1] == "f":
+            # Each frame is spread over the whole file, so several are fetched in one pass.
+            depth = max(1, min(_DEEPEST_SLAB, IN_MEMORY_BYTES // (row_bytes * self._sizes["y"])))
+            self._chunk = {axis: self._sizes[axis] for axis in axes} | {"f": depth, "y": 1}
         self._step = max(1, PIECE_BYTES // row_bytes)
         if (chunk_rows := self._chunk.get("y", 1)) <= self._step:
             self._step -= self._step % chunk_rows
@@ -110,10 +116,12 @@ class RowReader:
         self._slab = None
         frames = range(first, min(first + depth, self._sizes["f"]))
         box = [frames if axis == "f" else range(self._sizes[axis]) for axis in self._axes]
-        slab = scratch_array(tuple(map(len, box)), self._array.dtype)
-        sides = list(self._array.chunks)
+        order = sorted(range(len(box)), key=lambda axis: self._axes[axis] != "f")
+        slab = scratch_array(tuple(len(box[axis]) for axis in order), self._array.dtype)
+        slab = slab.transpose(np.argsort(order))  # indexed as stored, with each frame together
+        sides = [self._chunk[axis] for axis in self._axes]
         for axis in reversed(range(len(sides))):  # as many whole chunks at a time as fit a piece
-            sides[axis] *= max(1, PIECE_BYTES // (math.prod(sides) * slab.itemsize))
+            sides[axis] *= max(1, _SLAB_PIECE_BYTES // (math.prod(sides) * slab.itemsize))
             sides[axis] = min(sides[axis], len(box[axis]))
         starts = (range(0, len(span), side) for span, side in zip(box, sides, strict=True))
         for corner in itertools.product(*starts):

@@ -38,6 +38,7 @@ class Stored(NamedTuple):
     gaps: Gaps | None = None
     axes: tuple[Axis, ...] = ()
     chunks: tuple[int, ...] = ()  # the blocks in which it must be read
+    column_major: bool = False  # its first axis varies fastest in the file
     no_data: float | None = None  # the value that the file declares to mean "not measured"
     unfinished: bool = False  # its writer has not closed the file
     broken_link: str = ""  # for a name that leads to no array: what it points to

@@ -45,7 +45,9 @@ def unpack(stream: Any, shape: tuple[int, ...], dtype: np.dtype, order: Order) -
     return array
 
 
-def deferred(shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], np.ndarray]) -> Stored:
+def deferred(
+    shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], np.ndarray], order: Order = "C"
+) -> Stored:
     """An array that is loaded when it is first read, so that its size can be refused before."""
     loaded = functools.cache(load)
-    return Stored(shape, dtype, lambda index: loaded()[index])
+    return Stored(shape, dtype, lambda index: loaded()[index], column_major=order == "F")
