@@ -87,7 +87,11 @@ def run(
         chosen.align,
         chosen.idle_timeout,
     )
-    sources = with_folders_opened(options.expand(files), is_input, "file that `process` reads")
+    sources = with_folders_opened(
+        options.expand(files),
+        lambda path: is_input(path, batch.options),
+        "file that `process` reads",
+    )
     with _Summary() as summary, _progress_bar() as progress:
         if scheduler:
             outcomes = run_on_cluster(sources, batch, scheduler, progress)

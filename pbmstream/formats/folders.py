@@ -9,11 +9,12 @@ from pathlib import Path
 import tifffile
 
 from pbmstream.errors import InputError
-from pbmstream.formats.importers import SUFFIXES, is_recording
+from pbmstream.formats.importers import SUFFIXES, ImportOptions, is_recording
 from pbmstream.formats.importers.hdf5_files import open_hdf5
 
 _RESULT_STEM = re.compile(r"(frame|integrated)-\d{6,}(-\d+)?")
 _EXPORT_SUFFIXES = (".tif", ".hspy")  # those that could pass for counts
+_HEADERLESS = (".raw", ".dat")
 _SIGNED = re.compile(r'software("|&quot;): ("|&quot;)pbmstream')
 
 
@@ -56,9 +57,15 @@ def _is_export(path: Path) -> bool:
     return False
 
 
-def is_input(path: Path) -> bool:
+def is_input(path: Path, options: ImportOptions) -> bool:
     """Whether `process` takes it. An output folder also holds what was made from its recordings."""
-    return path.suffix.lower() in SUFFIXES and not (is_result(path) or _is_export(path))
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES or (suffix in _HEADERLESS and not options.raw_type):
+        return False
+    # These two are read with another file. The second is how Rohde & Schwarz store samples.
+    if path.absolute() == options.scan_file or path.name.lower().endswith(".wfm.bin"):
+        return False
+    return not (is_result(path) or _is_export(path))
 
 
 def is_ours(path: Path) -> bool:

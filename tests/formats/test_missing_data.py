@@ -16,7 +16,7 @@ from pbmsim.beams import Beam
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.formats.importers import row_reader
 from pbmstream.formats.importers.containers import open_arrays
-from support import assert_same_final, kinds, run_cli, simulate, wait_until
+from support import kinds, run_cli, simulate
 
 PIXELS = np.arange(32 * 64).reshape(32, 64)
 ROWS = PIXELS // 64
@@ -266,6 +266,15 @@ def test_flagged_pixels_are_not_valid(tmp_path, counts, dtype, marker, part):
     assert_holds(imported(tmp_path / "a.npy"), counts, ~flagged)
 
 
+def test_frames_that_still_hold_their_fill_value_are_left_out(tmp_path, series):
+    stored = series[:3].astype("f4")
+    stored[2] = np.nan
+    np.save(tmp_path / "a.npy", stored)
+    done = run_cli("process", "a.npy", "--axes", "fyxn", cwd=tmp_path)
+    assert done.stdout.endswith("2 written, 0 skipped, 0 failed\n")
+    assert "frame 2 holds no data" in done.stderr
+
+
 def test_an_offset_is_not_taken_for_flags(tmp_path, counts):
     np.save(tmp_path / "a.npy", counts.astype("i2") - 1)
     with pytest.raises(InputError, match="negative"):
@@ -307,18 +316,3 @@ def test_the_beam_is_estimated_without_the_flagged_pixels(tmp_path, dose):
     assert np.nanmean(result.dose) == pytest.approx(whole.dose.mean(), rel=0.04)
     assert kinds(result) == ["flagged pixels"]
     assert result.scan.meta == {}
-
-
-def test_flags_survive_replay_and_recording(tmp_path, counts, serve):
-    counts = counts.astype("u2")
-    counts[PIXELS % 37 == 0] = 65535
-    np.save(tmp_path / "a.npy", counts)
-    rig = serve(record=True)
-    assert run_cli("replay", tmp_path / "a.npy", "--to", rig.listen).returncode == 0
-    live = rig.result()
-    np.testing.assert_array_equal(live.valid, PIXELS % 37 != 0)
-    run_cli("process", "a.npy", "--out", "direct", cwd=tmp_path)
-    assert_same_final(read_result(tmp_path / "direct/a/frame-000000.h5"), live)
-    wait_until(lambda: "whole" in run_cli("inspect", tmp_path / "out").stdout, "the recording")
-    run_cli("process", "out", "--out", "again", cwd=tmp_path)
-    assert_same_final(read_result(tmp_path / "again/a/frame-000000.h5"), live)

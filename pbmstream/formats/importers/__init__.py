@@ -8,7 +8,7 @@ from pbmstream.formats.importers.arrays import ArraySource
 from pbmstream.formats.importers.containers import READERS, open_arrays
 from pbmstream.formats.importers.ptu import PtuSource
 from pbmstream.formats.importers.source import ImportOptions, Source
-from pbmstream.formats.importers.waveforms import WaveformSource
+from pbmstream.formats.importers.waveforms import DIGITISER_SUFFIXES, holds_waveform, open_digitiser
 
 __all__ = [
     "SUFFIXES",
@@ -20,7 +20,7 @@ __all__ = [
     "open_source",
 ]
 
-SUFFIXES = (".pbm", ".ptu", *READERS)
+SUFFIXES = (".pbm", ".ptu", *READERS, *DIGITISER_SUFFIXES)
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 
 
@@ -45,10 +45,11 @@ def open_source(path: Path, options: ImportOptions) -> Source:
     check_file(path, options)
     if path.suffix.lower() == ".ptu":
         return PtuSource(path, options)
+    if holds_waveform(path, options):
+        return open_digitiser(path, options)
     with ExitStack() as stack:
         arrays = open_arrays(path, stack, options.limits)
-        kind = ArraySource if options.sample_rate is None else WaveformSource
-        source = kind(arrays, options, owner := ExitStack())
+        source = ArraySource(arrays, options, owner := ExitStack())
         owner.push(stack.pop_all())
         return source
 

@@ -75,8 +75,8 @@ class RowReader:
                 if flags.any():
                     part = np.ma.masked_array(part, np.broadcast_to(flags, part.shape))
                 yield RowBlock(frame, row + first, part)
-        if held and not used:
-            gaps = self._array.gaps
+        gaps = self._array.gaps
+        if held and not used and (gaps or self._sizes["f"] == 1):
             cause = f"is flagged or lacks sub-acquisitions: {gaps.cause}" if gaps else "is flagged"
             raise NoUsablePixel(f"every pixel of frame {frame} {cause}")
 
