@@ -111,12 +111,10 @@ def _fit(readings: Readings, wander: Wander, frequencies: np.ndarray, rounds: in
 
 
 def _ripple(times: np.ndarray, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    ripple, u = np.zeros(len(times)), times / times[-1]
-    for frequency, (cos, sin, u_cos, u_sin) in zip(
-        frequencies, _by_line(coefficients).T, strict=True
-    ):
+    ripple = np.zeros(len(times))
+    for frequency, cos, sin in zip(frequencies, *_by_line(coefficients)[:2], strict=True):
         phase = (2 * math.pi * (frequency * times % 1)).astype(np.float32)
-        ripple += (cos + u_cos * u) * np.cos(phase) + (sin + u_sin * u) * np.sin(phase)
+        ripple += cos * np.cos(phase) + sin * np.sin(phase)
     return ripple
 
 

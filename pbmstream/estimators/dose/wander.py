@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pbmstream.estimators.dose.beam_fit import Fit, fit_beam
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel, decay
@@ -11,6 +12,7 @@ from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.jit import kernel
 
 _FIT_SAMPLES = 8192
+_DOUBT = 4.0  # in log-likelihood: the cost of a wander's two parameters
 LINE_TERMS = 4  # for each frequency: cos, sin, u·cos and u·sin, where u runs from −1 to 1
 
 
@@ -33,7 +35,11 @@ class Wander(NamedTuple):
 
 
 def learn_wander(readings: Readings, mean: float, noise: float) -> Wander:
-    """`noise` is kept as it is, so that the likelihoods of models can be compared."""
+    """`noise` is kept as it is, so that the likelihoods of models can be compared.
+
+    Often no wander is left, and following one would only add noise. So the dose moves in
+    proportion to the chance that it is real, while the variance allows for all of it.
+    """
     fit = fit_beam(readings, mean, BeamHints(), _FIT_SAMPLES)
     fit = Fit(fit.variance * fit.noise / noise, fit.correlation, noise)
     space = np.empty((4, len(readings.dose)))
@@ -41,7 +47,9 @@ def learn_wander(readings: Readings, mean: float, noise: float) -> Wander:
         readings, mean, fit.variance * noise, fit.correlation, noise, True,
         space[0], space[1], space[2:],
     )  # fmt: skip
-    return Wander(fit, mean, space[0], space[1])
+    wandering, steady = (regress(readings, each) for each in (fit, fit._replace(variance=0.0)))
+    chance = special.expit(wandering.log_likelihood - steady.log_likelihood - _DOUBT)
+    return Wander(fit, mean, mean + chance * (space[0] - mean), space[1])
 
 
 class Regression(NamedTuple):
