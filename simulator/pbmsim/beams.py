@@ -14,6 +14,7 @@ from pbmstream.estimators.jit import kernel
 
 KINDS = ("ar1", "steady", "step", "decay", "hum", "blanking", "flicker")
 MAINS_HZ = 50.0
+_SLOW = 0.9999  # the correlation of an added wander
 _LOWEST_SHARE = 0.01  # of the mean: a Gaussian beam would otherwise go negative
 
 DoseAt = Callable[[np.ndarray], np.ndarray]  # call it with rising times, each later than the last
@@ -30,6 +31,9 @@ class Beam:
     hum       a mains sine of that amplitude
     blanking  steady, but off from `event_pixel` for a fifth as long again
     flicker   jumps between two levels, `variation` above and below, with that `correlation`
+
+    Any kind may also have mains hum of the relative amplitude `added_hum`, and a slow wander of
+    the spread `added_wander`.
     """
 
     kind: str = "ar1"
@@ -39,6 +43,8 @@ class Beam:
     event_pixel: int | None = None  # by default, the middle of the first frame
     trace: BeamTrace | None = None  # a measured current, which replaces the kind
     trace_frames: int = 1  # that it is stretched over
+    added_hum: float = 0.0
+    added_wander: float = 0.0
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -47,6 +53,8 @@ class Beam:
         validation.as_correlation(self.correlation)
         if validation.as_variation(self.variation) >= 1 and self.kind not in ("ar1", "step"):
             raise InputError(f"a {self.kind} beam needs a variation under 1, not {self.variation}")
+        if not (0 <= self.added_hum < 1 and 0 <= self.added_wander < 1):
+            raise InputError("added_hum and added_wander must be at least 0, and under 1")
         if self.event_pixel is not None:
             validation.as_positive("the event's pixel", self.event_pixel)
 
@@ -54,15 +62,23 @@ class Beam:
         if trace := self.trace:
             return lambda times: self.dose * trace.at(times / (self.trace_frames * frame_dwells))
         event, size = self.event_pixel or frame_dwells / 2, self.variation
+
+        def mains(times: np.ndarray) -> np.ndarray:
+            return np.sin(2 * math.pi * MAINS_HZ * dwell_s * times)
+
         shapes: dict[str, DoseAt] = {
             "steady": np.ones_like,
             "step": lambda t: 1 + size * (t >= event),
             "decay": lambda t: np.maximum((1 - size) ** (t / event), _LOWEST_SHARE),
-            "hum": lambda t: 1 + size * np.sin(2 * math.pi * MAINS_HZ * dwell_s * t),
+            "hum": lambda t: 1 + size * mains(t),
             "blanking": lambda t: 1.0 * ((t < event) | (t >= 1.2 * event)),
         }
-        shape = shapes.get(self.kind) or _Wander(self, rng)
-        return lambda times: self.dose * shape(times)
+        factors = [shapes.get(self.kind) or _Wander(self, rng)]
+        if self.added_hum:
+            factors.append(lambda t: 1 + self.added_hum * mains(t))
+        if self.added_wander:
+            factors.append(_Wander(Beam("ar1", 1, self.added_wander, _SLOW), rng.spawn(1)[0]))
+        return lambda times: self.dose * np.prod([factor(times) for factor in factors], axis=0)
 
     @property
     def model(self) -> BeamModel:

@@ -1,13 +1,14 @@
 """The adaptive method's refinement: read the dose, learn the beam, smooth, and repeat."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.beam_fit import Fit, fit_beam
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
+from pbmstream.estimators.dose.model_choice import choose_beam_model, row_period
 from pbmstream.estimators.dose.pairs import (
     Pairs,
     count_pairs,
@@ -17,6 +18,7 @@ from pbmstream.estimators.dose.pairs import (
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool_edges, pool_frame
 from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.smoother import Readings, smooth
+from pbmstream.estimators.dose.wander import Wander
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel, unsigned
@@ -64,6 +66,7 @@ class _Alternation:
         self.dose[:] = self.mean = mean
         self.mean_variance, self.converged = 0.0, False
         self.fit: Fit | None = None
+        self.pattern: dict[str, Any] = {}  # the `BeamModel` fields of two levels or hum
 
     def alternate(self, most_rounds: int) -> None:
         self.converged = False
@@ -73,6 +76,21 @@ class _Alternation:
             self.converged = _move(self.dose, self._smoothed) < _SETTLED
             if self.converged:
                 return
+
+    def try_other_beams(self, cols: int) -> None:
+        """Not against a pinned model, nor on pairs, whose own noise would pass for switching."""
+        hints = self._frame.hints
+        pinned = (hints.dose, hints.variation, hints.correlation) != (None, None, None)
+        if self._pairs or not (self.fit and self.converged) or (hints.pin and pinned):
+            return
+        wander = Wander(self.fit, self.mean, self.dose, self.variance)
+        period, bias = row_period(self._frame.steps, cols), self.residual_bias(len(self.dose))
+        self.pattern = choose_beam_model(self.readings, wander, period, bias, self._take_readings)
+
+    def residual_bias(self, pools: int) -> float:
+        bursts, (histograms, _, _, law) = self.pools.bursts, self._frame
+        per_pool = bursts.sum() / np.count_nonzero(bursts) / law.bursts_per_particle
+        return residual_bias(per_pool, pools / histograms.pixels)
 
     def _take_readings(self) -> None:
         values, information, _ = self.readings
@@ -103,6 +121,7 @@ def refine(
     start_dose: float,
     most_rounds: int = MOST_ROUNDS,
     law: CountLaw | None = None,
+    wander_only: bool = False,
 ) -> Estimate:
     """Estimate yield and dose from a frame's histograms and the dwells between its pixels."""
     frame = _Frame(histograms, steps, hints, law or ideal_law())
@@ -112,7 +131,9 @@ def refine(
     track = _start_on_coarse_pools(frame, edges, frame.pinned_dose or start_dose)
     track.alternate(most_rounds - 1)
     track, missed = _check_against_pairs(frame, track, most_rounds)
-    bias = _add_unmodelled_errors(frame, track, len(edges) - 1, missed)
+    if not wander_only:
+        track.try_other_beams(cols)
+    bias = _add_unmodelled_errors(track, len(edges) - 1, missed)
     return _image_at_the_dose(frame, track, bias)
 
 
@@ -147,12 +168,10 @@ def _check_against_pairs(
     return track, 0.0
 
 
-def _add_unmodelled_errors(frame: _Frame, track: _Alternation, pools: int, missed: float) -> float:
+def _add_unmodelled_errors(track: _Alternation, pools: int, missed: float) -> float:
     """Spikes that were smoothed away, and the bias that the readings keep, which is returned."""
     _widen_at_misfits(track.readings, track.dose, track.variance)
-    bursts = track.pools.bursts
-    per_pool = bursts.sum() / np.count_nonzero(bursts) / frame.law.bursts_per_particle
-    bias = math.hypot(residual_bias(per_pool, pools / frame.histograms.pixels), missed)
+    bias = math.hypot(track.residual_bias(pools), missed)
     track.variance += np.square(bias * track.dose)
     return bias
 
@@ -163,7 +182,7 @@ def _image_at_the_dose(frame: _Frame, track: _Alternation, bias: float) -> Estim
     variation = math.sqrt(fit.variance * fit.noise) / track.mean
     if hints.pin and hints.variation is not None:
         variation = hints.variation
-    beam = BeamModel(track.mean, variation, fit.correlation)
+    beam = BeamModel(track.mean, variation, fit.correlation, **track.pattern)
     dose, eta, variance = track.dose, track.eta, track.variance
     if track.pooled:
         dose, variance, eta = _unpool(
