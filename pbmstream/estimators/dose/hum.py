@@ -12,9 +12,10 @@ from pbmstream.estimators.jit import kernel, unsigned
 
 _MOST_LINES = 4  # mains and its strongest harmonics
 _BIN_READINGS = 8  # so the shortest period is 16 readings
-_FEWEST_CYCLES, _FEWEST_BINS = 2, 32
+_FEWEST_CYCLES, _FEWEST_BINS = 3, 32
 _WORTH_FITTING, _CLEARLY_BETTER = 4.0, 9.0  # in log-likelihood, beyond the cost of the search
 _NEAR = 1.5  # cycles per frame: lines nearer than this can't be told apart
+_BAND = 8.0  # cycles per frame on each side of a line, above which it must stand
 _ROUNDS = 2
 
 
@@ -52,45 +53,66 @@ class Hum(NamedTuple):
 
 def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float) -> Hum | None:
     """Add lines while each is clearly better than none. `least` is the smallest amplitude."""
-    best, dose, lines = None, wander.dose, np.empty(0)
+    if len(readings.dose) < _BIN_READINGS * _FEWEST_BINS:
+        return None
+    best, lines, spectrum = None, np.empty(0), _Periodogram(readings, wander, wander.dose)
     while len(lines) < _MOST_LINES:
-        frequency, score, cost = _strongest_line(readings, wander, dose, lines, row_dwells)
-        if score < cost + _WORTH_FITTING:
+        frequency, promise, cost = spectrum.strongest_line(lines, row_dwells)
+        if promise < cost + _WORTH_FITTING:
             break
         hum = _fit(readings, wander, np.append(lines, frequency), _ROUNDS)
+        spectrum = _Periodogram(readings, hum.wander, hum.dose)
         # Either wander was fitted on only some of the readings, so the rival gets both.
         rival = max(regress(readings, w.fit, lines).log_likelihood for w in (wander, hum.wander))
-        if hum.log_likelihood < rival + cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
+        gain = (hum.log_likelihood - rival) / spectrum.background(frequency)
+        if gain < cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
             break
-        best, dose, lines, wander = hum, hum.dose, hum.frequencies, hum.wander
+        best, lines, wander = hum, hum.frequencies, hum.wander
     return best
 
 
-def _strongest_line(
-    readings: Readings, wander: Wander, dose: np.ndarray, known: np.ndarray, row_dwells: float
-) -> tuple[float, float, float]:
-    """Its frequency, the log-likelihood that it promises, and the cost of having searched for it.
+class _Periodogram:
+    """The log-likelihood that a line at each frequency would gain: 1 on average, if there is none.
 
-    The weighted residuals of a smoother are the score for anything added to its model. The prior
-    is even in log frequency. The specimen repeats with the rows, or with pairs of them, and may
-    leave a trace in the readings, so those frequencies are passed over.
+    The weighted residuals of a smoother are the score for anything added to its model.
     """
-    bins = len(dose) // _BIN_READINGS
-    if bins < _FEWEST_BINS:
-        return 0.0, 0.0, math.inf
-    scores, span = _binned_scores(readings, dose, bins)
-    size = fft.next_fast_len(2 * bins, real=True)
-    spectrum = fft.rfft(scores, size)[math.ceil(_FEWEST_CYCLES * size / bins) :]
-    cycles = np.arange(size // 2 + 1, dtype=np.float32)[-len(spectrum) :] * np.float32(bins / size)
-    density = wander.spectrum(cycles / span) + _noise_density(readings, wander, span)
-    gains = np.square(np.abs(spectrum) / wander.fit.noise) * density / span
-    costs = np.log(cycles * math.log(bins))
-    repeat = span / (2 * row_dwells)
-    gains[np.abs(cycles - np.maximum(np.rint(cycles / repeat), 1) * repeat) < _NEAR] = 0
-    for frequency in known:
-        gains[np.abs(cycles - frequency * span) < _NEAR] = 0
-    peak = np.argmax(gains - costs)
-    return float(cycles[peak]) / span, float(gains[peak]), float(costs[peak])
+
+    def __init__(self, readings: Readings, wander: Wander, dose: np.ndarray) -> None:
+        self._bins = len(dose) // _BIN_READINGS
+        scores, self._span = _binned_scores(readings, dose, self._bins)
+        size = fft.next_fast_len(2 * self._bins, real=True)
+        self._cycles = np.arange(size // 2 + 1, dtype=np.float32) * np.float32(self._bins / size)
+        noise = _noise_density(readings, wander, self._span)
+        density = (wander.spectrum(self._cycles / self._span) + noise) / self._span
+        self._gains = np.square(np.abs(fft.rfft(scores, size)) / wander.fit.noise) * density
+
+    def strongest_line(self, known: np.ndarray, row_dwells: float) -> tuple[float, float, float]:
+        """Its frequency, its gain, and the cost of the search under a prior even in log frequency.
+
+        The specimen repeats with the rows, or with pairs of them, and may leave a trace in the
+        readings, so those frequencies are passed over.
+        """
+        cycles, repeat = self._cycles, self._span / (2 * row_dwells)
+        free = (cycles >= _FEWEST_CYCLES) & (
+            np.abs(cycles - np.rint(cycles / repeat) * repeat) > _NEAR
+        )
+        for frequency in known:
+            free &= self._distances(frequency) > _NEAR
+        gains, costs = self._gains * free, np.log(np.maximum(cycles, 1) * math.log(self._bins))
+        peak = np.argmax(gains - costs)
+        return float(cycles[peak]) / self._span, float(gains[peak]), float(costs[peak])
+
+    def background(self, frequency: float) -> float:
+        """A beam that is not AR(1), as with 1/f noise, has whole bands of gains above 1."""
+        band = (self._distances(frequency) < _BAND) & (self._cycles > 0)
+        for harmonic in (1 / 2, 2 / 3, 1, 3 / 2, 2, 3):
+            band &= self._distances(harmonic * frequency) > _NEAR * min(harmonic, 1)
+        below = self._cycles < frequency * self._span
+        sides = (self._gains[band & side] for side in (below, ~below))
+        return max(1.0, *(float(gains.sum()) / max(len(gains), 1) for gains in sides))
+
+    def _distances(self, frequency: float) -> np.ndarray:
+        return np.abs(self._cycles - frequency * self._span)
 
 
 def _fit(readings: Readings, wander: Wander, frequencies: np.ndarray, rounds: int) -> Hum:

@@ -10,24 +10,32 @@ from pbmstream.estimators.dose.smoother import Readings
 from pbmstream.estimators.dose.two_level import TwoLevels, find_two_levels
 from pbmstream.estimators.dose.wander import Wander
 
+_STRETCHES, _LIKENESS = 1024, 0.85  # over which dose and yield are compared; a correlation
 _LOWEST_SHARE = 0.25  # of the wander's dose, which keeps a Gaussian model's dose positive
 
 
 def choose_beam_model(
-    readings: Readings, wander: Wander, row_dwells: float, bias: float, reread: Callable[[], None]
+    readings: Readings,
+    wander: Wander,
+    eta: np.ndarray,
+    row_dwells: float,
+    bias: float,
+    reread: Callable[[], None],
 ) -> dict[str, Any]:
     """Return the `BeamModel` fields of a better model, or none.
 
     A better model overwrites the wander's dose and variance. `reread` then renews `readings` in
     place at that dose, as the old dose's noise biases their weights. `bias` is the relative error
-    that the specimen may leave in them: nothing smaller is put down to the beam.
+    that the specimen may leave in them: nothing smaller is put down to the beam. `eta` is the
+    yield at each reading.
     """
     least = bias * wander.mean
     found: list[TwoLevels | Hum | None] = [
         find_two_levels(readings, wander, least),
         find_hum(readings, wander, row_dwells, least),
     ]
-    best = max(filter(None, found), key=lambda model: model.log_likelihood, default=None)
+    real = [model for model in found if model and not _follows_specimen(model.dose, eta)]
+    best = max(real, key=lambda model: model.log_likelihood, default=None)
     if best is None:
         return {}
     lowest = _LOWEST_SHARE * wander.dose
@@ -37,6 +45,16 @@ def choose_beam_model(
     np.maximum(best.dose, lowest, out=wander.dose)
     wander.variance[:] = best.variance(readings)
     return {"kind": "hum" if isinstance(best, Hum) else "two-level", **best.figures()}
+
+
+def _follows_specimen(dose: np.ndarray, eta: np.ndarray) -> bool:
+    """A law that misfits the detector prints the specimen's bands on the readings."""
+    size = -(-len(dose) // _STRETCHES)
+    starts = np.arange(0, len(dose) - size + 1, size)
+    dose, eta = (np.add.reduceat(each[: starts[-1] + size], starts) for each in (dose, eta))
+    if eta.std() * dose.mean() <= dose.std() * eta.mean():  # a print is fainter than its original
+        return False
+    return bool(abs(np.corrcoef(dose, eta)[0, 1]) > _LIKENESS)
 
 
 def row_period(steps: np.ndarray, cols: int) -> float:

@@ -14,7 +14,7 @@ from pbmstream.estimators.image.similar_patches import SMALLEST_SIDE, combine_si
 _NEIGHBOURHOOD = 7  # pixels on a side, over which the particles are averaged
 _ANSCOMBE = 3 / 8  # electrons: with these added, the root of a count has a nearly even noise
 _HEAVIEST = 2.5  # a pixel's weight over its neighbours' mean
-_OUTLIER = (4.5, 6.0)  # standard deviations, between which a pixel regains its own value
+_OUTLIER = (4.6, 5.6)  # standard deviations, between which a pixel regains its own value
 _LEAST_NOISE_SHARE = 0.01  # of the variance, when the scale's error is taken out
 _FINEST_ERROR = 1e-6  # of the brightest yield: float32 holds no more
 
@@ -30,7 +30,7 @@ def denoise(eta: np.ndarray, eta_std: np.ndarray | None, scale_std: float = 0.0)
     if image.any():
         padding = [(0, max(SMALLEST_SIDE - length, 0)) for length in eta.shape]
         particles = _particles(image, _noise_variance(image, known, eta_std, scale_std), known)
-        padded = (np.pad(each, padding, "symmetric") for each in (image, particles))
+        padded = (np.pad(each, padding, "symmetric") for each in (_lifted(image), particles))
         smooth = _denoise_weighted(*padded)[: eta.shape[0], : eta.shape[1]]
         image = _keep_outliers(image, np.maximum(smooth, 0), particles)
     return np.where(known, image, np.float32(np.nan))
@@ -95,10 +95,18 @@ def _denoise_weighted(image: np.ndarray, particles: np.ndarray) -> np.ndarray:
     return combine_similar_patches(evened, pilot, variance)
 
 
+def _lifted(image: np.ndarray) -> np.ndarray:
+    """A pixel that very few particles hit passes for a dark one, with a small error."""
+    ring = np.arange(9).reshape(3, 3) != 4
+    return np.maximum(image, ndimage.minimum_filter(image, footprint=ring) / 2)
+
+
 def _keep_outliers(image: np.ndarray, smooth: np.ndarray, particles: np.ndarray) -> np.ndarray:
     """A pinhole or a speck resembles no other patch. Put back what noise can't have made."""
     seen, expected = (np.sqrt(particles * each + _ANSCOMBE) for each in (image, smooth))
-    deviation = 2 * np.abs(seen - expected) * np.sqrt(_efficiency(smooth))
+    # Only its total, with the particles' own shot noise, proves a pixel dark.
+    precision = np.where(seen > expected, _efficiency(smooth), 1 / (1 + smooth))
+    deviation = 2 * np.abs(seen - expected) * np.sqrt(precision)
     low, high = _OUTLIER
     return smooth + np.clip((deviation - low) / (high - low), 0, 1) * (image - smooth)
 

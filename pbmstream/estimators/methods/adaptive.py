@@ -85,7 +85,9 @@ class _Alternation:
             return
         wander = Wander(self.fit, self.mean, self.dose, self.variance)
         period, bias = row_period(self._frame.steps, cols), self.residual_bias(len(self.dose))
-        self.pattern = choose_beam_model(self.readings, wander, period, bias, self._take_readings)
+        self.pattern = choose_beam_model(
+            self.readings, wander, self.eta, period, bias, self._take_readings
+        )
 
     def residual_bias(self, pools: int) -> float:
         bursts, (histograms, _, _, law) = self.pools.bursts, self._frame
