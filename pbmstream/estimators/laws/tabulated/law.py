@@ -219,7 +219,8 @@ def _score_yield(
     n, mus = histograms.bursts[0] + histograms.zeros[0], law.mus
     scores, slopes = np.zeros(len(eta)), np.zeros(len(eta))
     for pixel in range(len(eta)):
-        if 0 < (place := _node(eta[pixel], law.spacing)) < NODES - 1:
+        place = _node(eta[pixel], law.spacing)
+        if 0 < place < NODES - 1:
             row, down = _row(mus, dose[pixel] / n, math.log(dose[pixel] / n / mus[0]))
             _, slope, curve = _sum_near(law.log_probabilities, histograms, pixel, row, down, place)
             scores[pixel] = slope / law.spacing
