@@ -71,10 +71,10 @@ def wait_until(condition, what):
     return value
 
 
-def simulate(shape=(32, 64), beam=None, n=200, seed=0, yields=(1, 5), **scan_fields):
+def simulate(shape=(32, 64), beam=None, n=200, seed=0, yields=(1, 5), detector=None, **scan_fields):
     """A microscope over a procedural specimen, by default with the paper's medium beam."""
     eta = scaled(procedural(*shape, seed), yields)
-    return Microscope(eta, beam or Beam(), n, seed, **scan_fields)
+    return Microscope(eta, beam or Beam(), n, seed, detector, **scan_fields)
 
 
 def assert_same_final(result, expected):

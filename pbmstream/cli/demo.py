@@ -19,9 +19,11 @@ _ANY_PORT = "tcp://127.0.0.1:*"
 _PIXEL_RATE = 100_000  # slow enough to watch
 # A beam that drifts over seconds, now and then past the alarm's tolerance, on a finer clock.
 _LIVE_BEAM = ("--variation", 0.07, "--correlation", 0.99999, "--dwell", 1 / _PIXEL_RATE)
+_DETECTOR = ("--excess-variance", 0.2, "--dark-counts", 0.6, "--tail", 0.1)
 _MEANINGS = {
     "conventional": "counts over the nominal dose",
     "TRML": "burst sizes, at the nominal dose",
+    "taken as ideal": "had the detector not been learned",
     "live": "as the rows arrived",
     "refined": "pbmstream's result",
     "TRML at the true dose": "the best to hope for",
@@ -48,7 +50,9 @@ def run(
 
     options.parse_size(size)
     stream, stopping = fresh_stream_name("demo"), threading.Event()
-    print("Starting the processor. The first start compiles its kernels: about 30 s.", flush=True)
+    print(
+        "Starting the processor. The first start compiles its kernels: about a minute.", flush=True
+    )
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pbmstream-")))
         config = Config(
@@ -62,7 +66,7 @@ def run(
                 "--stream",
                 stream,
             ]
-            arguments += ["--rate", _PIXEL_RATE, "--pixel-size", 2e-9]
+            arguments += ["--rate", _PIXEL_RATE, "--pixel-size", 2e-9, *_DETECTOR]
             arguments += [
                 *(["--image", image] if image else []),
                 *(["--size", size] if size else []),
@@ -132,14 +136,18 @@ def _compare(folder: Path, truth_file: Path) -> None:
     from pbmsim.comparison import Comparison
     from pbmsim.microscope import SimulatedFrame
     from pbmstream import read_frames, read_result
+    from pbmstream.estimators.laws.detector import describe_detector
 
     (recorded,) = read_frames(folder / "recording-000000.pbm")
     with np.load(truth_file) as truth:
         frame = SimulatedFrame(recorded.counts, truth["eta"], truth["dose"][0])
-    comparison = Comparison(frame, read_result(folder / "frame-000000.h5"), recorded.scan.dose or 1)
+    result = read_result(folder / "frame-000000.h5")
+    comparison = Comparison(frame, result, recorded.scan.dose or 1)
     table = Table("estimator", "image MSE", "dose MSE", "", title="Errors on simulated counts")
     for name, image_error, dose_error in comparison.errors():
         table.add_row(name, f"{image_error:.4f}", f"{dose_error:.3f}", _MEANINGS[name])
     Console().print(table)
+    learned = describe_detector(result.detector, result.scan.dwell_s, result.scan.subacquisitions)
+    print(f"The detector: {learned}.")
     comparison.draw(folder / "comparison.png")
     print(f"The picture is {folder / 'comparison.png'}, beside the result and the recording.")

@@ -6,7 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pbmsim.microscope import SimulatedFrame
-from pbmstream import estimators
+from pbmstream import estimators, reconstruct
+from pbmstream.estimators.counts.bursts import burst_moments
+from pbmstream.estimators.counts.histograms import reduce_counts
+from pbmstream.estimators.detector.sample import conditions_of
+from pbmstream.estimators.image.trml import solve_trml
+from pbmstream.estimators.laws.interface import law_for
 from pbmstream.formats.exporters.figures import save, show_image
 from pbmstream.frames.result import Result
 from pbmstream.frames.thinning import contrast
@@ -23,23 +28,39 @@ def coverage(estimate: np.ndarray, std: np.ndarray, truth: np.ndarray) -> float:
     return 100 * float(np.mean(np.abs(estimate - truth) <= 1.96 * std))
 
 
+def _trml_under(result: Result, frame: SimulatedFrame) -> np.ndarray:
+    """At the true dose, under the law that the result learned."""
+    histograms = reduce_counts(frame.counts)
+    law = None
+    if moments := burst_moments(histograms):
+        law = law_for(result.detector, conditions_of(histograms, moments, result.detector))
+    return solve_trml(histograms, frame.dose.ravel().astype(float), law=law).reshape(
+        frame.eta.shape
+    )
+
+
 class Comparison:
     def __init__(self, frame: SimulatedFrame, result: Result, nominal: float) -> None:
         self._frame = frame
+        as_ideal = reconstruct(frame.counts, detector="ideal")
         self.images = {
             "conventional": estimators.conventional(frame.counts, nominal),
             "TRML": estimators.trml(frame.counts, nominal),
+            "taken as ideal": as_ideal.eta,
             "live": result.eta_live,
             "refined": result.eta,
-            "TRML at the true dose": estimators.trml(frame.counts, frame.dose),
+            "TRML at the true dose": _trml_under(result, frame),
         }
         self.doses = {"live": result.dose_live, "refined": result.dose}
-        self._nominal = nominal
+        self._nominal, self._ideal_dose = nominal, as_ideal.dose
 
     def errors(self) -> list[tuple[str, float, float]]:
         """Each estimator's MSE in η, and in the dose that it used."""
         truth = self._frame
-        doses = self.doses | {"TRML at the true dose": truth.dose}
+        doses = self.doses | {
+            "TRML at the true dose": truth.dose,
+            "taken as ideal": self._ideal_dose,
+        }
         return [
             (name, mse(image, truth.eta), mse(doses.get(name, np.array(self._nominal)), truth.dose))
             for name, image in self.images.items()
@@ -72,6 +93,6 @@ class Comparison:
         bottom[3].set_ylim(*limits)
         bottom[3].yaxis.tick_right()
         figure.colorbar(
-            shown, ax=bottom, location="left", label="particles a pixel", pad=0.01, shrink=0.9
+            shown, ax=bottom, location="left", label="particles per pixel", pad=0.01, shrink=0.9
         )
         save(figure, path)

@@ -12,6 +12,7 @@ _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson cou
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
 _LOWEST_YIELD = 0.03  # below this, a detector's afterpulses could pass for bursts
 _ABOVE_DARK = 4.0  # standard deviations
+_HOT_RATIO, _HOT_GAP = 4, 30  # how far a glitch must lie beyond the other counts
 _CHUNK = 256
 _OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
 _HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
@@ -63,6 +64,10 @@ def rough_dose(excess: float, between: float, bursts_a_pixel: float) -> float:
     return max(between / excess, bursts_a_pixel)
 
 
+def is_hot(count: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+    return count > _HOT_RATIO * usual + _HOT_GAP
+
+
 class BurstMoments(NamedTuple):
     """`moments`, summed over the pixels but for hot ones."""
 
@@ -79,7 +84,9 @@ def burst_moments(histograms: Histograms) -> BurstMoments | None:
     size = np.abs(chunks[:, 1])
     if np.count_nonzero(size):
         busy = np.quantile(size[size > 0], 0.9, method="lower")
-        chunks = chunks[(size <= _OUTLIER * busy) | (chunks[:, 4] ** 2 < _HOT_SHARE * size)]
+        largest = chunks[:, 4]
+        outlying = (size > _OUTLIER * busy) | is_hot(largest, np.median(largest[size > 0]))
+        chunks = chunks[~outlying | (largest**2 < _HOT_SHARE * size)]
     hot_chunks = len(size) - len(chunks)
     total, excess, between, null_variance, _ = chunks.sum(axis=0)
     if not has_bursts(total, excess, null_variance):

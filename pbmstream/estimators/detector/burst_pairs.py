@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.counts.bursts import is_hot
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.jit import kernel, unsigned
 
@@ -15,7 +16,7 @@ _FEWEST_IN_TOP_BIN = 15
 _RAREST = 1e-5  # of the histograms' entries: a larger count may be a glitch
 _GLITCH = 4  # times the largest size that is tallied
 _SIGNIFICANCE = 4.0
-_SIZE_SAMPLE = 65536
+_SIZE_SAMPLE, _LARGEST = 32768, 4096
 
 
 class DoseSpread(NamedTuple):
@@ -39,14 +40,18 @@ def largest_usual_count(histograms: Histograms) -> int:
 
 
 def _count_exceeded_by(values: np.ndarray, entries: int) -> int:
-    """From a sample, as a frame has millions of entries.
+    """From a sample, as a frame has millions of entries. Glitches are left out.
 
     `dose` and `dose_std` may be any sample of the pixels'.
     """
     stride = max(len(values) // _SIZE_SAMPLE, 1) | 1
-    sample = values[::stride]
-    rank = max(len(sample) - 1 - math.ceil(entries / stride), 0)
-    return int(np.partition(sample, rank)[rank]) if len(sample) else 0
+    tally = np.bincount(np.minimum(values[::stride], _LARGEST), minlength=1)
+    seen = np.flatnonzero(tally)
+    gaps = np.flatnonzero(is_hot(seen[1:], seen[:-1]))
+    from_the_top = tally[: seen[gaps[0]] + 1 if len(gaps) else None][::-1].cumsum()
+    return max(
+        len(from_the_top) - 1 - int(np.searchsorted(from_the_top, entries / stride, "right")), 0
+    )
 
 
 def tally_pairs(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.counts.bursts import above_dark
+from pbmstream.estimators.counts.bursts import above_dark, is_hot
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.diagnostics.dwell_profile import unevenness
 from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
@@ -33,7 +33,6 @@ MISFITS = (
 
 _LARGEST_TALLIED = 0xFFFF
 _MISSING_TAIL = 15  # counts expected one step above the largest seen; chance gives none in 3e-7
-_HOT_RATIO, _HOT_GAP = 4, 30  # how far a count must lie beyond all the others
 _FEWEST_WITH_ZEROS = 0.02  # of the pixels
 _FEWEST_FOR_A_DIVISOR = 30  # non-zero counts
 _COARSE_DOSE, _COARSE_COUNT = 1.5, 15  # a sub-acquisition: beyond both, coverage falls under 90%
@@ -120,7 +119,7 @@ def check_counts(histograms: Histograms) -> list[str]:
             f"{SATURATED}: {pile} sub-acquisitions count {top} and none count more, so the "
             "counter probably clips there. Yield and dose are biased where it does."
         ]
-    gaps = np.flatnonzero(seen[1:] > _HOT_RATIO * seen[:-1] + _HOT_GAP)
+    gaps = np.flatnonzero(is_hot(seen[1:], seen[:-1]))
     if len(gaps) and (hot := int(tally[seen[gaps[0] + 1] :].sum())) * 1000 < tally.sum():
         return [
             f"{HOT_COUNTS}: {hot} sub-acquisitions count {seen[gaps[0] + 1]} or more, and all "

@@ -16,7 +16,7 @@ from pbmstream.estimators.dose.pools import ENOUGH_BURSTS
 from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.laws.interface import CountLaw
 
-_STRETCH, _FEWEST_PIXELS, _MOST_ENTRIES = 128, 4096, 400_000
+_STRETCH, _FEWEST_PIXELS, _MOST_ENTRIES = 128, 4096, 120_000
 _GROWTH = (0.3, 1.65)  # of a flicker's scatter, when the lag is doubled
 _LARGEST = 0.5  # beyond this, it is specks in vacuum
 _SIGNIFICANCE = 3.2
@@ -55,7 +55,7 @@ def _scatter(
 ) -> _Scatter:
     stretches = (histograms.pixels - lag) // _STRETCH
     starts = _STRETCH * np.arange(
-        0, stretches, max(len(histograms.values) / _MOST_ENTRIES, 1)
+        0, stretches, max(len(histograms.values) / (_MOST_ENTRIES * lag * lag), 1)
     ).astype(np.intp)
     bursts, totals, kk, ky, yy = _differences(histograms, starts, lag)
     if not bursts.any():

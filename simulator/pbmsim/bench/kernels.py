@@ -29,24 +29,36 @@ def _ns_a_pixel(seconds: float, counts: np.ndarray) -> float:
     return 1e9 * seconds / (counts.shape[0] * counts.shape[1])
 
 
-def _beside_sum(
-    name: str, counts: np.ndarray, seconds: float, floor: float, target: float
+def _beside(
+    name: str, counts: np.ndarray, seconds: float, floor_name: str, floor: float, target: float
 ) -> Measurement:
     return Measurement(
-        name, _ns_a_pixel(seconds, counts), "ns/px", _SUM, _ns_a_pixel(floor, counts), target
+        name, _ns_a_pixel(seconds, counts), "ns/px", floor_name, _ns_a_pixel(floor, counts), target
     )
 
 
 def estimators_beside_sum(workload: Workload) -> Iterator[Measurement]:
     counts = workload.counts
-    floor, trml, whole = median_seconds(
+    floor, trml, whole, as_ideal = median_seconds(
         lambda: counts.sum(-1, dtype=np.uint32),
         lambda: estimators.trml(counts, workload.dose),
         lambda: reconstruct(counts),
+        lambda: reconstruct(counts, detector="ideal"),
         repeats=15,
     )
-    yield _beside_sum("estimators.trml", counts, trml, floor, 3)
-    yield _beside_sum("reconstruct", counts, whole, floor, 8)
+    yield _beside("estimators.trml", counts, trml, _SUM, floor, 3)
+    yield _beside("reconstruct", counts, whole, _SUM, floor, 8)
+    yield _beside(
+        "reconstruct, learning the detector", counts, whole, 'detector="ideal"', as_ideal, 1.15
+    )
+
+
+def imperfect_detector(workload: Workload) -> Measurement:
+    counts, imperfect = workload.counts, workload.imperfect_counts()
+    ideal, learned = median_seconds(lambda: reconstruct(counts), lambda: reconstruct(imperfect))
+    return _beside(
+        "reconstruct with b, dark counts and a tail", counts, learned, "ideal counts", ideal, 6
+    )
 
 
 def scaling(workload: Workload) -> Iterator[Measurement]:
@@ -54,7 +66,7 @@ def scaling(workload: Workload) -> Iterator[Measurement]:
     floor, whole = median_seconds(
         lambda: deep.sum(-1, dtype=np.uint32), lambda: reconstruct(deep), repeats=5
     )
-    yield _beside_sum("reconstruct at n = 2000", deep, whole, floor, 3)
+    yield _beside("reconstruct at n = 2000", deep, whole, _SUM, floor, 3)
     yield open_frame_memory(deep, "memory for an open frame at n = 2000")
 
     counts = workload.counts

@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmsim.beams import Beam
+from pbmsim.detectors import DetectorFaults
+from pbmsim.examples import EXAMPLES
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import procedural, scaled
 from pbmstream.protocol.scan import Scan
 
 
@@ -21,6 +26,15 @@ class Workload:
     def scan(self) -> Scan:
         rows, cols, n = self.counts.shape
         return Scan(rows, cols, n, self.dose)
+
+    def imperfect_counts(self) -> np.ndarray:
+        """A like scan through a detector with all three departures."""
+        rows, cols, n = self.counts.shape
+        eta, faults = (
+            scaled(procedural(rows, cols, 0), EXAMPLES[1].yields),
+            DetectorFaults(0.2, 0.03 * self.dose, 0.1),
+        )
+        return Microscope(eta, Beam(dose=self.dose), n, 0, faults).frame().counts
 
 
 class Measurement(NamedTuple):
