@@ -14,7 +14,7 @@ import typer
 from pbmstream._version import __version__
 from pbmstream.cli.command import GroupedCommand, join_units, with_flag_sets
 from pbmstream.errors import PbmstreamError
-from pbmstream.text import printable
+from pbmstream.text import as_unicode, printable
 
 COMMANDS = (
     "demo",
@@ -62,13 +62,26 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
     return app
 
 
+def _recovered(error: UnicodeError) -> tuple[bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return as_unicode(error.object[error.start : error.end]).encode(), error.end
+
+
+def _print_any_text() -> None:
+    """An ASCII locale is one that nobody chose. A Windows code page is kept, and has no η."""
+    codecs.register_error("pbmstream", _recovered)
+    for stream in (sys.stdout, sys.stderr):
+        if not hasattr(stream, "reconfigure"):
+            continue
+        if codecs.lookup(stream.encoding).name in ("ascii", "utf-8"):
+            stream.reconfigure(encoding="utf-8", errors="pbmstream")
+        else:
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
     arguments = join_units(arguments or sys.argv[1:] or ["--help"])
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            # An ASCII locale is one that nobody chose. A Windows code page is kept, and has no η.
-            encoding = "utf-8" if codecs.lookup(stream.encoding).name == "ascii" else None
-            stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    _print_any_text()
     app = build_app((arguments[0],) if arguments[0] in COMMANDS else COMMANDS)
     try:
         sys.exit(app(arguments, prog_name="pbmstream", standalone_mode=False))
@@ -77,6 +90,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(1)
     except (PbmstreamError, OSError) as error:
         _fail(str(error), 1)
+    except UnicodeEncodeError as error:
+        _fail(f"this locale can't spell {error.object:.200}: set PYTHONUTF8=1", 1)
     except MemoryError as error:
         _fail(f"not enough memory for this size ({error})", 1)
     except (KeyboardInterrupt, typer.Abort) as error:

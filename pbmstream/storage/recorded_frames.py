@@ -12,6 +12,7 @@ import numpy as np
 
 from pbmstream.errors import ProtocolError, about
 from pbmstream.frames.assembler import Assembler, Closed, Event, Started
+from pbmstream.frames.flagged import FLAGGED_RUNS
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.messages import End, Rows
@@ -149,7 +150,12 @@ def _with_counts(entry: FrameEntry) -> RecordedFrame:
     scan = entry.outline.scan
     counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
     valid_rows = np.zeros(scan.rows, bool)
-    for *_, row, _, block in entry.messages():
+    flagged: list[object] = []
+    for *_, row, described, block in entry.messages():
+        runs = described.meta.get(FLAGGED_RUNS)
+        flagged += runs if isinstance(runs, list) else []
         counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
         counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True
+    if flagged:  # each message lists only its own
+        scan = replace(scan, meta=scan.meta | {FLAGGED_RUNS: flagged})
     return RecordedFrame(entry.outline.stream, entry.outline.number, scan, counts, valid_rows)

@@ -76,9 +76,10 @@ def test_a_frame_with_no_whole_pixel_is_refused(tmp_path, counts, chunks, planes
         imported(tmp_path / "a.h5", axes="nyx")
 
 
-def test_a_last_frame_that_lacks_sub_acquisitions_costs_no_other(tmp_path, series):
+@pytest.mark.parametrize(("depth", "frames"), [(1, 3), (40, 4)])
+def test_a_last_frame_that_lacks_sub_acquisitions_costs_no_other(tmp_path, series, depth, frames):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        data = file.create_dataset("counts", (3, 40, 32, 64), "u1", chunks=(1, 1, 32, 64))
+        data = file.create_dataset("counts", (frames, 40, 32, 64), "u1", chunks=(1, depth, 32, 64))
         data[:2], data[2, :9] = series[:2].transpose(0, 3, 1, 2), series[2].transpose(2, 0, 1)[:9]
     done = run_cli("process", "a.h5", "--axes", "fnyx", "--integrate", 3, cwd=tmp_path)
     assert "every pixel of frame 2 is flagged or lacks sub-acquisitions" in done.stderr

@@ -66,6 +66,8 @@ def _find(arrays: dict[str, Stored], options: ImportOptions) -> str:
         advice = "Put the files that it points to beside it"
     elif any(len(array.shape) in (3, 4) for array in arrays.values()):
         advice = "No counts have been written to it yet"
+    elif any(len(array.shape) > 4 for array in arrays.values()):
+        advice = "Save one detector's counts by themselves, without the further axes"
     elif any(is_waveform(array) for array in arrays.values()):
         advice = "For a digitiser's waveform in volts, give --sample-rate and --size"
     else:

@@ -17,6 +17,7 @@ from pbmstream.instruments.binning import RowBlock
 PIECE_BYTES = 1 << 26
 _SLAB_PIECE_BYTES = 1 << 20  # small enough to be turned within the processor's cache
 _DEEPEST_SLAB = 64  # frames: a cache line of bytes
+_FEWEST_IN_A_PLANE = 30  # non-zero counts, beside which none in another plane is no chance
 _FEWEST_UNWRITTEN = 4  # empty pixels at the end of the data; fewer may be chance
 
 
@@ -75,10 +76,14 @@ class RowReader:
                 if flags.any():
                     part = np.ma.masked_array(part, np.broadcast_to(flags, part.shape))
                 yield RowBlock(frame, row + first, part)
-        gaps = self._array.gaps
-        if held and not used and (gaps or self._sizes["f"] == 1):
-            cause = f"is flagged or lacks sub-acquisitions: {gaps.cause}" if gaps else "is flagged"
-            raise NoUsablePixel(f"every pixel of frame {frame} {cause}")
+        gaps, unfinished = self._array.gaps, self._array.unfinished
+        if held and not used and (gaps or unfinished):
+            cause = gaps.cause if gaps else "its writer has not closed the file"
+            raise NoUsablePixel(
+                f"every pixel of frame {frame} is flagged or lacks sub-acquisitions: {cause}"
+            )
+        if not used and self._sizes["f"] == 1:
+            raise NoUsablePixel("every pixel is flagged")
 
     def _pieces(self) -> list[tuple[int, int]]:
         return [
@@ -158,10 +163,17 @@ class RowReader:
                 values, absent = self._read(frame, row, stop)
                 counted = values != 0 if absent is None else (values != 0) & ~absent
                 if len(found := np.flatnonzero(counted.any(axis=2))):
+                    if _lacks_last_planes(counted):
+                        return frame, 0
                     end = row * self._sizes["x"] + int(found[-1]) + 1
                     to_row_end = -end % self._sizes["x"]
                     return frame, end + to_row_end * (to_row_end < _FEWEST_UNWRITTEN)
         return whole
+
+
+def _lacks_last_planes(counted: np.ndarray) -> bool:
+    """As when the writer saves a whole image for each sub-acquisition, and stopped part-way."""
+    return not counted[..., -1].any() and counted[..., 0].sum() >= _FEWEST_IN_A_PLANE
 
 
 class NoUsablePixel(InputError):
