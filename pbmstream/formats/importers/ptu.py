@@ -5,6 +5,7 @@ A first pass over the records finds the scan, and a second bins them. Neither ho
 
 import itertools
 import logging
+import math
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
@@ -44,16 +45,16 @@ class PtuSource:
     ) -> None:
         self._path, self._options, self._wait = path, options, wait
         self._first_pass: Pass | None = None
-        deadline, laid_out_at, settled = None, -1, False
+        deadline, tried = math.inf, None
         while True:
             try:
                 first_pass = self._read_on()
-                if first_pass.position != laid_out_at or not self._wait:
-                    laid_out_at = -1
-                    settled, laid_out_at = self._lay_out(first_pass), first_pass.position
-                deadline = deadline or time.monotonic() + PATIENCE_S
-                if settled or not self._wait or time.monotonic() > deadline:
-                    return
+                last_try = not self._wait or time.monotonic() > deadline
+                if last_try or first_pass.position != tried:
+                    tried = first_pass.position
+                    if self._lay_out(first_pass, last_try):
+                        return
+                    deadline = min(deadline, time.monotonic() + PATIENCE_S)
             except (FileNotFoundError, HeaderIncomplete, NoLinesYet):
                 if not self._wait:
                     raise
@@ -87,8 +88,8 @@ class PtuSource:
             self._options.limits.check("memory_bytes", needed, "the size in bytes of its markers")
         return self._first_pass
 
-    def _lay_out(self, first_pass: Pass) -> bool:
-        """Describe the scan, and return whether more records are unlikely to change that."""
+    def _lay_out(self, first_pass: Pass, last_try: bool) -> bool:
+        """Describe the scan. Unless `last_try`, give False if more records may well change it."""
         finished = self._wait is None
         try:
             self._layout = layout = Layout(self._file, self._survey, self._options)
@@ -97,6 +98,8 @@ class PtuSource:
             raise NoLinesYet(
                 f"it is cut short ({shortfall}): {error}" if shortfall else error
             ) from None
+        if not (last_try or (layout.frames.confirmed and layout.timed)):
+            return False
         scan = self._options.describe(layout.scan())
         placed = self._place_first_frame(scan)
         alignment = align(self._coarse(scan, STEPS), scan, self._options.lag_s is None)
@@ -116,7 +119,7 @@ class PtuSource:
             *first_pass.notes(finished),
             *layout.notes,
         ]
-        return layout.frames.confirmed and layout.timed and placed and alignment.settled
+        return last_try or (placed and alignment.settled)
 
     def _coarse(self, scan: Scan, steps: int) -> Iterator[RowBlock]:
         """The rows so far, with few sub-acquisitions and no lag corrected."""

@@ -15,11 +15,12 @@ from pbmstream.protocol.scan import Scan
 _USUAL_SUBACQUISITIONS = 200
 _FEWEST_TICKS = 8  # per sub-acquisition, so that whole ticks leave them nearly equal
 _TIMED_LINES = 16  # the first ones, so that a growing file gives what the finished one does
+_FEWEST_CLOCKED = 8  # pulses per line, for a marker to be believed a pixel clock over the header
 _SAME_DWELL = 0.05
 _ODD_LINE, _ODD_IN_JITTERS = 0.1, 8  # a line's length is odd beyond either of these
 _IDLE_PERIODS = 1.5
 _PHASE_BINS, _BUNCHED = 8, 0.25  # and the share by which a bin departs from an even spread
-_BIN_BYTES = 8  # per sub-acquisition, while a row is binned
+_BIN_BYTES = 64  # per sub-acquisition: room for a row's several copies in floating point
 
 
 class NoLinesYet(InputError):
@@ -45,8 +46,9 @@ class Layout:
             )
         evidence = MarkerEvidence(*survey.markers(), self._stated_dwell * cols)
         self.markers = self._choose_markers(evidence)
-        self.timing = self._time_lines(cols)
-        self.cols = cols or self._count_columns(evidence)
+        self.timing = self._time_lines(evidence, cols)
+        self.cols = self._count_columns(evidence, cols)
+        self._check_dwell(self.timing.line, self.cols)
         options.limits.check_frame(1, self.cols)
         self.channels, self.clock_channels = self._choose_channels()
         self._lines, self._frame_ended = self._track_lines()
@@ -69,7 +71,7 @@ class Layout:
         return self.line_count > _TIMED_LINES + 1
 
     def scan(self) -> Scan:
-        file, (line, period, _) = self._file, self.timing
+        file, line, period = self._file, self.timing.line, self.timing.period
         pixel_size_m = file.number("ImgHdr_PixResol") * 1e-6
         return Scan(
             self.frames.rows,
@@ -106,20 +108,23 @@ class Layout:
             )
         return roles
 
-    def _time_lines(self, cols: int) -> Timing:
-        times, bits, _ = self._survey.markers()
-        starts = _without_bounces(times[bits & self.markers.start != 0])[: _TIMED_LINES + 1]
+    def _time_lines(self, evidence: MarkerEvidence, cols: int) -> Timing:
+        starts = evidence.times(self.markers.start)[: _TIMED_LINES + 1]
         period = _middle(np.diff(starts))
         if self.markers.stop:
-            stops = times[bits & self.markers.stop != 0]
+            stops = evidence.times(self.markers.stop)
             after = np.searchsorted(stops, starts[:_TIMED_LINES] + period // SAME_INSTANT, "right")
             ended = after[after < len(stops)]
             line = _middle(stops[ended] - starts[: len(ended)])
             if not line:
                 raise NoLinesYet("it holds no whole line")
-            self._check_dwell(line, cols)
             return Timing(line, period)
         line = round(self._stated_dwell * cols)
+        turns = sorted(_middle(np.diff(starts)[first::2]) for first in (0, 1))
+        stated = self._file.markers
+        if stated.start == stated.stop and 0 < turns[0] < (1 - 2 * _SAME_DWELL) * turns[1]:
+            line = min(turns, key=lambda ticks: abs(ticks - line)) if line else turns[1]
+            return Timing(line, sum(turns), shared=True)
         if line and (not period or line <= (1 + _SAME_DWELL) * period):
             return Timing(min(line, period or line), period, fixed=True)
         if not period:
@@ -131,7 +136,7 @@ class Layout:
         return Timing(period, period)
 
     def _check_dwell(self, line: int, cols: int) -> None:
-        if self._stated_dwell and cols and abs(self._stated_dwell * cols / line - 1) > _SAME_DWELL:
+        if self._stated_dwell and abs(self._stated_dwell * cols / line - 1) > _SAME_DWELL:
             tick_s, given = self._file.tick_s, "dwell_s" in self._options.scan_fields
             self.warnings.append(
                 f"the markers give a dwell of {line / cols * tick_s:.4g} s for {cols} columns, and "
@@ -139,9 +144,16 @@ class Layout:
                 f"{'That' if given else 'The first'} is used. If the width is wrong, give --size."
             )
 
-    def _count_columns(self, evidence: MarkerEvidence) -> int:
-        if cols := evidence.pixel_clock(self.markers):
-            self.notes.append(f"a pixel clock among the markers gives {cols} columns")
+    def _count_columns(self, evidence: MarkerEvidence, stated: int) -> int:
+        cols = evidence.pixel_clock(self.markers)
+        if stated and (self._options.size or cols < _FEWEST_CLOCKED or abs(cols - stated) <= 1):
+            return stated
+        if cols:
+            seen = f"a pixel clock among the markers gives {cols} columns"
+            if stated:
+                self.warnings.append(f"{seen}, where the header states {stated}.")
+            else:
+                self.notes.append(seen)
         elif self._stated_dwell and self.markers.stop:
             cols = round(self.timing.line / self._stated_dwell)
             self.notes.append(f"the dwell time and the line markers give {cols} columns")
@@ -210,7 +222,7 @@ class Layout:
         n = self._options.subacquisitions
         n = max(1, min(_USUAL_SUBACQUISITIONS, usual)) if n is None else n
         limits.check_frame(self.frames.rows, self.cols, n)
-        limits.check("payload_bytes", self.cols * n * _BIN_BYTES, "the size in bytes of a row")
+        limits.check("memory_bytes", self.cols * n * _BIN_BYTES, "the bytes needed for one row")
         if n > ticks:
             raise too_few_ticks(ticks, n)
         if bunched and n > round(syncs):
@@ -234,13 +246,6 @@ class Layout:
         even = len(phases) * widths / widths.sum()
         counts = np.bincount(phases * _PHASE_BINS // period, minlength=_PHASE_BINS)
         return bool((np.abs(counts - even) > _BUNCHED * even + 6 * np.sqrt(even)).any())
-
-
-def _without_bounces(times: np.ndarray) -> np.ndarray:
-    gaps = np.diff(times[: 8 * _TIMED_LINES])
-    if not len(gaps):
-        return times
-    return times[: len(gaps) + 1][np.concatenate([[True], gaps > np.quantile(gaps, 0.75) / 16])]
 
 
 def _middle(values: np.ndarray) -> int:

@@ -24,6 +24,7 @@ _NEAR_BEST = 0.1  # of a curve's depth: of such minima, as a grating gives, the 
 _SIGNIFICANT = 3.5  # standard errors
 _CLEARER = 0.3  # of the better match's depth: by so much must one direction beat the other
 _SMALLEST_LAG, _KNOWN_TO = 0.2, 0.25  # pixels
+_LONGEST_LAG = 256  # pixels
 _PRECISE = 0.05  # pixels: an error at which further lines are not read
 _STAGES = (32, 32, 64, 128, 256, 512, 1024, 2048, 4096)  # lines read before each judgement
 _DIRECTION_STAGES = 6
@@ -75,7 +76,7 @@ class LineComparison:
     """Takes rows as acquired, binned into `STEPS` parts per pixel."""
 
     def __init__(self, cols: int) -> None:
-        self._length, self._reach = cols * STEPS, cols * STEPS // 2
+        self._length, self._reach = cols * STEPS, min(cols // 2, 2 * _LONGEST_LAG) * STEPS
         self._enough_cols = cols >= _FEWEST_COLS
         # The mean squared difference at each shift, by (reversed or not, row parity, group).
         self._curves = np.zeros((2, 2, _GROUPS, 2 * self._reach + 1), np.float32)

@@ -29,6 +29,7 @@ class Timing(NamedTuple):
     line: int = 0
     period: int = 0
     fixed: bool = False  # the line's length is stated, and not measured
+    shared: bool = False  # one marker both starts and stops a line, by turns
 
 
 class Line(NamedTuple):
@@ -44,6 +45,7 @@ class LineTracker:
     def __init__(self, markers: Markers, timing: Timing, nominal_ticks: int) -> None:
         self._markers, self._nominal = markers, nominal_ticks
         self._fixed = timing.line if timing.fixed else 0
+        self._shared = timing.shared
         known = _REMEMBERED // 2 + 1
         self._lengths = deque([timing.line] * known if timing.line else [], _REMEMBERED)
         self._gaps = deque([timing.period] * known if timing.period else [], _REMEMBERED)
@@ -80,11 +82,16 @@ class LineTracker:
         times, firsts = np.unique(times[used], return_index=True)
         merged = np.bitwise_or.reduceat(bits[used], firsts) if len(firsts) else firsts
         for time, marker in zip(times.tolist(), merged.tolist(), strict=True):
-            if marker & stop and (self._open or not marker & start):
+            starts = bool(marker & start)
+            stops = bool(marker & stop and (self._open or not starts))
+            if starts and self._shared:
+                stops = self._ends_open_line(time)
+                starts = not stops
+            if stops:
                 self._stop(time)
             if marker & frame:
                 self._frame(time)
-            if marker & start:
+            if starts:
                 self._start(time)
         if self._open and self._fixed and not stop and self._open.start + self._fixed <= now:
             self._close(self._open.start + self._fixed)
@@ -94,11 +101,22 @@ class LineTracker:
     def finish(self, recorded_until: int) -> list[Line]:
         """The last line, unless the recording ended inside it."""
         if line := self._open:
+            unstopped = self.frame_ended or not self._markers.stop
             if self._has_early_stop(line):
                 self._close(line.stop)
-            elif not self._markers.stop and 0 < self.usual <= recorded_until - line.start:
+            elif unstopped and 0 < self.usual <= recorded_until - line.start:
                 self._close(line.start + self.usual)
         return self._done
+
+    def _ends_open_line(self, time: int) -> bool:
+        """If not, the marker that opened it was a stop, or else its own stop was lost."""
+        if self._open and abs(time - self._open.start - self.usual) < self.usual / _BOUNCE:
+            return True
+        if self._open and self._off_beat(time - self._open.start) > _OFF_BEAT:
+            self._open = None
+            self._starts.pop()
+            self._last_start_marker = None
+        return False
 
     def _periods(self, ticks: int) -> float:
         return ticks / median_low(self._gaps) if self._gaps else 1.0

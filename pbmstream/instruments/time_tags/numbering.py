@@ -86,23 +86,37 @@ def plan_frames(
     if runs[0].number == 0 and not runs[0].ended:
         plan = _plan_without_markers(runs[0], stated_rows)
     else:
-        plan = _plan_by_markers(runs, stated_rows, from_top)
-        _count_lost_first_lines(plan, runs, groups)
+        delays = _delays(runs, groups)
+        pausing = bool(delays) and min(delays.values()) > _PAUSE
+        plan = _plan_by_markers(runs, stated_rows, from_top, pausing)
+        _count_lost_first_lines(plan, runs, delays)
     plan.warnings += _unexplained_pauses(plan, lines, runs)
     return plan
 
 
-def _plan_by_markers(runs: list[_Run], stated: int | None, from_top: bool) -> FramePlan:
+def _delays(runs: list[_Run], groups: list[list[Line]]) -> dict[_Run, float]:
+    """The line periods from the start of each run's first line back to that of the line before."""
+    delays = {}
+    for run, lines, previous in zip(runs[1:], groups[1:], groups, strict=False):
+        if len(lines) > 1 and lines[1].periods:
+            period = (lines[1].start - run.start) / lines[1].periods
+            delays[run] = (run.start - previous[-1].start) / period
+    return delays
+
+
+def _plan_by_markers(
+    runs: list[_Run], stated: int | None, from_top: bool, pausing: bool
+) -> FramePlan:
+    """`pausing`: the scan pauses between frames, so lines without a pause are one frame."""
     usual, confirmed = _usual_length(runs, stated, from_top)
     plans, lengths, joined = {}, [], 0
     for run in runs:
         most = next((most for most, n in run.lengths.items() if n == usual), MOST_LOST)
         length = run.lengths[most]
-        several = length > usual and (
-            run.pauses_after_each(usual)
-            or any(n % usual == 0 for n in run.lengths.values())
-            or (not run.ended and length >= 2 * usual)
-        )
+        divides = any(n % usual == 0 for n in run.lengths.values())
+        runs_on = not run.ended and length >= 2 * usual
+        by_count = (divides or runs_on) and not pausing and length != stated
+        several = length > usual and (by_count or run.pauses_after_each(usual))
         joined += several
         inside = run.number == 0 and not from_top and (several or length < usual)
         first_row = -(run.seen if several else length) % usual if inside else 0
@@ -128,6 +142,8 @@ def _plan_by_markers(runs: list[_Run], stated: int | None, from_top: bool) -> Fr
 def _usual_length(runs: list[_Run], stated: int | None, from_top: bool) -> tuple[int, bool]:
     """The lines of a usual frame, and whether the markers show it. The ends count for less."""
     longest = max(run.length for run in runs)
+    if len(runs) == 2 and not any(r.whole for r in runs) and sum(r.length for r in runs) == stated:
+        return stated, False  # the recording lasts one frame, and begins inside one
     votes: dict[int, float] = defaultdict(float)
     for run in runs:
         stopped_early = run is runs[-1] and run.length < longest
@@ -158,13 +174,8 @@ def _describe_lengths(lengths: list[int], stated: int | None, rows: int) -> str:
     )
 
 
-def _count_lost_first_lines(plan: FramePlan, runs: list[_Run], groups: list[list[Line]]) -> None:
+def _count_lost_first_lines(plan: FramePlan, runs: list[_Run], delays: dict[_Run, float]) -> None:
     """A frame that is short by as many lines as it begins late has lost its first lines."""
-    delays = {}
-    for run, lines, previous in zip(runs[1:], groups[1:], groups, strict=False):
-        if len(lines) > 1 and lines[1].periods:
-            period = (lines[1].start - run.start) / lines[1].periods
-            delays[run] = (run.start - previous[-1].start) / period
     usual = sorted(
         delay for run, delay in delays.items() if run.length == plan.runs[run.number].rows
     )

@@ -10,12 +10,19 @@ _MASKS = (1, 2, 4, 8)
 _ALTERNATING = 0.7  # of two markers' successions, at least, if they are a line's start and stop
 _BLANKED = 0.05  # of the event rate in lines: flyback with the beam off has less
 _FEWEST_EVENTS = 20
+_BOUNCE = 64  # a marker that recurs within its usual gap over this is one marker
 _TIME_MATCH = 0.02
 SAME_INSTANT = 256  # a stop within a period over this after a start ends the line before
 _EDGE = 1 / 8  # of a line: a frame marker may lie this far inside one
 
 
 Spans = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, stops, and the events in each
+
+
+def _is_first_of_bounce(times: np.ndarray) -> np.ndarray:
+    gaps = np.diff(times)
+    least = np.quantile(gaps, 0.75) / _BOUNCE if len(gaps) else 0
+    return np.concatenate([[True], gaps > least])[: len(times)]
 
 
 def _blanked(*both: Spans) -> Spans | None:
@@ -35,8 +42,10 @@ class MarkerEvidence:
     def __init__(
         self, times: np.ndarray, bits: np.ndarray, events_before: np.ndarray, line_ticks: float
     ) -> None:
-        self._times = {mask: times[bits & mask != 0] for mask in _MASKS}
-        self._events = {mask: events_before[bits & mask != 0] for mask in _MASKS}
+        own = {mask: np.flatnonzero(bits & mask) for mask in _MASKS}
+        own = {mask: at[_is_first_of_bounce(times[at])] for mask, at in own.items()}
+        self._times = {mask: times[at] for mask, at in own.items()}
+        self._events = {mask: events_before[at] for mask, at in own.items()}
         self._line_ticks = line_ticks
         self.order_in_doubt = False  # only the header says that lines are shorter than flyback
         self._present = sorted(filter(self.count, _MASKS), key=self.count, reverse=True)
@@ -44,20 +53,24 @@ class MarkerEvidence:
     def count(self, mask: int) -> int:
         return len(self._times[mask]) if mask else 0
 
+    def times(self, mask: int) -> np.ndarray:
+        """When a marker came, without its bounces."""
+        return self._times[mask]
+
     def roles(self, stated: Markers) -> Markers:
         """The stated roles, wherever the markers don't contradict them."""
         start, stop = self._line_roles(stated)
         return Markers(start, stop, self._frame_role(stated, start, stop))
 
-    def pixel_clock(self, roles: Markers) -> int | None:
-        """The pulses per line of a marker that has no other role, if it has a steady number."""
+    def pixel_clock(self, roles: Markers) -> int:
+        """The pulses per line of a marker that has no other role, if they are steady, or 0."""
         for mask in [mask for mask in self._present if mask not in roles]:
             if self.count(mask) >= 2 * self.count(roles.start) and roles.stop:
                 starts, stops, _ = self._spans(roles.start, roles.stop)
                 pulses = np.diff(np.searchsorted(self._times[mask], [starts, stops]), axis=0)[0]
                 if len(pulses) and np.mean(pulses == np.median(pulses)) > _ALTERNATING:
-                    return int(np.median(pulses)) or None
-        return None
+                    return int(np.median(pulses))
+        return 0
 
     def _line_roles(self, stated: Markers) -> tuple[int, int]:
         pairs = [
@@ -77,14 +90,13 @@ class MarkerEvidence:
         return self._present[0], 0
 
     def _alternate(self, one: int, other: int) -> bool:
-        """Whether the two take turns, leaving aside bounces."""
+        """Whether the two take turns."""
         turns = []
         for first, second in ((one, other), (other, one)):
-            gaps = np.diff(self._times[first])
-            if len(gaps) == 0:
+            if self.count(first) == 1:
                 return self.count(second) == 1 and self.count(self._present[0]) == 1
             between = np.diff(np.searchsorted(self._times[second], self._times[first]))
-            turns.append(np.mean(between[gaps >= np.quantile(gaps, 0.75) / 16] > 0))
+            turns.append(np.mean(between > 0))
         return bool(min(turns) >= _ALTERNATING)
 
     def _spans(self, first: int, second: int) -> Spans:
@@ -132,7 +144,7 @@ class MarkerEvidence:
         starts, stops, _ = self._spans(start, stop) if stop else (times[:0],) * 3
         if len(starts):
             line = np.maximum(np.searchsorted(starts, times) - 1, 0)
-            along = (times - starts[line]) / (stops[line] - starts[line])
+            along = (times - starts[line]) / np.median(stops - starts)
             return bool(np.mean((along < _EDGE) | (along > 1 - _EDGE)) >= _ALTERNATING)
         lengths = np.diff(np.searchsorted(self._times[start], times))
         lengths = lengths[lengths > 0]

@@ -58,11 +58,40 @@ def test_frames_of_different_lengths_lose_no_line(path, lengths):
     assert "frame markers show" in got.warnings
 
 
+@pytest.mark.parametrize(("lengths", "stated"), [((6, 12, 6), 6), ((12, 1, 1, 1, 12), 12)])
+def test_a_long_frame_is_not_taken_for_several_short_ones(path, lengths, stated):
+    frames = [COUNTS[index % 4][:length] for index, length in enumerate(lengths)]
+    got = read(scan(frames, pause=90_000 * (stated == 6)).write(path, ImgHdr_PixY=stated))
+    assert_array_equal(got.frames, padded(frames, 12))
+
+
+@pytest.mark.parametrize("begin", [0, 90_000])
+def test_one_marker_may_both_start_and_stop_the_lines(path, begin):
+    recording = scan(COUNTS, pause=9000).rewire({STOP: START}).begin_at(begin)
+    first = 3 if begin else 0
+    got = read(recording.write(path, ImgHdr_LineStop=1))
+    assert_array_equal(got.frames, padded([COUNTS[0][first:], *COUNTS[1:]], 12, first))
+    assert not got.warnings
+
+
+def test_markers_that_always_ring_and_a_last_stop_that_is_lost_cost_nothing(path):
+    recording = scan(COUNTS).drop(STOP, -1)
+    starts = recording.records[recording.where(START), 0]
+    recording.add(np.concatenate([starts + 50, starts + 100]), START)
+    assert_array_equal(read(recording.write(path)).frames, COUNTS)
+
+
 def test_a_lone_short_frame_says_how_it_was_placed(path):
     got = read(scan([COUNTS[0][5:]]).write(path, ImgHdr_PixY=12))
     assert_array_equal(got.frames, padded([COUNTS[0][5:]], 12, 5))
     assert "give --size" in got.warnings
     assert_array_equal(read(path, size=(7, 16)).frames[0], COUNTS[0][5:])
+
+
+def test_a_recording_that_lasts_one_frame_may_straddle_two(path):
+    halves = [COUNTS[0][6:], COUNTS[1][:6]]
+    got = read(scan(halves).drop(FRAME, -1).write(path, ImgHdr_PixY=12))
+    assert_array_equal(got.frames, padded(halves, 12, 6))
 
 
 def test_dark_counts_before_the_first_line_show_that_it_is_row_0(path):

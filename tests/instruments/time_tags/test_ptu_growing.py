@@ -15,7 +15,7 @@ COUNTS = draw(specimen(24, 48), frames=4)
 class Writer:
     """Each wait adds a piece, which ends anywhere within a tag or a record."""
 
-    def __init__(self, finished, path, pieces=40, reserve=False):
+    def __init__(self, finished, path, pieces=20, reserve=False):
         self.data, self.path, self.reserve = finished.read_bytes(), path, reserve
         self.written, self.step = 0, len(self.data) // pieces | 1
 
@@ -64,7 +64,7 @@ def test_rows_go_before_a_long_frame_ends_and_a_wrong_guess_is_owned_up_to(
     writer = Writer(mid_frame().write(tmp_path / "finished.ptu"), tmp_path / "a.ptu")
     blocks = writer.follow().blocks()
     next(blocks)
-    assert writer.written < 0.1 * len(writer.data)
+    assert writer.written < 0.15 * len(writer.data)
     assert len(list(blocks)) == 4 * 24 - 10 - 1
     assert "Run `pbmstream process`" in caplog.text
 

@@ -216,6 +216,9 @@ def test_a_pixel_clock_or_the_dwell_gives_a_size_that_the_header_lacks(path):
     starts = recording.records[recording.where(START), 0]
     recording.add(np.add.outer(starts, np.arange(16) * DWELL_NS).ravel(), 108)
     assert_array_equal(read(recording.write(path, **NO_IMAGE_TAGS)).frames, COUNTS)
+    stale = read(recording.write(path, ImgHdr_PixX=32))
+    assert_array_equal(stale.frames, COUNTS)
+    assert "header states 32" in stale.warnings
 
 
 @pytest.mark.parametrize("nonsense", [None, -3.0, float("nan"), "many"])
@@ -250,7 +253,7 @@ def test_a_file_that_cannot_be_read_is_named(path, spoil, cause):
         ({"ImgHdr_PixX": 100_000, "ImgHdr_PixY": 100_000}, {}, "frame_pixels"),
         ({"ImgHdr_PixY": 1}, {"limits": Limits(frame_pixels=100)}, "frame_pixels"),
         ({}, {"subacquisitions": 70_000}, "subacquisitions"),
-        ({"ImgHdr_PixX": 5_000_000, "ImgHdr_PixY": 1}, {}, "payload_bytes"),
+        ({"ImgHdr_PixX": 5_000_000, "ImgHdr_PixY": 1}, {}, "memory_bytes"),
         ({}, {"limits": Limits(memory_bytes=1000)}, "memory_bytes"),
     ],
 )

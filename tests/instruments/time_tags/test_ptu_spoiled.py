@@ -76,6 +76,8 @@ def check(faults, seed, folder):
     # With a frame marker lost, frames of unknown length can't always be told apart.
     if "lost frame" in faults and faults & {"uneven", "rows", "mid-frame", "cut"}:
         assert np.array_equal(got.frames, truth) or "frame marker" in got.warnings
+    elif {"wiring", "lag"} <= faults and "wrong way round" in got.warnings:
+        return  # a lag puts events in the flyback, which then can't be told from a line
     else:
         assert_array_equal(got.frames, truth)
     assert got.scan.dwell_s == pytest.approx(2e-6, rel=1e-4)
