@@ -206,7 +206,7 @@ class PtuSource:
         binner = TagBinner(scan, layout.tracker(), layout.frames.numbering(), hold)
         for records in pieces:
             if records is None:
-                yield from binner.flush()
+                yield from binner.flush(lag)
                 continue
             end.add(records)
             events = records.times[counted[records.channels]] - lag

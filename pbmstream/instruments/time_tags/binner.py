@@ -47,9 +47,9 @@ class TagBinner:
         self._now = max(self._now, now)
         return self._release(max(self._now - self._hold, -END_OF_TIME))
 
-    def flush(self) -> list[RowBlock]:
+    def flush(self, lag: int = 0) -> list[RowBlock]:
         """The rows that are only being held, for when the tagger has gone quiet."""
-        return self._release(self._now)
+        return self._release(self._now - max(lag, 0))
 
     def finish(self, recorded_until: int) -> list[RowBlock]:
         blocks = self.flush()

@@ -79,6 +79,19 @@ def test_the_last_row_goes_when_the_writer_stalls(tmp_path, monkeypatch):
     assert np.sum(rows) == np.sum(COUNTS)
 
 
+def test_a_stall_just_after_a_stop_marker_loses_no_lagging_event(tmp_path, monkeypatch):
+    monkeypatch.setattr(ptu, "STALL_S", -1)
+    data = scan(COUNTS, lag=1.5).write(tmp_path / "finished.ptu").read_bytes()
+    stops = np.flatnonzero(np.frombuffer(data, "<u4") >> 25 == 66)
+    path, ends = tmp_path / "a.ptu", iter([4 * stops[60] + 4, len(data)])
+
+    def wait():
+        return bool((end := next(ends, 0)) and path.write_bytes(data[:end]))
+
+    source = ptu.PtuSource(path, ImportOptions(subacquisitions=8, lag_s=3e-6), wait=wait)
+    assert_array_equal(collect(source).frames, COUNTS)
+
+
 def test_a_file_that_is_begun_again_is_named(tmp_path):
     path = scan(COUNTS).write(tmp_path / "a.ptu")
     source = ptu.PtuSource(path, ImportOptions(), wait=lambda: scan(COUNTS[:1]).write(path))

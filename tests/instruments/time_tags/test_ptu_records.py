@@ -253,7 +253,7 @@ def test_a_file_that_cannot_be_read_is_named(path, spoil, cause):
         ({"ImgHdr_PixX": 100_000, "ImgHdr_PixY": 100_000}, {}, "frame_pixels"),
         ({"ImgHdr_PixY": 1}, {"limits": Limits(frame_pixels=100)}, "frame_pixels"),
         ({}, {"subacquisitions": 70_000}, "subacquisitions"),
-        ({"ImgHdr_PixX": 5_000_000, "ImgHdr_PixY": 1}, {}, "memory_bytes"),
+        ({"ImgHdr_PixX": 5_000_000, "ImgHdr_PixY": 1}, {"subacquisitions": 200}, "memory_bytes"),
         ({}, {"limits": Limits(memory_bytes=1000)}, "memory_bytes"),
     ],
 )
