@@ -22,7 +22,6 @@ from pbmstream.frames.restart_detector import RestartDetector
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows
 
-_LONG_PAUSE_S = 10.0  # stands in for the idle timeout in a recording
 _REMEMBERED_ROWS = 1 << 15  # of a stream's earlier frames
 
 
@@ -96,8 +95,10 @@ class _Stream:
 
 
 class Assembler:
-    def __init__(self, limits: Limits) -> None:
-        self._limits = limits
+    """A recording has no timeouts in it, so a pause of `idle_timeout` stands in for one."""
+
+    def __init__(self, limits: Limits, idle_timeout: float = 10.0) -> None:
+        self._limits, self._idle_timeout = limits, idle_timeout
         self._streams: dict[str, _Stream] = {}
         self.tally = Tally()
 
@@ -111,7 +112,7 @@ class Assembler:
         seen = stream.seen.get(block.frame)
         held = seen.digests if seen else {}
         reshaped = seen is not None and seen.geometry != block.scan.geometry
-        paused = stream.timed_out or now - stream.heard > _LONG_PAUSE_S
+        paused = stream.timed_out or now - stream.heard > self._idle_timeout
         overdue = paused and block.frame == stream.newest and block.row == 0 and 0 not in held
         opens = reshaped or overdue or block.frame > stream.newest
         events = self._make_room(stream, block, opens)

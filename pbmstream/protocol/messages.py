@@ -1,7 +1,9 @@
 """Wire protocol 1: the detector's messages, to and from bytes."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import msgpack
@@ -9,13 +11,17 @@ import msgspec
 import numpy as np
 
 from pbmstream.errors import InputError, ProtocolError
+from pbmstream.protocol import lenient_msgpack
 from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.scan import Scan
+from pbmstream.protocol.scan import DEEPEST_META, Scan
 from pbmstream.text import as_unicode
 
 VERSION = 1
 LONGEST_STREAM_NAME = 1024
 _DTYPES: dict[str, np.dtype] = {"uint8": np.dtype("u1"), "uint16": np.dtype("<u2")}
+_DTYPE_NAMES = {("u", 1): "uint8", ("u", 2): "uint16"}  # NumPy's own `name` is slow
+_PARTS = {"rows": 2, "sparse_rows": 2, "end": 1}
+_MALFORMED = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 Bytes = bytes | memoryview
 
@@ -35,7 +41,9 @@ class End(NamedTuple):
 Message = Rows | End
 
 
-class _Header(msgspec.Struct):
+class Header(msgspec.Struct):
+    """As it came: nothing in it has been checked."""
+
     version: Any = None
     type: Any = None
     stream: Any = None
@@ -43,9 +51,15 @@ class _Header(msgspec.Struct):
     row: Any = None
     dtype: Any = None
     scan: msgspec.Raw = msgspec.Raw()  # left as bytes, so that a repeated one is checked once
+    row_count: Any = None  # of `sparse_rows`
+    session: Any = None  # these two are for acknowledged delivery
+    sequence: Any = None
 
 
-_decode_header = msgspec.msgpack.Decoder(_Header).decode
+_decode_header = msgspec.msgpack.Decoder(Header).decode
+_decode_fields = msgspec.msgpack.Decoder(dict[str, msgspec.Raw]).decode
+_walk = msgspec.msgpack.Decoder(msgspec.Raw).decode
+_ROWS = msgpack.packb("rows")
 
 
 def as_stream_name(name: object) -> str:
@@ -66,82 +80,142 @@ def as_index(name: str, value: object) -> int:
     return int(value)
 
 
-def encode(message: Message) -> list[Bytes]:
+def encode(
+    message: Message, sparse: bool = False, more: Mapping[str, Any] | None = None
+) -> list[Bytes]:
+    """`more` are further keys of the header. Rows go sparse only where that is shorter."""
     header: dict[str, Any] = {"version": VERSION, "type": "end", "stream": message.stream}
+    header.update(more or ())
     if isinstance(message, End):
         return [msgpack.packb(header)]
-    dtype = message.counts.dtype.name
-    if dtype not in _DTYPES:
-        raise InputError(f"a count of {message.counts.max()} is over the protocol's limit of 65535")
+    counts = message.counts
+    if not (dtype := _DTYPE_NAMES.get((counts.dtype.kind, counts.itemsize))):
+        raise InputError(f"a count of {counts.max()} is over the protocol's limit of 65535")
     header.update(type="rows", frame=message.frame, row=message.row, dtype=dtype)
     header["scan"] = message.scan.to_dict()
-    payload = np.ascontiguousarray(message.counts, _DTYPES[dtype])
-    return [msgpack.packb(header), payload.reshape(-1).view(np.uint8).data]
+    payload = _as_bytes(np.ascontiguousarray(counts, _DTYPES[dtype]))
+    if sparse and len(codes := sparse_codec().compress(payload)) < len(payload):
+        header.update(type="sparse_rows", row_count=len(counts))
+        payload = codes
+    return [msgpack.packb(header), payload]
+
+
+@functools.cache
+def sparse_codec() -> ModuleType:
+    """Loaded at first use, as it needs numba, which takes seconds that most clients can spare."""
+    from pbmstream.protocol import sparse
+
+    sparse.expand(sparse.compress(bytes(1)), 1)
+    return sparse
+
+
+def as_dense(header: Header, parts: Sequence[Bytes], message: Message) -> Sequence[Bytes]:
+    """The parts of a decoded message as plain `rows` or `end`, which is all that is recorded."""
+    if isinstance(message, End) or header.type == "rows":
+        return parts
+    try:
+        fields = _decode_fields(parts[0])
+        fields["type"] = msgspec.Raw(_ROWS)
+        plain = msgspec.msgpack.encode(fields)
+    except _MALFORMED:
+        pairs = lenient_msgpack.pairs(bytes(parts[0]))
+        plain = lenient_msgpack.join_pairs(
+            [(k, _ROWS if lenient_msgpack.decode(k, 0) == "type" else v) for k, v in pairs]
+        )
+    return [plain, _as_bytes(message.counts)]
+
+
+def _as_bytes(counts: np.ndarray) -> memoryview:
+    return counts.reshape(-1).view(np.uint8).data
 
 
 def decode(parts: Sequence[Bytes], limits: Limits) -> Message:
-    """Check a message without allocating for it. The counts are a view of the payload."""
+    """Check a message before allocating for it. Dense counts are a view of the payload."""
+    return decode_body(decode_header(parts, limits), parts, limits)
+
+
+def decode_header(parts: Sequence[Bytes], limits: Limits) -> Header:
     try:
-        return _decode(parts, limits)
-    except InputError as error:
-        raise ProtocolError(str(error)) from None
-    except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise ProtocolError(f"the header is not a well-formed msgpack map: {error}") from None
+        if not parts or not parts[0]:
+            raise InputError("the header is empty")
+        limits.check("header_bytes", len(parts[0]), "the header's size")
+        # Walk it once, as a decoder would allocate whatever length an array announces.
+        _walk(parts[0])
+        try:
+            header = _decode_header(parts[0])
+        except _MALFORMED:
+            header = _decode_odd_header(bytes(parts[0]))
+        if type(header.version) is not int or header.version != VERSION:
+            raise InputError(
+                f"protocol version {header.version!r:.40} is unknown: this is {VERSION}"
+            )
+        return header
+    except _MALFORMED as error:
+        raise _refusal(error) from None
 
 
-def _decode(parts: Sequence[Bytes], limits: Limits) -> Message:
-    if not parts:
-        raise InputError("the message is empty")
-    _within("the header's size", len(parts[0]), "header_bytes", limits)
-    _check_lengths(parts[0])
-    header = _decode_header(parts[0])
-    if type(header.version) is not int or header.version != VERSION:
-        raise InputError(f"protocol version {header.version!r:.40} is unknown: this is {VERSION}")
-    if header.type not in ("rows", "end"):
-        raise InputError(f"type must be 'rows' or 'end', not {header.type!r:.40}")
-    stream = as_stream_name(header.stream)
-    expected_parts = 2 if header.type == "rows" else 1
-    if len(parts) != expected_parts:
-        raise InputError(f"'{header.type}' has {expected_parts} message part(s), not {len(parts)}")
-    if header.type == "end":
-        return End(stream)
+def decode_body(header: Header, parts: Sequence[Bytes], limits: Limits) -> Message:
+    try:
+        if not isinstance(header.type, str) or header.type not in _PARTS:
+            raise InputError(
+                f"type must be 'rows' or 'end' (or 'sparse_rows'), not {header.type!r:.40}"
+            )
+        stream, expected = as_stream_name(header.stream), _PARTS[header.type]
+        if len(parts) != expected:
+            raise InputError(f"'{header.type}' has {expected} message part(s), not {len(parts)}")
+        return End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits)
+    except _MALFORMED as error:
+        raise _refusal(error) from None
 
+
+def _refusal(error: Exception) -> ProtocolError:
+    if isinstance(error, InputError):
+        return ProtocolError(str(error))
+    return ProtocolError(f"the header is not a well-formed msgpack map: {error}")
+
+
+def _decode_odd_header(data: bytes) -> Header:
+    header = Header()
+    for key, value in lenient_msgpack.pairs(data):
+        if (name := lenient_msgpack.decode(key, 0)) == "scan":
+            header.scan = msgspec.Raw(value)
+        elif name in Header.__struct_fields__:
+            setattr(header, name, lenient_msgpack.decode(value, 1))
+    return header
+
+
+def _rows(header: Header, stream: str, payload: Bytes, limits: Limits) -> Rows:
     frame, row = as_index("frame", header.frame), as_index("row", header.row)
     if not isinstance(header.dtype, str) or header.dtype not in _DTYPES:
         raise InputError(f"dtype must be 'uint8' or 'uint16', not {header.dtype!r:.40}")
-    scan, dtype, size = _decode_scan(bytes(header.scan)), _DTYPES[header.dtype], len(parts[1])
+    scan, dtype = _decode_scan(bytes(header.scan)), _DTYPES[header.dtype]
     check_scan(scan, limits)
-    _within("the payload's size", size, "payload_bytes", limits)
-    row_bytes = scan.cols * scan.subacquisitions * dtype.itemsize
+    row_bytes, size = scan.cols * scan.subacquisitions * dtype.itemsize, len(payload)
+    limits.check("payload_bytes", size, "the payload's size")
+    if sparse := header.type == "sparse_rows":
+        size = as_index("row_count", header.row_count) * row_bytes
+        limits.check("payload_bytes", size, "the sparse payload's full size")
     rows, extra = divmod(size, row_bytes)
     if extra or not rows:
         raise InputError(f"a payload of {size} bytes is not whole rows of {row_bytes} bytes")
     if row + rows > scan.rows:
         raise InputError(f"rows {row} to {row + rows - 1} lie outside a frame of {scan.rows} rows")
-    counts = np.frombuffer(parts[1], dtype).reshape(rows, scan.cols, scan.subacquisitions)
-    return Rows(stream, frame, row, scan, counts)
-
-
-def _check_lengths(header: Bytes) -> None:
-    """Walk the header once, as a decoder would allocate whatever length an array announces."""
-    if not header:
-        raise InputError("the header is empty")
-    msgspec.msgpack.decode(header, type=msgspec.Raw)
+    counts = np.frombuffer(sparse_codec().expand(payload, size) if sparse else payload, dtype)
+    return Rows(stream, frame, row, scan, counts.reshape(rows, scan.cols, scan.subacquisitions))
 
 
 def check_scan(scan: Scan, limits: Limits) -> None:
-    _within("the frame's size", scan.pixels, "frame_pixels", limits)
-    _within("subacquisitions", scan.subacquisitions, "subacquisitions", limits)
-
-
-def _within(what: str, value: int, limit: str, limits: Limits) -> None:
-    if value > getattr(limits, limit):
-        raise InputError(f"{what}, {value}, is over the limit {limit} = {getattr(limits, limit)}")
+    limits.check_frame(scan.rows, scan.cols, scan.subacquisitions)
 
 
 @functools.lru_cache(maxsize=64)
 def _decode_scan(raw: bytes) -> Scan:
-    fields = msgspec.msgpack.decode(raw) if raw else None
+    with suppress(*_MALFORMED):  # the second reading names the fault, unless it lies in `meta`
+        if isinstance(fields := msgspec.msgpack.decode(raw), dict):
+            return Scan.from_dict(fields)
+    fields = lenient_msgpack.decode(raw, 1 + DEEPEST_META) if raw else None
     if not isinstance(fields, dict):
         raise InputError("scan must be a map with rows, cols and subacquisitions")
+    if not isinstance(fields.get("meta"), dict | None):
+        fields["meta"] = {"value": str(fields["meta"])}
     return Scan.from_dict(fields)

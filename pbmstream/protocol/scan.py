@@ -15,7 +15,7 @@ from pbmstream.text import as_unicode
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
 INSTRUMENT_WARNINGS = "instrument_warnings"  # in `meta`: texts for each result's warnings
 _PICO = 1e-12
-_DEEPEST_META = 16
+DEEPEST_META = 16
 _LONGEST_FLYBACK = 1e9
 
 
@@ -131,7 +131,7 @@ def _as_measure(name: str, value: object) -> float:
 def _as_meta(value: object) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"meta must be a map, not {type(value).__name__}")
-    return _plain(value, _DEEPEST_META)
+    return _plain(value, DEEPEST_META)
 
 
 def _plain(value: Any, depth: int) -> Any:
@@ -140,7 +140,7 @@ def _plain(value: Any, depth: int) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping | list | tuple):
         if depth == 0:
-            raise InputError(f"meta is nested more than {_DEEPEST_META} deep")
+            raise InputError(f"meta is nested more than {DEEPEST_META} deep")
         if isinstance(value, Mapping):
             return {str(_plain(k, depth - 1)): _plain(v, depth - 1) for k, v in value.items()}
         return [_plain(item, depth - 1) for item in value]

@@ -57,7 +57,7 @@ class Processor:
             recorder,
             config.settings(),
         )
-        self.assembler = Assembler(config.limits)
+        self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
         self.received = self.refused = self.ends = self.pixels = 0

@@ -7,11 +7,8 @@ import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.counts.simd import LANES, count_bits, equal_mask, lowest_bit
 from pbmstream.estimators.jit import kernel, unsigned
-
-_LONGEST_SKIP = 255
-_UNROLLED = 8
+from pbmstream.protocol.sparse import skip_pairs
 
 
 def largest_packed(payload_bytes: int) -> int:
@@ -26,35 +23,7 @@ class Packer:
         self._compressor = zstandard.ZstdCompressor(level=1)
 
     def pack(self, payload: bytes | memoryview) -> bytes:
-        data = np.frombuffer(payload, np.uint8)
-        data.flags.writeable = False
-        pairs = np.empty(2 * (len(data) + _UNROLLED), np.uint8)
-        return self._compressor.compress(pairs[: _drop_zeros(data, pairs)].data)
-
-
-@kernel
-def _drop_zeros(data: np.ndarray, pairs: np.ndarray) -> int:
-    whole, one, two = len(data) // LANES * LANES, unsigned(1), unsigned(2)
-    used = after = 0  # `after` is the position that follows the last stored byte
-    for start in range(0, whole, LANES):
-        mask = ~equal_mask(data, start, 0)
-        if start + LANES - after > _LONGEST_SKIP:
-            mask |= one  # a stored zero breaks up a long run
-        at, previous = unsigned(used), after
-        used += 2 * count_bits(mask)
-        while mask:
-            for _ in range(_UNROLLED):  # needed or not: a loop to the mask's end is mispredicted
-                position = start + (lowest_bit(mask) & (LANES - 1))
-                pairs[at], pairs[at + one] = position - previous, data[unsigned(position)]
-                previous = position + 1
-                after = previous if mask else after
-                mask &= mask - one
-                at += two
-    for position in range(whole, len(data)):
-        if data[position] or position - after == _LONGEST_SKIP:
-            pairs[used], pairs[used + 1] = position - after, data[position]
-            used, after = used + 2, position + 1
-    return used
+        return self._compressor.compress(skip_pairs(payload).data)
 
 
 def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:

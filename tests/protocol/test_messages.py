@@ -135,3 +135,36 @@ def test_no_bytes_crash_the_decoder(first):
     with suppress(ProtocolError):
         message = decode([first, PAYLOAD], Limits())
         assert decode(encode(message), Limits())[:4] == message[:4]
+
+
+ODD = {
+    "text in a Windows code page": (b"\xa45 \xb5m", "5 \\xb5m"),
+    "milliseconds in a timestamp": (
+        msgpack.packb(msgpack.Timestamp(1_700_000_000_000)),
+        "Timestamp(seconds=1700000000000, nanoseconds=0)",
+    ),
+    "a timestamp of the wrong length": (b"\xd4\xff\x01", "msgpack d4ff01"),
+    "a map as a key": (b"\x81\x81\x01\x02\x03", {"{1: 2}": 3}),
+    "bad text as a key": (b"\x81\xa1\xb5\x03", {"\\xb5": 3}),
+}
+
+
+@pytest.mark.parametrize(("encoded", "value"), ODD.values(), ids=ODD)
+def test_a_value_that_a_strict_decoder_rejects_costs_only_itself(encoded, value):
+    first = header(COUNTS, scan={"dose": 20, "meta": {"odd": "?", "kV": 30}, "novel": "?"}, x="?")
+    scan = decode([first.replace(b"\xa1?", encoded), PAYLOAD], Limits()).scan
+    assert (scan.dose, scan.meta) == (20, {"odd": value, "kV": 30})
+
+
+@pytest.mark.parametrize("key", [b"\x07", b"\xc0", b"\xa1\xb5", b"\x91\x01", b"\x80"])
+def test_an_unknown_key_of_any_type_is_ignored(key):
+    first = header(COUNTS, row=2, scan={"?": 1}, **{"?": 1}).replace(b"\xa1?", key)
+    assert decode([first, PAYLOAD], Limits())[:4] == ("run", 0, 2, Scan(4, 3, 2))
+
+
+@pytest.mark.parametrize("meta", [b"\xa2hi", b"\x91\x01", b"\x81\x01" * 200 + b"\x01"])
+def test_meta_that_is_no_map_or_too_deep_becomes_text(meta):
+    first = header(COUNTS, scan={"meta": "?"}).replace(b"\xa1?", meta)
+    message = decode([first, PAYLOAD], Limits())
+    assert message.scan.meta
+    assert decode(encode(message), Limits()).scan.meta == message.scan.meta
