@@ -1,15 +1,24 @@
 """A real server on free loopback ports, with a bare detector socket and a subscriber attached."""
 
+import secrets
+import select
+import socket
 import subprocess
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
+import msgpack
 import zmq
 
-from pbmstream import Subscriber, read_result
+from pbmstream import Sender, Subscriber, read_result
 from pbmstream.config import Config
+from pbmstream.errors import ProtocolError
+from pbmstream.protocol import sparse
+from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.messages import decode
 from pbmstream.server.background import start_server
 from pbmstream.server.server import Server
 from support import ANY_PORT, COMMAND, PATIENCE_S, end_message, rows_message
@@ -33,20 +42,69 @@ def running(*arguments, command=COMMAND, **options):
                 process.kill()
 
 
+def free_address():
+    """For a server that must come back at the same address."""
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        return f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+
+
 def ready_line(process):
     line = process.stdout.readline()
     assert line.startswith("ready"), line + process.log()
     return line.split()[1:]
 
 
+class Detector:
+    """Takes plain messages for a bare socket, and sends them sparse or numbered, or both."""
+
+    def __init__(self, socket, way):
+        self.socket, self.way, self.sessions = socket, way, {}
+
+    def send_multipart(self, parts):
+        try:
+            message = decode(parts, Limits())
+        except ProtocolError:
+            self.socket.send_multipart(parts)
+            return
+        fields, payload = msgpack.unpackb(parts[0]), parts[1:]
+        if "sparse" in self.way and payload:
+            fields |= {"type": "sparse_rows", "row_count": len(message.counts)}
+            payload = [sparse.compress(payload[0])]
+        if "acknowledged" in self.way:
+            fields |= self.number(message.stream, ends=not payload)
+        self.socket.send_multipart([msgpack.packb(fields), *payload])
+
+    def number(self, stream, ends):
+        if stream not in self.sessions:
+            self.sessions[stream] = marks = {"session": secrets.token_hex(8), "sequence": 0}
+            self.socket.send(
+                msgpack.packb({"version": 1, "type": "poll", "stream": stream} | marks)
+            )
+        marks = self.sessions.pop(stream)
+        if not ends:
+            self.sessions[stream] = marks | {"sequence": marks["sequence"] + 1}
+        return marks
+
+
 class Rig:
+    way = ()  # of sending: any of "sparse" and "acknowledged"
+
+    def sender(self, scan, **options):
+        address = self.acknowledged if "acknowledged" in self.way else self.listen
+        return Sender(address, scan, **dict.fromkeys(self.way, True), **options)
+
     def __enter__(self):
         with ExitStack() as self.stack:
             self.start()
             self.context = self.stack.enter_context(zmq.Context())
             self.seen = []
             if self.attach:
-                self.push = self.socket(zmq.PUSH, self.listen)
+                if "acknowledged" in self.way:
+                    self.push = self.socket(zmq.DEALER, self.acknowledged)
+                else:
+                    self.push = self.socket(zmq.PUSH, self.listen)
+                if self.way:
+                    self.push = Detector(self.push, self.way)
                 self.subscribe()
             self.stack = self.stack.pop_all()
         return self
@@ -102,6 +160,8 @@ class Rig:
 class ThreadRig(Rig):
     def __init__(self, out, attach=True, **settings):
         self.out, self.attach = out, attach
+        if "acknowledged" in self.way:
+            settings["acknowledged"] = ANY_PORT
         self.server = Server(
             Config(**{"listen": ANY_PORT, "publish": ANY_PORT, "out": str(out)} | settings)
         )
@@ -112,6 +172,7 @@ class ThreadRig(Rig):
         self.serving = start_server(self.server, pool)
         self.stack.callback(self.stop)
         self.listen, self.publish = self.server.listen_address, self.server.publish_address
+        self.acknowledged = self.server.acknowledged_address
 
     def stop(self):
         """Also raises whatever the server's thread raised."""
@@ -125,9 +186,52 @@ class ProcessRig(Rig):
 
     def start(self):
         arguments = ("serve", "--listen", ANY_PORT, "--publish", ANY_PORT, "--out", self.out)
+        if "acknowledged" in self.way:
+            arguments += ("--acknowledged", ANY_PORT)
         self.process = self.stack.enter_context(running(*arguments, *self.flags, **self.options))
         self.addresses = dict(word.split("=") for word in ready_line(self.process))
         self.listen, self.publish = self.addresses["listen"], self.addresses["publish"]
+        self.acknowledged = self.addresses.get("acknowledged")
 
     def exit_status(self):
         return self.process.wait(PATIENCE_S)
+
+
+class Forwarder:
+    """A loopback port that passes bytes on to `target`, and hangs up if nothing listens there.
+
+    It cuts each connection after `cut_after()` bytes from the client.
+    """
+
+    def __init__(self, target, cut_after=lambda: float("inf")):
+        self.target, self.cut_after = ("127.0.0.1", int(target.rpartition(":")[2])), cut_after
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"tcp://127.0.0.1:{self.listener.getsockname()[1]}"
+        self.connections = self.cuts = 0
+        threading.Thread(target=self.accept, daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        with suppress(OSError):
+            self.listener.shutdown(socket.SHUT_RDWR)
+        self.listener.close()
+
+    def accept(self):
+        with suppress(OSError):
+            while True:
+                client = self.listener.accept()[0]
+                self.connections += 1
+                threading.Thread(target=self.carry, args=(client,), daemon=True).start()
+
+    def carry(self, client):
+        left = self.cut_after()
+        with suppress(OSError), client, socket.create_connection(self.target) as server:
+            while left > 0:
+                for source in select.select([client, server], [], [])[0]:
+                    if not (data := source.recv(int(min(left, 65536)) or 1)):
+                        return
+                    (server if source is client else client).sendall(data)
+                    left -= len(data) * (source is client)
+            self.cuts += 1

@@ -1,32 +1,46 @@
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
+from pbmstream import units
 from pbmstream.cli import options
+from pbmstream.cli.import_flags import ImportFlags
+from pbmstream.cli.options import CONNECTION, flag, measured
+from pbmstream.errors import InputError
+
+_WHAT, _FOLLOW = "What to send", "A file that is still being written"
+_QUIET_S = 60.0
 
 
 def run(
     files: Annotated[list[Path], Argument(help="Recordings, or any file that `process` reads.")],
-    to: Annotated[str, Option(metavar="ADDR", help="The processor.")] = "tcp://127.0.0.1:5555",
-    speed: Annotated[str, Option(metavar="X|max", help="A multiple of the original pace.")] = "1",
-    frames: Annotated[str | None, Option(help="Which frames, as in 0,4-7,20-.")] = None,
-    loop: Annotated[bool, Option("--loop", help="Start again at the end, until stopped.")] = False,
-    passes: Annotated[int, Option(min=1, metavar="N", help="Send it all N times.")] = 1,
+    reading: ImportFlags,
+    speed: Annotated[
+        str | None, flag(_WHAT, "A multiple of the original pace (default 1).", metavar="X|max")
+    ] = None,
+    frames: Annotated[str | None, flag(_WHAT, "Which frames, as in 0,4-7,20-.")] = None,
+    loop: Annotated[bool, flag(_WHAT, "Start again at the end, until stopped.", "--loop")] = False,
+    passes: Annotated[int, flag(_WHAT, "Send it all N times.", min=1, metavar="N")] = 1,
     stream: options.Stream = None,
     dose: options.Dose = None,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    dwell: options.Dwell = None,
-    current_pa: options.Current = None,
-    pixel_size: options.PixelSize = None,
-    serpentine: options.Serpentine = False,
-    flyback: options.Flyback = None,
-    size: options.Size = None,
-    subacquisitions: options.Subacquisitions = None,
-    channel: options.Channels = None,
-    sample_rate: options.SampleRate = None,
-    volts_per_electron: options.VoltsPerElectron = None,
+    follow: Annotated[
+        bool, flag(_FOLLOW, "Send a .ptu, raw binary or .pbm file as it grows.", "--follow")
+    ] = False,
+    quiet_time: Annotated[
+        float | None,
+        measured(
+            units.TIME,
+            "TIME",
+            f"Stop once the file has not changed for this long (default {_QUIET_S:g} s).",
+            _FOLLOW,
+        ),
+    ] = None,
+    to: Annotated[str, flag(CONNECTION, "The processor.", metavar="ADDR")] = "tcp://127.0.0.1:5555",
+    sparse: options.Sparse = False,
+    acknowledged: options.Acknowledged = False,
     bind: options.Bind = False,
     timeout: options.Timeout = None,
     key: options.Key = None,
@@ -34,27 +48,70 @@ def run(
     config: options.ConfigFile = None,
 ) -> None:
     """Send a recording or an imported file to a processor."""
-    reading = options.import_options(locals(), dose=dose)
     import itertools
     import math
 
-    from pbmstream.client.push_socket import PushSocket
+    from pbmstream.client.follow import Growth, followed_messages
+    from pbmstream.client.links import open_link
     from pbmstream.client.replay import FramePicks, file_messages, replay
     from pbmstream.config import load_config
+    from pbmstream.estimators.counts.validation import as_positive
     from pbmstream.logs import logging_to_stderr
     from pbmstream.protocol.messages import as_stream_name
 
-    multiple, picks = options.parse_rate("--speed", speed), FramePicks(frames)
-    limits, paths = load_config(config, {}).limits, options.expand(files)
-    every_pass = (
-        file_messages(paths, reading, limits, picks, paced=math.isfinite(multiple))
-        for _ in (itertools.count() if loop else range(passes))
-    )
-    with (
-        logging_to_stderr(),
-        PushSocket(to, timeout, bind=bind, key=key, server_key=server_key) as link,
-    ):
-        rows = replay(
-            every_pass, link, multiple, None if stream is None else as_stream_name(stream)
+    multiple = options.parse_rate("--speed", "1" if speed is None else speed)
+    limits, paths, picks = load_config(config, {}).limits, options.expand(files), FramePicks(frames)
+    importing = reading.to_options(limits, dose=dose)
+    if follow and (len(paths) > 1 or loop or passes > 1):
+        raise InputError("--follow sends one file once: give one file, and no --loop or --passes")
+    if quiet_time is not None and not follow:
+        raise InputError("--quiet-time says when a growing file is finished: add --follow")
+    with ExitStack() as stack:
+        stack.enter_context(logging_to_stderr())
+        if follow:
+            quiet_s = _QUIET_S if quiet_time is None else as_positive("--quiet-time", quiet_time)
+            growth = Growth(paths[0], quiet_s)
+            stack.enter_context(_first_signal_calls(growth.stop))
+            every_pass = iter([picks.among(followed_messages(growth, importing))])
+        else:
+            every_pass = (
+                file_messages(paths, importing, limits, picks, paced=math.isfinite(multiple))
+                for _ in (itertools.count() if loop else range(passes))
+            )
+        link = open_link(
+            to,
+            timeout,
+            bind=bind,
+            key=key,
+            server_key=server_key,
+            sparse=sparse,
+            acknowledged=acknowledged,
         )
+        name = None if stream is None else as_stream_name(stream)
+        rows = replay(every_pass, stack.enter_context(link), multiple, name)
     print(f"sent {rows} rows to {to}")
+
+
+@contextmanager
+def _first_signal_calls(stop: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C lets what is in the file be sent. A second one interrupts that."""
+    import signal
+    import sys
+    import threading
+
+    def handle(*_: object) -> None:
+        stop()
+        for number in earlier:
+            signal.signal(number, signal.default_int_handler)
+        print("finishing with what is in the file; Ctrl-C again stops at once", file=sys.stderr)
+
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = {number: signal.getsignal(number) for number in numbers if in_main_thread}
+    try:
+        for number in earlier:
+            signal.signal(number, handle)
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

@@ -1,74 +1,96 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
+from pbmstream import units
 from pbmstream.cli import options
+from pbmstream.cli.options import CONNECTION, ESTIMATION, OUTPUT, flag, measured
 from pbmstream.errors import InputError, PbmstreamError
 
 if TYPE_CHECKING:
     from pbmstream.server.server import Server
 
+_PAGE, _ALARMS, _ACCESS = "The live page", "Alarms", "Access from other machines"
+
+
+def _address(text: str, group: str = CONNECTION) -> Any:
+    return flag(group, text, metavar="ADDR")
+
 
 def run(
     listen: Annotated[
-        str | None,
-        Option(metavar="ADDR", help="Where detectors connect (default tcp://127.0.0.1:5555)."),
+        str | None, _address("Where detectors connect (default tcp://127.0.0.1:5555).")
     ] = None,
     connect: Annotated[
-        str | None, Option(metavar="ADDR", help="In place of --listen, where the detector binds.")
+        str | None, _address("In place of --listen, where the detector binds.")
+    ] = None,
+    acknowledged: Annotated[
+        str | None, _address("A second address, for senders that keep each row until it is safe.")
     ] = None,
     publish: Annotated[
-        str | None,
-        Option(metavar="ADDR", help="Where subscribers connect (default tcp://127.0.0.1:5556)."),
+        str | None, _address("Where subscribers connect (default tcp://127.0.0.1:5556).")
+    ] = None,
+    idle_timeout: Annotated[
+        float | None,
+        measured(
+            units.TIME,
+            "TIME",
+            "Close a frame after this long without rows (default 10 s).",
+            CONNECTION,
+        ),
+    ] = None,
+    once: Annotated[
+        bool | None, flag(CONNECTION, "Exit after the first stream ends.", "--once")
     ] = None,
     out: options.Out = None,
     record: Annotated[
-        bool | None, Option("--record/--no-record", help="Keep the raw counts.")
+        bool | None, flag(OUTPUT, "Keep the raw counts.", "--record/--no-record")
     ] = None,
     roll_bytes: Annotated[
-        int | None, Option(help="Start a new recording file past this size.")
+        int | None,
+        measured(units.BYTES, "SIZE", "Start a new recording file past this size.", OUTPUT),
     ] = None,
+    logbook: Annotated[
+        bool | None, flag(OUTPUT, "Keep a logbook (the default).", "--logbook/--no-logbook")
+    ] = None,
+    log_json: Annotated[bool | None, flag(OUTPUT, "Log as JSON lines.", "--log-json")] = None,
     method: options.Method = None,
     dose: options.Dose = None,
     correlation: options.Correlation = None,
     variation: options.Variation = None,
     pin: options.Pin = None,
+    detector: options.DetectorFlag = None,
     integrate: options.Integrate = None,
+    align: options.Align = None,
+    workers: Annotated[int | None, flag(ESTIMATION, "Threads that refine frames.")] = None,
     tolerance: Annotated[
-        float | None, Option(help="For the beam-current alarm (default 0.1).")
+        float | None,
+        measured(
+            units.FRACTION, "FRACTION", "How far the beam current may stray (default 10%).", _ALARMS
+        ),
     ] = None,
     target_dose: Annotated[
         str | None,
-        Option(metavar="DOSE", help="Raise an alarm at this dose: '1e17 ions/cm2', or '500 pC'."),
-    ] = None,
-    logbook: Annotated[
-        bool | None, Option("--logbook/--no-logbook", help="Keep a logbook (the default).")
-    ] = None,
-    idle_timeout: Annotated[
-        float | None,
-        Option(metavar="S", help="Close a frame after this long without rows (default 10)."),
-    ] = None,
-    workers: Annotated[int | None, Option(help="Threads that refine frames.")] = None,
-    once: Annotated[bool | None, Option("--once", help="Exit after the first stream ends.")] = None,
-    key: Annotated[Path | None, Option(help="The processor's .key_secret file.")] = None,
-    allow: Annotated[Path | None, Option(help="A folder or file of clients' public keys.")] = None,
-    insecure: Annotated[
-        bool | None, Option("--insecure", help="Allow other machines in without keys.")
+        flag(_ALARMS, "Raise an alarm at this dose: '1e17 ions/cm2', or '500 pC'.", metavar="DOSE"),
     ] = None,
     monitor: Annotated[
-        bool | None, Option("--monitor/--no-monitor", help="Also serve the live page.")
+        bool | None, flag(_PAGE, "Also serve the live page.", "--monitor/--no-monitor")
     ] = None,
     http: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="The page (default 127.0.0.1:8050).")
+        str | None, flag(_PAGE, "The page's address (default 127.0.0.1:8050).", metavar="HOST:PORT")
     ] = None,
     allow_host: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="A further name that browsers use for the page (repeatable)."),
+        flag(_PAGE, "A further name that browsers use for the page (repeatable).", metavar="NAME"),
     ] = None,
-    log_json: Annotated[bool | None, Option("--log-json", help="Log as JSON lines.")] = None,
+    key: Annotated[Path | None, flag(_ACCESS, "The processor's .key_secret file.")] = None,
+    allow: Annotated[
+        Path | None, flag(_ACCESS, "A folder or file of clients' public keys.")
+    ] = None,
+    insecure: Annotated[
+        bool | None, flag(_ACCESS, "Allow other machines in without keys.", "--insecure")
+    ] = None,
     config: options.ConfigFile = None,
 ) -> None:
     """Run the processor."""
@@ -81,11 +103,15 @@ def run(
     settings = load_config(config, flags)
     if http and not settings.monitor:
         raise InputError("--http is the address of the page: add --monitor to serve it")
+    if allow_host and not settings.monitor:
+        raise InputError("--allow-host is a name for the page: add --monitor to serve it")
     sys.setswitchinterval(0.0005)  # or a row waits 5 ms for each turn that it needs at the GIL
     with ExitStack() as stack:
         stack.enter_context(logging_to_stderr(settings.log_json))
         server = stack.enter_context(Server(settings))
         ready = f"ready listen={server.listen_address} publish={server.publish_address}"
+        if server.acknowledged_address:
+            ready += f" acknowledged={server.acknowledged_address}"
         if settings.monitor:
             ready += (
                 f" monitor={stack.enter_context(monitor_child(server.publish_address, settings))}"

@@ -7,13 +7,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
+
+from pbmstream.client.link import MESSAGE_BYTES, Link
 from pbmstream.client.pacing import Pacer
-from pbmstream.client.push_socket import MESSAGE_BYTES, PushSocket
 from pbmstream.errors import InputError, about
-from pbmstream.formats.importers import ImportOptions, is_recording, open_source
+from pbmstream.formats.importers import ImportOptions, Source, is_recording, open_source
+from pbmstream.frames.flagged import with_flags
 from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.messages import End, Message, Rows, as_stream_name, encode
-from pbmstream.storage.recording import Damage, read_file
+from pbmstream.protocol.messages import End, Message, Rows, as_stream_name
+from pbmstream.storage.recording import Damage, Record, read_file
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +38,15 @@ class FramePicks:
     def __contains__(self, frame: int) -> bool:
         return any(first <= frame <= last for first, last in self._spans)
 
+    def among(self, messages: Iterable[Timed]) -> Iterator[Timed]:
+        return (each for each in messages if isinstance(each[1], End) or each[1].frame in self)
 
-def _recorded(path: Path, options: ImportOptions, limits: Limits) -> Iterator[Timed]:
+
+def recorded_messages(
+    path: Path, items: Iterable[Record | Damage], options: ImportOptions
+) -> Iterator[Timed]:
     previous = None
-    for item in read_file(path, limits):
+    for item in items:
         if isinstance(item, Damage):
             log.warning("%s: %s", path, item)
             continue
@@ -49,16 +57,29 @@ def _recorded(path: Path, options: ImportOptions, limits: Limits) -> Iterator[Ti
         previous = item.arrival
 
 
-def _imported(path: Path, options: ImportOptions, paced: bool) -> Iterator[Timed]:
-    with closing(open_source(path, options)) as source:
-        scan, stream = source.scan, as_stream_name(path.stem)
-        for note in source.notes:
+def imported_messages(path: Path, source: Source, paced: bool) -> Iterator[Timed]:
+    """The source's scan and notes are read afresh, as a growing file's may grow."""
+    stream, told = as_stream_name(path.stem), 0
+
+    def tell_notes() -> None:
+        nonlocal told
+        for note in source.notes[told:]:
             log.info("%s: %s", path, note)
-        row_s = (scan.cols + scan.flyback_pixels) * (scan.dwell_s or 0.0)
+        told = len(source.notes)
+
+    with closing(source):
+        tell_notes()
         for frame, row, counts in source.blocks():
-            step = 1 if paced and row_s else max(1, MESSAGE_BYTES // counts[0].nbytes)
+            tell_notes()
+            scan = source.scan
+            row_s = (scan.cols + scan.flyback_pixels) * (scan.dwell_s or 0.0)
+            # Flagged pixels are listed in each message's header, which must stay small.
+            singly = (paced and row_s) or np.ma.isMaskedArray(counts)
+            step = 1 if singly else max(1, MESSAGE_BYTES // counts[0].nbytes)
             for at in range(0, len(counts), step):
-                yield row_s, Rows(stream, frame, row + at, scan, counts[at : at + step])
+                described = with_flags(scan, row + at, counts[at : at + step])
+                yield row_s, Rows(stream, frame, row + at, *described)
+        tell_notes()
 
 
 def file_messages(
@@ -68,29 +89,27 @@ def file_messages(
     for path in paths:
         with about(path):
             if is_recording(path):
-                messages = _recorded(path, options, limits)
+                messages = recorded_messages(path, read_file(path, limits), options)
             else:
-                messages = _imported(path, options, paced)
-            yield from (t for t in messages if isinstance(t[1], End) or t[1].frame in picks)
+                messages = imported_messages(path, open_source(path, options), paced)
+            yield from picks.among(messages)
 
 
-def replay(
-    passes: Iterable[Iterable[Timed]], socket: PushSocket, speed: float, stream: str | None
-) -> int:
+def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: str | None) -> int:
     """Send each pass, numbering its frames on from the one before. Return the rows sent."""
     open_streams: dict[str, None] = {}
     try:
-        rows = _send_passes(passes, socket, speed, stream, open_streams)
+        rows = _send_passes(passes, link, speed, stream, open_streams)
     except BaseException:  # without an `end`, a second replay would be taken for repeats
-        socket.abort(*(encode(End(name)) for name in open_streams))
+        link.abort(*map(End, open_streams))
         raise
-    socket.finish(*(encode(End(name)) for name in open_streams))
+    link.finish(*map(End, open_streams))
     return rows
 
 
 def _send_passes(
     passes: Iterable[Iterable[Timed]],
-    socket: PushSocket,
+    link: Link,
     speed: float,
     stream: str | None,
     open_streams: dict[str, None],
@@ -101,16 +120,18 @@ def _send_passes(
         for delay, message in messages or ():
             name = stream or message.stream
             if isinstance(message, End):
-                ended[name] = None  # held back, if a later pass carries the stream on
+                ended[name] = None
+            # An end is held back while a later pass may carry the stream on.
+            if name in ended and (next_pass is None or isinstance(message, Rows)):
+                del ended[name]
+                if name in open_streams:
+                    link.send(End(name))
+                    del open_streams[name]
+            if isinstance(message, End):
                 continue
-            for each in [each for each in ended if each == name or next_pass is None]:
-                del ended[each]
-                if each in open_streams:
-                    socket.send(encode(End(each)))
-                    del open_streams[each]
             pacer.wait(delay / speed)
             open_streams[name] = None
-            socket.send(encode(message._replace(stream=name, frame=message.frame + shift)))
+            link.send(message._replace(stream=name, frame=message.frame + shift))
             rows += len(message.counts)
             lowest, highest = min(lowest, message.frame), max(highest, message.frame)
         if not rows:

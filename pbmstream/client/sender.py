@@ -8,10 +8,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbmstream.client.push_socket import MESSAGE_BYTES, PushSocket
+from pbmstream.client.link import MESSAGE_BYTES
+from pbmstream.client.links import open_link
 from pbmstream.errors import InputError, SendTimeout
 from pbmstream.estimators.counts.validation import as_counts
-from pbmstream.protocol.messages import End, Rows, as_index, as_stream_name, encode
+from pbmstream.protocol.messages import End, Rows, as_index, as_stream_name
 from pbmstream.protocol.scan import Scan
 from pbmstream.transport.keys import KeyPath
 
@@ -27,6 +28,11 @@ class Sender:
     `timeout` seconds, after which they raise SendTimeout. `frame` and `row` then still name the
     first row that was not queued. With `bind`, the processor connects to `address`. `key` is
     this client's secret key file and `server_key` the processor's public one.
+
+    With `sparse`, only the counts that are not zero are sent. With `acknowledged`, `address` is
+    that of `serve --acknowledged`: each row is kept, and sent again if need be, until the processor
+    has it on disk. `close` then returns only when all are safe, and an error names the first row
+    that is not.
     """
 
     def __init__(
@@ -39,15 +45,23 @@ class Sender:
         bind: bool = False,
         key: KeyPath | None = None,
         server_key: KeyPath | None = None,
+        sparse: bool = False,
+        acknowledged: bool = False,
     ) -> None:
         self.scan = scan
         self.stream = fresh_stream_name() if stream is None else as_stream_name(stream)
         self.frame = self.row = 0
-        row_bytes = 2 * scan.cols * scan.subacquisitions
-        self._socket = PushSocket(
-            address, timeout, bind=bind, key=key, server_key=server_key, row_bytes=row_bytes
+        self._link = open_link(
+            address,
+            timeout,
+            bind=bind,
+            key=key,
+            server_key=server_key,
+            sparse=sparse,
+            acknowledged=acknowledged,
+            row_bytes=2 * scan.cols * scan.subacquisitions,
         )
-        self.address = self._socket.address
+        self.address = self._link.address
 
     def send(self, block: ArrayLike, *, frame: int | None = None, row: int | None = None) -> None:
         """Send rows (k, cols, n) in the order acquired. They may run on into the next frame.
@@ -72,7 +86,7 @@ class Sender:
         while sent < len(counts):
             piece: np.ndarray = counts[sent : sent + min(most_rows, scan.rows - self.row)]
             try:
-                self._socket.send(encode(Rows(self.stream, self.frame, self.row, scan, piece)))
+                self._link.send(Rows(self.stream, self.frame, self.row, scan, piece))
             except SendTimeout as error:
                 raise SendTimeout(f"{error}; {sent} of this block's rows were queued") from None
             sent += len(piece)
@@ -80,9 +94,9 @@ class Sender:
             self.frame += finished
 
     def close(self) -> None:
-        """End the stream, and wait until everything has left this process."""
-        if not self._socket.closed:
-            self._socket.finish(encode(End(self.stream)))
+        """End the stream, and wait until everything has left this process, or is safe."""
+        if not self._link.closed:
+            self._link.finish(End(self.stream))
 
     def __enter__(self) -> Self:
         return self
@@ -95,5 +109,5 @@ class Sender:
     ) -> None:
         if error is None:
             self.close()
-        else:
-            self._socket.abort(encode(End(self.stream)))
+        elif undelivered := self._link.abort(End(self.stream)):
+            error.add_note(undelivered)

@@ -68,6 +68,9 @@ class Subscriber:
         return message
 
     def _take(self) -> Publication | None:
+        self._connection.check_process()
+        while self._socket.getsockopt(zmq.RCVMORE):  # the rest of a message that Ctrl-C cut
+            self._socket.recv()
         message, self._held = self._held, None
         while message is None and readable(self._socket):
             message, self._heard = Publication.decode(self._socket.recv_multipart()), True

@@ -15,6 +15,8 @@ class Status:
     repeated: int
     stale: int
     refused: int
+    resent: int
+    unsafe_messages: int
     recovered_rows: int
     refused_connections: int
     disconnections: int

@@ -1,4 +1,4 @@
-"""What the receiving thread does with each message: record it, assemble it, estimate, publish."""
+"""What the receiving thread does with rows: assemble, estimate, publish, and pass frames on."""
 
 import logging
 import time
@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbmstream.config import Config
-from pbmstream.errors import ProtocolError
 from pbmstream.estimators.diagnostics.misfits import MISFITS
 from pbmstream.frames import alarms, reports
 from pbmstream.frames.assembler import (
@@ -25,10 +24,11 @@ from pbmstream.frames.beam_alarms import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle
-from pbmstream.protocol.messages import Bytes, End, Message, Rows, decode
+from pbmstream.protocol.delivery import Session
+from pbmstream.protocol.messages import End, Header, Rows, encode
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
-from pbmstream.server.recorder import Recorder
+from pbmstream.server.recorder import Arrived, Recorder
 from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
 
 log = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 class _Live:
     track: LiveTrack
     beam_alarms: BeamAlarms
+    session: Session | None  # with acknowledged delivery
 
 
 class Processor:
@@ -46,7 +47,7 @@ class Processor:
         config: Config,
         publisher: Publisher,
         refinement_pool: RefinementPool,
-        recorder: Recorder | None,
+        recorder: Recorder,
         alarm_states: alarms.AlarmStates,
         doses: DoseReporter,
     ) -> None:
@@ -60,84 +61,86 @@ class Processor:
         self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
-        self.received = self.refused = self.ends = self.pixels = 0
+        self.pixels, self._closing = 0, False
 
-    def take(self, batch: Sequence[Sequence[Bytes]], listening_s: float) -> None:
-        """`listening_s` is the idle timeout's clock, which stops while the detector is held back.
+    def joins(self, rows: Rows, run: Sequence[Rows]) -> bool:
+        """Whether rows that waited together may be estimated together.
 
-        Consecutive rows that waited together are estimated together, which spares Python's
-        overhead just when the detector is ahead. No result depends on it.
+        That spares Python's overhead just when the detector is ahead. No result depends on it.
         """
-        now = time.time()
-        run: list[Rows] = []
-        for message in [each for parts in batch if (each := self._admit(parts, now))]:
-            if run and not (isinstance(message, Rows) and self._joins(message, run)):
-                self._add(run, listening_s, now)
-                run = []
-            if isinstance(message, End):
-                self.ends += 1
-                self.handle(self.assembler.end(message.stream), now)
-            else:
-                run.append(message)
-        if run:
-            self._add(run, listening_s, now)
-
-    def _admit(self, parts: Sequence[Bytes], now: float) -> Message | None:
-        self.received += 1
-        try:
-            message = decode(parts, self._config.limits)
-        except Exception as error:  # one message never stops the rest
-            self._refuse(1, error, now)
-            return None
-        if self._recorder:
-            self._recorder.append(message, parts, now)
-        return message
-
-    def _joins(self, rows: Rows, run: list[Rows]) -> bool:
         last, is_next = run[-1], self.assembler.is_simply_next
         follows = rows.stream == last.stream and rows.row == last.row + len(last.counts)
         return follows and is_next(rows) and (len(run) > 1 or is_next(last))
 
-    def _add(self, run: list[Rows], listening_s: float, now: float) -> None:
+    def assemble(
+        self, run: Sequence[Rows], listening_s: float, arrival: float, sequence: int = 0
+    ) -> list[Event]:
+        """Add rows that join, and return the events to `handle`. If it raises, none was added."""
         stream, frame, row, scan, counts = run[0]
-        try:
-            if len(run) > 1:
-                counts = np.concatenate([message.counts for message in run])
-            block = Block.reduce(stream, frame, row, scan, counts, arrival=now)
-            events = self.assembler.add(block, listening_s, len(run))
-        except Exception as error:
-            self._refuse(len(run), error, now)
-            return
-        if not events:
+        if len(run) > 1:
+            counts = np.concatenate([message.counts for message in run])
+        block = Block.reduce(stream, frame, row, scan, counts, sequence, arrival)
+        if not (events := self.assembler.add(block, listening_s, len(run))):
             self._throttle.warn(
                 "ignored repeated or stale rows of %r: frame %d, row %d", stream, frame, row
             )
-        self.handle(events, now, [message.row + len(message.counts) - 1 for message in run])
+        return events
 
-    def _refuse(self, messages: int, error: Exception, now: float) -> None:
-        self.refused += messages
-        reason = str(error) if isinstance(error, ProtocolError) else repr(error)
-        self.refusal(f"refused a message: {reason}", now)
+    def is_anothers(self, stream: str, session: Session | None) -> bool:
+        """Whether the stream is open for another sender. All plain senders count as one."""
+        return stream in self.streams and self.streams[stream].session is not session
+
+    def hand_over(self, stream: str, session: Session | None, now: float) -> None:
+        """End another sender's acquisition under this name, in the recording too."""
+        if self.is_anothers(stream, session):
+            old = self.streams[stream].session
+            marks = {"session": old.name, "sequence": old.next - 1} if old else None
+            self._recorder.append(
+                Arrived(Header(), encode(End(stream), more=marks), End(stream), now)
+            )
+            self.end(stream, now)
+
+    def end(self, stream: str, now: float) -> None:
+        self.handle(self.assembler.end(stream), now)
+
+    def end_session(self, session: Session, now: float) -> None:
+        if session.stream and not self.is_anothers(session.stream, session):
+            self.end(session.stream, now)
+
+    def close(self) -> None:
+        """Close the open frames. Their sessions are not over, and may go on after a restart."""
+        self._closing = True
+        self.handle(self.assembler.end_all(), time.time())
 
     def refusal(self, text: str, now: float) -> None:
         self._throttle.warn("%s", text)
         self._alarm_states.raise_alarm(alarms.REFUSED, None, text, now)
         self._alarm_states.clear_after(alarms.REFUSED, None, now, alarms.LINGER_S)
 
-    def handle(self, events: list[Event], now: float, last_rows: Sequence[int] = ()) -> None:
-        """`last_rows` has one entry for each message behind these events: each gets a `beam`."""
+    def handle(
+        self,
+        events: list[Event],
+        now: float,
+        run: Sequence[Rows] = (),
+        session: Session | None = None,
+        recovered: bool = False,
+    ) -> None:
+        """`run` holds the messages behind these events: each gets a `beam`.
+
+        `recovered` rows came from the journal. The running dose may have them from their result.
+        """
         added = [event.block for event in events if isinstance(event, Added)]
         for event in events:
             match event:
                 case Added(block):
-                    self._estimate(block, last_rows if block is added[-1] else (), now)
+                    self._estimate(block, run if block is added[-1] else (), recovered, now)
                 case Closed(frame):
                     self._refine(frame, now)
                 case Started(stream):
                     self._refinement.end_acquisition(stream)
                     self._doses.start(stream, now)
                     beam_alarms = BeamAlarms(stream, self._config.tolerance, self._alarm_states)
-                    self.streams[stream] = _Live(LiveTrack(self._settings), beam_alarms)
+                    self.streams[stream] = _Live(LiveTrack(self._settings), beam_alarms, session)
                 case Skipped(stream, frames):
                     self._alarm_states.raise_alarm(
                         alarms.MISSING_ROWS, stream, f"{frames} whole frame(s) never arrived", now
@@ -146,9 +149,10 @@ class Processor:
                     self.refusal(f"two scans may share the name {stream!r}: {text}", now)
                 case Ended(stream):
                     self._refinement.end_acquisition(stream)
-                    del self.streams[stream]
+                    if (ended := self.streams.pop(stream).session) and not self._closing:
+                        self._refinement.release(ended)
 
-    def _estimate(self, block: Block, last_rows: Sequence[int], now: float) -> None:
+    def _estimate(self, block: Block, run: Sequence[Rows], recovered: bool, now: float) -> None:
         live, publisher = self.streams[block.stream], self._publisher
         self.pixels += block.histograms.pixels
         try:
@@ -160,12 +164,14 @@ class Processor:
             )
             live.track = LiveTrack(self._settings)
             return
-        self._doses.add_rows(block, rows, now)
+        if not recovered:
+            self._doses.add_rows(block, rows, now)
         if readings:
             live.beam_alarms.check(
                 self._settings.apply(block.scan), rows, readings, now, block.frame
             )
-        for row in last_rows if "beam" in publisher.wanted else ():
+        for message in run if "beam" in publisher.wanted else ():
+            row = message.row + len(message.counts) - 1
             reading = (
                 readings[min(row - block.row, len(readings) - 1)]
                 if readings
@@ -179,10 +185,10 @@ class Processor:
                 publisher.publish(report)
 
     def _refine(self, frame: Frame, now: float) -> None:
-        if self._recorder:
-            self._recorder.sync(frame.stream)
-        self._refinement.submit(frame)
-        self.streams[frame.stream].beam_alarms.frame_closed(frame)
+        live = self.streams[frame.stream]
+        self._recorder.sync(frame.stream)
+        self._refinement.submit(frame, live.session)
+        live.beam_alarms.frame_closed(frame)
         if frame.missing_rows:
             text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"
             self._alarm_states.raise_alarm(

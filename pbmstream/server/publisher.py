@@ -4,12 +4,10 @@ import zmq
 
 from pbmstream.protocol.publications import TOPICS, Publication
 from pbmstream.transport.keys import Authenticator
-from pbmstream.transport.sockets import HANDSHAKE_FAILURES, attach, readable
+from pbmstream.transport.sockets import HANDSHAKE_FAILURES, attach, readable, try_send
 
 _QUEUED_MESSAGES = 1000  # a subscriber, of about 32 KiB at most
 _LONGEST_SUBSCRIPTION = 4096
-_MORE = int(zmq.SNDMORE)
-CLOSE_LINGER_MS = 500
 
 
 class Publisher:
@@ -46,7 +44,4 @@ class Publisher:
         return greet
 
     def publish(self, publication: Publication) -> None:
-        *parts, last = publication.encode()
-        for part in parts:  # send_multipart's own checks would take longer than the sending
-            self.socket.send(part, _MORE)
-        self.socket.send(last)
+        try_send(self.socket, publication.encode(), 0)

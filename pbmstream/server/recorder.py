@@ -1,184 +1,195 @@
-"""Appends messages to recordings on its own thread, so that a slow disk is not a slow receiver."""
+"""Writes messages to the disk on its own thread, so that a slow disk is not a slow receiver.
 
-import itertools
+They go to the recordings, with `record`, and to the journal, if they are to be acknowledged.
+"""
+
+import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from pbmstream.config import Config
 from pbmstream.protocol.limits import MIB
-from pbmstream.protocol.messages import Bytes, Message, Rows
+from pbmstream.protocol.messages import Bytes, Header, Message, Rows, as_dense
+from pbmstream.server.recordings import MESSAGE_OVERHEAD, Entry, Recordings
 from pbmstream.server.write_faults import WriteFaults
+from pbmstream.storage.journal import Journal
 from pbmstream.storage.packing import Packer
-from pbmstream.storage.paths import stream_folder
-from pbmstream.storage.recording import RecordingFile, encode_record
+from pbmstream.storage.recording import encode_record
+
+log = logging.getLogger(__name__)
 
 _QUEUE_BYTES = 64 * MIB  # beyond it the detector is held back
-_HELD_BYTES = 128 * MIB  # of packed records kept through a failure
-_MESSAGE_OVERHEAD = 1024
-_BATCH_S, _RETRY_S = 0.02, 1.0
-_MOST_OPEN_FILES = 32
+_MUCH_HELD_BYTES = 32 * MIB  # of packed records: beyond it, acknowledged senders are held back
+_BATCH_S, _COMMIT_S, _RETRY_S = 0.02, 0.05, 1.0
 
 
-class _Entry(NamedTuple):
-    stream: str
-    frame: int | None  # None for `end`
-    starts_frame: bool
-    record: bytes
+class Arrived(NamedTuple):
+    header: Header
+    parts: Sequence[Bytes]
+    message: Message
+    time: float  # seconds since 1970
 
 
-@dataclass
-class _Open:
-    file: RecordingFile
-    frame: int | None = None
-    used: float = 0.0
+class _Queued(NamedTuple):
+    arrived: Arrived
+    session: str | None
+    record: bool
+    journal: bool
+    size: int
 
 
 class Recorder:
-    """Files roll over only between groups of `group_frames`, which are integrated together."""
+    """`wake` is called when there is news in `safe`. With nothing to write, it starts no thread."""
 
-    def __init__(self, out: Path, roll_bytes: int, group_frames: int, faults: WriteFaults) -> None:
-        self._group_frames = group_frames
-        self._out, self._roll_bytes, self._faults = out, roll_bytes, faults
-        self._queue: deque[tuple[Message, Sequence[Bytes], float] | str] = deque()
+    def __init__(
+        self, config: Config, journal: Journal | None, faults: WriteFaults, wake: Callable[[], None]
+    ) -> None:
+        self._journal, self._faults, self._wake = journal, faults, wake
+        self._limits, self._record = config.limits, config.record
+        self._recordings = Recordings(Path(config.out), config.roll_bytes, config.integrate, faults)
+        self._queue: deque[_Queued | Callable[[], object]] = deque()
         self._bytes_in = self._bytes_out = 0  # each has one writer, so neither needs a lock
-        self._held: deque[_Entry] = deque()
-        self._held_bytes = 0
-        self._files: dict[str, _Open] = {}
-        self._to_sync: set[str] = set()
-        self._retry_at = 0.0
+        self._recorded: dict[str, int] = {}  # of each session, in an earlier run
+        self._releases: dict[str, tuple[str, int]] = {}
+        self.safe: deque[tuple[str, int]] = deque()  # a session, and its first unsafe message
+        self.journal_fault: str | None = None
+        self._commit_at = 0.0
         self._packer = Packer()
         self._stopping = threading.Event()
-        self.lost_messages = 0
         self._thread = threading.Thread(target=self._run, name="recorder")
-        self._thread.start()
+        if self._record or journal:
+            self._thread.start()
 
     @property
     def full(self) -> bool:
         return self._bytes_in - self._bytes_out > _QUEUE_BYTES
 
-    def append(self, message: Message, parts: Sequence[Bytes], arrival: float) -> None:
-        self._bytes_in += _size(parts)
-        self._queue.append((message, parts, arrival))
+    @property
+    def holds_much(self) -> bool:
+        """Whether so much waits for a failing disk that no more should be taken on trust."""
+        journal_bytes = self._journal.unwritten_bytes if self._journal else 0
+        return max(self._recordings.held_bytes, journal_bytes) > _MUCH_HELD_BYTES
+
+    @property
+    def lost_messages(self) -> int:
+        return self._recordings.lost_messages
+
+    def append(
+        self,
+        arrived: Arrived,
+        session: str | None = None,
+        record: bool = True,
+        journaled: bool = False,
+    ) -> None:
+        record, journal = record and self._record, session is not None and not journaled
+        if record or journal:
+            message = arrived.message
+            size = len(arrived.parts[0]) + MESSAGE_OVERHEAD
+            size += message.counts.nbytes if isinstance(message, Rows) else 0
+            self._bytes_in += size
+            self._queue.append(_Queued(arrived, session, record, journal, size))
 
     def sync(self, stream: str) -> None:
         """Bring all that was appended for `stream` to the disk."""
-        self._queue.append(stream)
+        if self._record:
+            self._queue.append(partial(self._recordings.sync, stream))
+
+    def resume(self, session: str, stream: str) -> None:
+        """Carry on the recording of an earlier run, so that it holds each message once."""
+
+        def resume() -> None:
+            self._recorded[session] = self._recordings.resume(stream, session, self._limits)
+
+        if self._record:
+            self._queue.append(resume)
+
+    def release(self, session: str, stream: str, stop: int) -> None:
+        """The messages before `stop` have their results. Any thread may call it."""
+        self._queue.append(partial(self._releases.__setitem__, session, (stream, stop)))
+
+    def keep(self, session: str, sequence: int) -> None:
+        """The frame that begins with this message has no result, so its counts must stay."""
+        if self._journal and not self._record:
+            self._queue.append(partial(self._journal.keep, session, sequence))
+
+    def set_aside(self, session: str, error: Exception) -> None:
+        """The journal can't be processed as things stand, so its files must stay."""
+        log.error("some rows in the journal have no result: %s", error)
+        self._faults.failed("results", error)
+        self._faults.succeeded("results")
+        if self._journal:
+            self._journal.keep(session)
+
+    def forget(self, session: str) -> None:
+        if self._journal:
+            self._queue.append(partial(self._journal.forget, session))
 
     def close(self) -> None:
         self._stopping.set()
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
 
     def _run(self) -> None:
         while not self._stopping.wait(0 if self._queue else _BATCH_S):
             self._pack()
-            if time.monotonic() >= self._retry_at:
-                self._write()
+            if time.monotonic() >= self._recordings.retry_at:
+                self._recordings.write()
+            if time.monotonic() >= self._commit_at:
+                self._commit()
         self._pack()
-        self._write()
-        self.lost_messages += len(self._held)
-        for stream in list(self._files):
-            self._close_or_report(stream)
+        self._recordings.write()
+        self._commit()
+        self._recordings.close()
 
     def _pack(self) -> None:
         for _ in range(len(self._queue)):
             item = self._queue.popleft()
-            if isinstance(item, str):
-                self._to_sync.add(item)
+            if not isinstance(item, _Queued):
+                item()
                 continue
-            message, parts, arrival = item
-            frame, row = message[1:3] if isinstance(message, Rows) else (None, None)
             try:
-                record = encode_record(parts, arrival, self._packer)
-                entry = _Entry(message.stream, frame, row == 0, record)
+                self._pack_one(item)
             except Exception as error:  # such as no memory: the thread must outlive it
-                self.lost_messages += 1
                 self._faults.failed("recording", error)
-            else:
-                self._held.append(entry)
-                self._held_bytes += len(entry.record) + _MESSAGE_OVERHEAD
-            self._bytes_out += _size(parts)
-        while self._retry_at and self._held_bytes > _HELD_BYTES:
-            self._held_bytes -= len(self._held.popleft().record) + _MESSAGE_OVERHEAD
-            self.lost_messages += 1
+                if item.journal:  # a gap in the journal would be acked with what follows it
+                    self._queue.appendleft(item)
+                    self._stopping.wait(_RETRY_S)
+                    return
+                self._recordings.lost_messages += 1
+            self._bytes_out += item.size
 
-    def _write(self) -> None:
-        """Write what is held. One stream's failure does not keep the others' records back."""
-        by_stream: dict[str, deque[_Entry]] = {stream: deque() for stream in self._to_sync}
-        for entry in self._held:
-            by_stream.setdefault(entry.stream, deque()).append(entry)
-        self._held, self._retry_at = deque(), 0.0
-        for stream, entries in by_stream.items():
-            try:
-                self._write_stream(stream, entries)
-            except OSError as error:
-                self._faults.failed("recording", error)
-                self._retry_at = time.monotonic() + _RETRY_S
-                self._held += entries
-                with suppress(OSError):  # the next attempt starts a new file
-                    self._close(stream)
-        self._to_sync.clear()
-        self._held_bytes = sum(len(entry.record) + _MESSAGE_OVERHEAD for entry in self._held)
-        if by_stream and not self._retry_at:
-            self._faults.succeeded("recording")
-        newest_first = sorted(self._files, key=lambda stream: -self._files[stream].used)
-        for stream in newest_first[_MOST_OPEN_FILES:]:  # streams that never sent `end`
-            self._close_or_report(stream)
+    def _pack_one(self, item: _Queued) -> None:
+        (header, parts, message, arrival), session = item.arrived, item.session
+        frame, row = message[1:3] if isinstance(message, Rows) else (None, None)
+        record = encode_record(as_dense(header, parts, message), arrival, self._packer)
+        if session and item.journal and self._journal:
+            self._journal.append(session, header.sequence, frame, record)
+        if item.record and not (session and header.sequence < self._recorded.get(session, 0)):
+            self._recordings.append(Entry(message.stream, frame, row == 0, record))
 
-    def _write_stream(self, stream: str, entries: deque[_Entry]) -> None:
-        if stream in self._files:
-            self._files[stream].file.check_present()
-        while entries:
-            first = entries[0]
-            if stream in self._files and self._should_roll(self._files[stream], first):
-                self._close(stream)
-            current = self._files.get(stream) or self._open(stream)
-            run = list(next(itertools.groupby(entries, lambda entry: entry.frame))[1])
-            current.file.append(b"".join(entry.record for entry in run))
-            for _ in run:
-                entries.popleft()
-            if first.frame is None:
-                self._close(stream)
-            else:
-                current.frame, current.used = max(first.frame, current.frame or 0), time.monotonic()
-        if stream in self._to_sync and stream in self._files:
-            self._files[stream].file.sync()
-
-    def _should_roll(self, current: _Open, entry: _Entry) -> bool:
-        """Only as a frame begins, so that each file can be processed by itself."""
-        if entry.frame is None or current.frame is None or not entry.starts_frame:
-            return False
-        if entry.frame % self._group_frames:
-            return False
-        # A detector that restarts never passes its old frame number.
-        return current.file.size >= self._roll_bytes * (1 if entry.frame > current.frame else 2)
-
-    def _open(self, stream: str) -> _Open:
-        folder = stream_folder(self._out, stream)
-        folder.mkdir(parents=True, exist_ok=True)
-        numbers = (path.stem.removeprefix("recording-") for path in folder.glob("recording-*.pbm"))
-        number = 1 + max((int(n) for n in numbers if n.isdecimal()), default=-1)
-        self._files[stream] = _Open(RecordingFile(folder / f"recording-{number:06d}.pbm"))
-        return self._files[stream]
-
-    def _close(self, stream: str) -> None:
-        if current := self._files.pop(stream, None):
-            current.file.close()
-            if current.file.has_records:
-                current.file.check_present()
-            else:
-                current.file.path.unlink()
-
-    def _close_or_report(self, stream: str) -> None:
+    def _commit(self) -> None:
+        """Make the journal safe, say so, and delete from it what is no longer needed."""
+        if not (journal := self._journal):
+            return
+        self._commit_at = time.monotonic() + _COMMIT_S
+        safe, error = journal.commit()
+        if safe:
+            self.safe += safe.items()
+            self._wake()
         try:
-            self._close(stream)
-        except OSError as error:
-            self._faults.failed("recording", error)
-
-
-def _size(parts: Sequence[Bytes]) -> int:
-    return sum(map(len, parts)) + _MESSAGE_OVERHEAD
+            for session, (stream, stop) in list(self._releases.items()):
+                if self._recordings.flush(stream) and journal.release(session, stop):
+                    del self._releases[session]
+        except OSError as failure:
+            error = error or failure
+        if error:
+            self.journal_fault = self._faults.failed("journal", error)
+            self._commit_at = time.monotonic() + _RETRY_S
+        elif self.journal_fault:
+            self.journal_fault = None
+            self._faults.succeeded("journal")

@@ -17,10 +17,13 @@ from pbmstream.frames.frame import Frame
 from pbmstream.frames.integrator import Integrator, integrate
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
+from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.limits import MIB
 from pbmstream.protocol.publications import Publication
-from pbmstream.server.result_writer import ResultWriter
+from pbmstream.server.recorder import Recorder
+from pbmstream.server.result_writer import ResultWriter, Unwritten
 from pbmstream.server.write_faults import WriteFaults
+from pbmstream.storage.delivered_results import Delivery
 from pbmstream.storage.results import result_path
 from pbmstream.text import as_unicode
 
@@ -41,6 +44,15 @@ class Failure(NamedTuple):
 class _Job(NamedTuple):
     frame: Frame
     refined: Future[Refined]
+    session: str | None  # with acknowledged delivery
+
+
+class _Release(NamedTuple):
+    """A session's messages before `stop` are not needed once their results are on the disk."""
+
+    session: str
+    stream: str
+    stop: int
 
 
 Notice = Publication | Failure
@@ -56,13 +68,17 @@ class RefinementPool:
         notify: Callable[[list[Notice]], None],
         wanted: Callable[[], frozenset[str]],
         on_written: Callable[[Result, Path], None],
+        recorder: Recorder,
     ) -> None:
+        self._recorder = recorder
         self._config, self._notify, self._wanted = config, notify, wanted
         self._settings, self._out = config.settings(), Path(config.out)
         workers = config.workers or min(max((os.cpu_count() or 1) - 1, 1), _MOST_WORKERS)
         self._pool = ThreadPoolExecutor(workers, "refine", _lower_priority)
-        self._jobs: queue.SimpleQueue[_Job | str | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[_Job | _Release | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}
+        self._deliveries: dict[str, dict[int, Delivery]] = {}  # of each stream's latest group
+        self._releases: dict[str, _Release] = {}
         self.writer = ResultWriter(self._out, faults, on_written)
         # Each of these has one writing thread, so none needs a lock.
         self.submitted = self._finished = self._bytes_in = self._bytes_out = self.failed = 0
@@ -82,10 +98,15 @@ class RefinementPool:
         """One frame, however large, never holds the next one back."""
         return self.backlog_frames > 1 and self.backlog_bytes > self._config.limits.backlog_bytes
 
-    def submit(self, frame: Frame) -> None:
+    def submit(self, frame: Frame, session: Session | None = None) -> None:
         self.submitted += 1
         self._bytes_in += _charge(frame)
-        self._jobs.put(_Job(frame, self._pool.submit(refinement.refine, frame, self._settings)))
+        refined = self._pool.submit(refinement.refine, frame, self._settings)
+        self._jobs.put(_Job(frame, refined, session.name if session else None))
+
+    def release(self, session: Session) -> None:
+        """All that the session has sent so far is in the frames that have been submitted."""
+        self._jobs.put(_Release(session.name, session.stream or "", session.next))
 
     def end_acquisition(self, stream: str) -> None:
         """No later frame will be integrated with those submitted so far."""
@@ -103,7 +124,13 @@ class RefinementPool:
             if self.writer.held and time.monotonic() >= retry_at:
                 self.writer.retry()
                 retry_at = time.monotonic() + _RETRY_S
+            self._pass_on_releases()
         self.writer.close()
+        self._pass_on_releases()
+
+    def _pass_on_releases(self) -> None:
+        for session in self._releases.keys() - self.writer.unwritten_sessions():
+            self._recorder.release(*self._releases.pop(session))
 
     def _take_job(self) -> bool:
         try:
@@ -112,33 +139,56 @@ class RefinementPool:
             return True
         if isinstance(job, _Job):
             self._finish(job)
-        elif job is not None and (integrator := self._integrators.pop(job, None)):
-            self._integrate(integrator.flush())
+        elif isinstance(job, _Release):
+            self._releases[job.session] = job
+        elif job is not None:
+            if integrator := self._integrators.pop(job, None):
+                self._integrate(integrator.flush())
+            self._deliveries.pop(job, None)
         return job is not None
 
     def _finish(self, job: _Job) -> None:
         frame, size = job.frame, self._config.integrate
+        deliveries = self._deliveries.setdefault(frame.stream, {})
+        if job.session:
+            first = min(block.origin for block in frame.blocks)
+            deliveries[frame.number] = Delivery(job.session, first, len(frame.digests))
         try:
             refined = job.refined.result()
-            self._deliver(refined.result, refinement.fingerprint(frame, self._settings))
+            self._deliver([refined], refined.result, refinement.fingerprint(frame, self._settings))
             if size > 1:
                 integrator = self._integrators.setdefault(frame.stream, Integrator(size))
                 self._integrate(integrator.add(refined))
         except Exception as error:  # it costs this frame's result, and nothing else
             self._fail(frame.stream, frame.number, error)
+        if job.session:
+            # The latest group stays in the journal: it may be unfinished, and after a restart it
+            # is what tells a repeated row from a new one.
+            for number in [n for n in deliveries if n // size != frame.number // size]:
+                del deliveries[number]
+            first = min(delivery.first for delivery in deliveries.values())
+            self._releases[job.session] = _Release(job.session, frame.stream, first)
         self._bytes_out += _charge(frame)
         self._finished += 1
 
     def _integrate(self, groups: list[list[Refined]]) -> None:
         for group in groups:
             try:
-                self._deliver(integrate(group, self._config.integrate), "", integrated=True)
+                result = integrate(group, self._config.integrate, align=self._config.align)
+                self._deliver(group, result, "", integrated=True)
             except Exception as error:
                 self._fail(group[0].result.stream, group[0].result.frame, error)
 
-    def _deliver(self, result: Result, fingerprint: str, integrated: bool = False) -> None:
+    def _deliver(
+        self, group: list[Refined], result: Result, fingerprint: str, integrated: bool = False
+    ) -> None:
         wanted_path = result_path(self._out, result.stream, result.frame, integrated)
-        path = self.writer.write(result, wanted_path, fingerprint)
+        delivery = self._deliveries[result.stream].get(group[0].result.frame)
+        if delivery and integrated:
+            delivery = delivery._replace(rows=sum(len(refined.rows) for refined in group))
+        path, is_new = self.writer.write(Unwritten(result, wanted_path, fingerprint, delivery))
+        if not is_new:
+            return
         if path:
             log.info("wrote %s", path)
         notices: list[Notice] = []
@@ -152,6 +202,8 @@ class RefinementPool:
     def _fail(self, stream: str, frame: int, error: Exception) -> None:
         log.error("frame %d of %r has no result", frame, stream, exc_info=error)
         self.failed += 1
+        if delivery := self._deliveries[stream].get(frame):
+            self._recorder.keep(delivery.session, delivery.first)
         self._notify([Failure(stream, frame, error)])
 
 

@@ -6,11 +6,12 @@ from pbmstream.config import Config
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
+from pbmstream.protocol.messages import sparse_codec
 from pbmstream.protocol.scan import Scan
-from pbmstream.storage.packing import Packer
+from pbmstream.storage.packing import Packer, unpack
 
 
-def warm_up(config: Config) -> None:
+def warm_up(config: Config, journal: bool = False) -> None:
     rng = np.random.default_rng(0)
     scan = Scan(4, 256, 16, 1.6, correlation=0.9, variation=0.1)  # a dose low enough to be pooled
     counts = rng.poisson(3 * rng.poisson(0.1, (scan.rows, scan.cols, scan.subacquisitions)))
@@ -22,6 +23,14 @@ def warm_up(config: Config) -> None:
         ):
             refined = refine_offline(gather("", 0, scan, [(0, block)]), Settings(method))
         if config.integrate > 1:
+            integrate([refined], 1, align=config.align)
+    if config.detector != "ideal":
+        lit = rng.poisson(3 * rng.poisson(0.1, (20, 256, 16)))
+        late = rng.binomial(lit, 0.2)  # a tail, so that a law is learned
+        lit = (lit - late + np.roll(late, 1, axis=2) + rng.poisson(0.01, lit.shape)).astype("u1")
+        refined = refine_offline(gather("", 0, Scan(*lit.shape), [(0, lit)]), Settings())
+        if config.integrate > 1:
             integrate([refined], 1)
-    if config.record:
-        Packer().pack(bytes(8))
+    sparse_codec()
+    if config.record or journal:
+        unpack(Packer().pack(bytes(8)), 8)

@@ -12,12 +12,12 @@ class WriteFaults:
         self._unseen: dict[str, str] = {}
         self.count = 0
 
-    def failed(self, what: str, error: Exception) -> None:
+    def failed(self, what: str, error: Exception) -> str:
+        text = as_unicode(f"can't write the {what}: {error}")
         with self._lock:
-            self._failing[what] = self._unseen[what] = as_unicode(
-                f"can't write the {what}: {error}"
-            )
+            self._failing[what] = self._unseen[what] = text
             self.count += 1
+        return text
 
     def succeeded(self, what: str) -> None:
         with self._lock:

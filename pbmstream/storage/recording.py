@@ -4,7 +4,7 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -23,6 +23,7 @@ _HEAD = struct.Struct("<4sdIIII")  # mark, arrival, three sizes, the body's CRC
 _CRC = struct.Struct("<I")
 _PREAMBLE_BYTES, _HEAD_BYTES = _PREAMBLE.size + _CRC.size, _HEAD.size + _CRC.size
 _SEARCH_BYTES = 1 << 16
+_CUT_SHORT = "the file is cut short"
 
 
 class Record(NamedTuple):
@@ -38,6 +39,12 @@ class Damage(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.length} bytes from byte {self.offset} can't be read: {self.reason}"
+
+
+class Stored(NamedTuple):
+    record: Record
+    parts: list[Bytes]  # the message as it came
+    end: int  # where the next record starts
 
 
 def _with_checksum(data: bytes) -> bytes:
@@ -57,10 +64,17 @@ def encode_record(parts: Sequence[Bytes], arrival: float, packer: Packer) -> byt
 
 
 class RecordingFile:
-    """A new file that records are appended to. Each goes straight to the operating system."""
+    """A file that records are appended to. Each goes straight to the operating system.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.size = path, 0
+    It is new, unless `size` says where an existing file's last whole record ends.
+    """
+
+    def __init__(self, path: Path, size: int = 0) -> None:
+        self.path, self.size = path, size
+        if size:
+            os.truncate(path, size)
+            self._file = path.open("ab", buffering=0)
+            return
         self._file = path.open("xb", buffering=0)
         try:
             self.append(_with_checksum(_PREAMBLE.pack(MAGIC, FORMAT_VERSION)))
@@ -102,6 +116,11 @@ class RecordingFile:
 
 def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
     """Every whole record in order, and each stretch between them that can't be read."""
+    return (item if isinstance(item, Damage) else item.record for item in _read_all(file, limits))
+
+
+def _read_all(file: BinaryIO, limits: Limits, start: int = 0) -> Iterator[Stored | Damage]:
+    """`start` is 0, or the end of a whole record."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     preamble = file.read(_PREAMBLE_BYTES)
@@ -114,20 +133,22 @@ def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
             )
     else:
         cut = size < _PREAMBLE_BYTES
-        damage = (0, "the file is cut short" if cut else "the file's first bytes are damaged")
+        damage = (0, _CUT_SHORT if cut else "the file's first bytes are damaged")
         offset = _find_mark(file, 0, size)
     recognised = MAGIC.startswith(preamble[: len(MAGIC)])
+    if start:
+        offset, damage, recognised = start, None, True
     while offset < size:
         try:
-            record, end = read_record(file, offset, limits)
+            stored = _read_one(file, offset, limits)
         except InputError as error:
             damage = damage or (offset, str(error))
             offset = _find_mark(file, offset + 1, size)
             continue
         if damage:
             yield Damage(damage[0], offset - damage[0], damage[1])
-        yield record
-        offset, damage, recognised = end, None, True
+        yield stored
+        offset, damage, recognised = stored.end, None, True
     if not recognised:
         raise InputError("it is not a pbmstream recording")
     if damage:
@@ -136,26 +157,32 @@ def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
 
 def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, int]:
     """The record at `offset`, and where the next starts. Sizes are checked before any is used."""
+    record, _, end = _read_one(file, offset, limits)
+    return record, end
+
+
+def _read_one(file: BinaryIO, offset: int, limits: Limits) -> Stored:
     size = file.seek(0, os.SEEK_END)
     file.seek(offset)
     head = file.read(_HEAD_BYTES)
     if len(head) < _HEAD_BYTES:
-        raise InputError("the file is cut short")
+        raise InputError(_CUT_SHORT)
     if not (head.startswith(_MARK) and _checksum_matches(head, _HEAD_BYTES)):
         raise InputError("a record's head is damaged")
     _, arrival, header_bytes, payload_bytes, packed_bytes, checksum = _HEAD.unpack_from(head)
-    if header_bytes > limits.header_bytes or payload_bytes > limits.payload_bytes:
-        raise InputError("a record is over the limit header_bytes or payload_bytes")
+    limits.check("header_bytes", header_bytes, "the size of a record's header")
+    limits.check("payload_bytes", payload_bytes, "the size of a record's counts")
     if packed_bytes > largest_packed(payload_bytes) or not math.isfinite(arrival):
         raise InputError("a record's head makes no sense")
     if (end := offset + _HEAD_BYTES + header_bytes + packed_bytes) > size:
-        raise InputError("the file is cut short")
+        raise InputError(_CUT_SHORT)
     body = memoryview(file.read(header_bytes + packed_bytes))
     if zlib.crc32(body) != checksum:
         raise InputError("a record fails its checksum")
     try:
-        payload = [unpack(body[header_bytes:], payload_bytes)] if payload_bytes else []
-        return Record(offset, arrival, decode([body[:header_bytes], *payload], limits)), end
+        parts: list[Bytes] = [body[:header_bytes]]
+        parts += [unpack(body[header_bytes:], payload_bytes)] if payload_bytes else []
+        return Stored(Record(offset, arrival, decode(parts, limits)), parts, end)
     except InputError as error:
         raise InputError(f"a record is refused: {error}") from None
 
@@ -168,10 +195,64 @@ def _find_mark(file: BinaryIO, offset: int, size: int) -> int:
     return size
 
 
+def follow_records(
+    file: BinaryIO, limits: Limits, wait: Callable[[], bool]
+) -> Iterator[Record | Damage]:
+    """Read a file as it grows. `wait` pauses, and returns False once no more will be written.
+
+    What can't be read at the file's end may be half-written, so it is damage only once a whole
+    record follows it, or the file is finished.
+    """
+    offset, growing = 0, True
+    while True:
+        damage = None
+        for item in _read_all(file, limits, offset):
+            if isinstance(item, Damage):
+                damage = item
+                continue
+            if damage:
+                yield damage
+            damage, (record, _, offset) = None, item
+            yield record
+        if not growing:
+            yield from [damage] if damage else []
+            return
+        growing = wait()
+
+
+def read_tail(path: Path, limits: Limits) -> tuple[Stored, bool] | None:
+    """The last whole record, and whether nothing but a write that was cut off follows it."""
+    with path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        for stop in range(size, 0, -_SEARCH_BYTES):
+            start = file.seek(max(stop - _SEARCH_BYTES, 0))
+            data, found = file.read(stop - start + len(_MARK) - 1), None
+            while (found := data.rfind(_MARK, 0, found)) >= 0:
+                with suppress(InputError):
+                    last = _read_one(file, start + found, limits)
+                    return last, _is_cut_short(file, last.end, limits)
+    return None
+
+
+def _is_cut_short(file: BinaryIO, offset: int, limits: Limits) -> bool:
+    try:
+        _read_one(file, offset, limits)
+    except InputError as error:
+        return str(error) == _CUT_SHORT
+    return False
+
+
 def read_file(path: Path, limits: Limits) -> Iterator[Record | Damage]:
     """Errors don't repeat the path: the caller names it."""
+    return (item if isinstance(item, Damage) else item.record for item in read_parts(path, limits))
+
+
+def read_parts(path: Path, limits: Limits, sync: bool = False) -> Iterator[Stored | Damage]:
+    """As `read_file`, with each record's message as it came. `sync` first flushes the file."""
     try:
-        with path.open("rb") as file:
-            yield from read_records(file, limits)
+        with path.open("r+b" if sync else "rb") as file:
+            if sync:
+                os.fsync(file.fileno())
+            yield from _read_all(file, limits)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None

@@ -10,8 +10,8 @@ import numpy as np
 
 from pbmsim.digitiser import Digitiser
 from pbmsim.microscope import USUAL_DWELL_S, Microscope
+from pbmstream.client.link import Link
 from pbmstream.client.pacing import Pacer
-from pbmstream.client.push_socket import PushSocket
 from pbmstream.protocol.messages import End, Rows, encode
 from pbmstream.protocol.scan import reorder_rows
 from pbmstream.storage.packing import Packer
@@ -62,16 +62,16 @@ def _duration(message: Rows, pixel_rate: float) -> float:
     return len(message.counts) * (message.scan.cols + message.scan.flyback_pixels) / pixel_rate
 
 
-def send(messages: Iterable[Rows], end: End | None, socket: PushSocket, pixel_rate: float) -> None:
-    pacer, end_messages = Pacer(), [encode(end)] if end else []
+def send(messages: Iterable[Rows], end: End | None, link: Link, pixel_rate: float) -> None:
+    pacer, ends = Pacer(), [end] if end else []
     try:
         for message in messages:
             pacer.wait(_duration(message, pixel_rate))
-            socket.send(encode(message))
+            link.send(message)
     except KeyboardInterrupt:
-        socket.abort(*end_messages)
+        link.abort(*ends)
         raise
-    socket.finish(*end_messages)
+    link.finish(*ends)
 
 
 def record(messages: Iterable[Rows], end: End | None, path: Path, pixel_rate: float | None) -> Path:

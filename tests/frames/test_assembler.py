@@ -147,10 +147,10 @@ def test_the_memory_budget_refuses_a_frame_and_spares_the_open_ones():
 
 
 def test_rows_are_not_lost_when_a_timed_out_frames_memory_was_needed():
-    assembler = Assembler(Limits(memory_bytes=10_000))
+    assembler = Assembler(Limits(memory_bytes=block(0, 2, 9).nbytes + block(0, 11, 9).nbytes))
     feed(assembler, [block(0, 0, 2)])
     assert closed(assembler.close_idle(1.0)) == [(0, [0, 1])]
-    feed(assembler, [block(0, 0, 2, stream="other")])
+    feed(assembler, [block(0, 0, ROWS - 1, stream="other")])
     assembler.end("other")
     assert closed(feed(assembler, [block(0, row, 9) for row in (2, 11)])) == [
         (0, [*range(2, ROWS)])
@@ -184,6 +184,13 @@ def test_a_restart_is_not_mixed_in_silence_with_a_frame_that_lacks_its_top(pause
         assert any(isinstance(event, Conflicted) for event in events)
     else:
         assert sorted(old.digests) == [*range(10, ROWS)]
+
+
+@pytest.mark.parametrize(("idle_timeout", "pause", "frames"), [(60, 20, 1), (1, 2, 2)])
+def test_the_pause_before_a_new_acquisition_is_the_idle_timeout(idle_timeout, pause, frames):
+    assembler = Assembler(Limits(), idle_timeout)
+    events = feed(assembler, [block(0, 1, ROWS - 1)]) + feed(assembler, [block(0, 0)], pause)
+    assert len(closed(events + assembler.end_all())) == frames
 
 
 def test_late_rows_of_a_skipped_frame_leave_the_current_one_alone():

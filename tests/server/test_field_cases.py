@@ -23,6 +23,7 @@ from pbmstream.frames import refinement
 from pbmstream.protocol.limits import Limits
 from pbmstream.server import processor
 from pbmstream.server.server import Server
+from rigs import Rig
 from support import (
     ANY_PORT,
     assert_one_line_error,
@@ -38,11 +39,24 @@ from support import (
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals or prlimit")
 
 
+@pytest.fixture(
+    autouse=True,
+    params=[(), pytest.param(("acknowledged", "sparse"), marks=pytest.mark.slow)],
+    ids=lambda way: "+".join(way) or "plain",
+)
+def way(request, monkeypatch):
+    monkeypatch.setattr(Rig, "way", request.param)
+    return request.param
+
+
+plain_only = pytest.mark.parametrize("way", [()], indirect=True, ids=["plain"])
+
+
 def valid_rows(result):
     return np.flatnonzero(result.valid[:, 0]).tolist()
 
 
-def test_an_aborted_scan_closes_as_partial_and_late_rows_are_not_lost(serve, counts):
+def test_an_aborted_scan_closes_as_partial_and_late_rows_are_not_lost(serve, counts, way):
     rig = serve(idle_timeout=0.3)
     rig.send(counts, [0], size=10)
     partial = rig.result()
@@ -51,7 +65,7 @@ def test_an_aborted_scan_closes_as_partial_and_late_rows_are_not_lost(serve, cou
     rig.expect("alarm", kind="missing_rows", state="raised")
     rig.send(counts, [10], size=22)
     report = rig.expect("frame")
-    assert report["path"].endswith("frame-000000-1.h5")
+    assert report["path"].endswith("000.h5" if "acknowledged" in way else "000-1.h5")
     assert_same_final(read_result(report["path"]), reconstruct(counts))
     assert rig.status(received=2)["missing_rows"] == 0
 
@@ -171,6 +185,7 @@ def test_two_detectors_stay_apart_whatever_they_are_called(serve, tmp_path):
     assert list(tmp_path.iterdir()) == [rig.out]
 
 
+@plain_only
 def test_a_hung_subscriber_changes_neither_results_nor_memory(serve_process):
     rig, counts = serve_process(), simulate((64, 512), Beam(dose=4), n=40).frame().counts
     hung = rig.socket(zmq.SUB, rig.publish, rcvhwm=1, rcvbuf=4096)
@@ -196,7 +211,7 @@ def test_slow_refinement_holds_the_sender_back_and_loses_nothing(serve, monkeypa
     rig = serve(limits=Limits(backlog_bytes=1), idle_timeout=3.0)
     monkeypatch.setattr(refinement, "refine", lambda *given: gate.wait() and refine(*given))
     counts = simulate((4, 64), n=4000).frame().counts
-    with Sender(rig.listen, Scan(*counts.shape), timeout=1.0) as sender:
+    with rig.sender(Scan(*counts.shape), timeout=1.0) as sender:
         try:
             with pytest.raises(SendTimeout, match=r"not keeping up.*0 of this block's rows"):
                 any(sender.send(counts) for _ in range(1000))
@@ -356,6 +371,7 @@ def test_a_damaged_recording_is_processed_on_both_sides_and_the_gap_reported(
     assert "DAMAGE" in run_cli("inspect", path).stdout
 
 
+@plain_only
 def test_a_read_only_install_with_no_home_runs(serve_process, counts, tmp_path):
     # A file in each cache folder's place stops root as well, which permissions would not.
     install, wall = tmp_path / "install", tmp_path / "wall"
@@ -376,6 +392,7 @@ def test_a_read_only_install_with_no_home_runs(serve_process, counts, tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@plain_only
 def test_the_server_and_the_subscriber_run_under_a_loop_that_cannot_watch_sockets(tmp_path, counts):
     class LikeWindows(asyncio.SelectorEventLoop):
         def add_reader(self, *arguments):
@@ -397,7 +414,8 @@ def test_the_server_and_the_subscriber_run_under_a_loop_that_cannot_watch_socket
     assert valid_rows(read_result(tmp_path / "run/frame-000000.h5")) == [0]
 
 
-@pytest.mark.parametrize("flag", ["--listen", "--publish"])
+@plain_only
+@pytest.mark.parametrize("flag", ["--listen", "--publish", "--acknowledged"])
 def test_a_taken_port_gets_one_line(serve, tmp_path, flag):
     taken = serve().listen
     flags = {"--listen": ANY_PORT, "--publish": ANY_PORT, flag: taken}

@@ -11,10 +11,10 @@ from pbmstream.client import pacing
 from pbmstream.client.push_socket import PushSocket
 from pbmstream.client.replay import replay
 from pbmstream.errors import PbmstreamError
-from pbmstream.frames import alarms, refinement
+from pbmstream.frames import refinement
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.protocol.messages import End, Rows
-from pbmstream.server import server
+from pbmstream.server import alarm_reporter, server
 from support import ANY_PORT, assert_one_line_error, rows_message, run_cli
 
 
@@ -53,7 +53,7 @@ def test_a_connecting_processor_comes_back_after_an_oversized_message(serve, sta
 
 
 def test_the_alarms_of_a_stream_that_falls_silent_clear(serve, counts, monkeypatch):
-    monkeypatch.setattr(alarms, "LINGER_S", 0.1)
+    monkeypatch.setattr(alarm_reporter, "LINGER_S", 0.1)
     rig = serve(idle_timeout=0.2)
     rig.send(counts, [0])
     rig.expect("alarm", kind="missing_rows", state="cleared")

@@ -1,6 +1,7 @@
 import os
 import socket
 import stat
+from contextlib import nullcontext
 
 import pytest
 import zmq
@@ -12,6 +13,7 @@ from pbmstream.server.preflight import check_access
 from pbmstream.server.server import Server
 from pbmstream.transport.keys import secure_client, write_key_pair
 from support import (
+    ANY_PORT,
     PATIENCE_S,
     assert_one_line_error,
     assert_same_final,
@@ -40,7 +42,10 @@ def keys(tmp_path):
 @pytest.fixture
 def locked(serve, keys, tmp_path):
     rig = serve(
-        key=str(tmp_path / "processor.key_secret"), allow=str(tmp_path / "allowed"), attach=False
+        key=str(tmp_path / "processor.key_secret"),
+        allow=str(tmp_path / "allowed"),
+        attach=False,
+        acknowledged=ANY_PORT,
     )
     rig.subscribe(**keys["allowed"])
     return rig
@@ -65,6 +70,18 @@ def test_a_wrong_key_or_none_can_neither_send_nor_subscribe_and_is_told(locked, 
     assert (
         locked.expect("status", lambda status: status["refused_connections"] >= 2)["received"] == 0
     )
+
+
+@pytest.mark.parametrize("who", ["allowed", "stranger", "wrong server", "none"])
+def test_the_acknowledged_socket_takes_the_same_keys(locked, keys, counts, who):
+    refused = pytest.raises(PbmstreamError, match=r"refused the connection.*frame 0, row 0")
+    with (
+        nullcontext() if who == "allowed" else refused,
+        Sender(locked.acknowledged, Scan(*counts.shape), acknowledged=True, **keys[who]) as sender,
+    ):
+        sender.send(counts)
+    locked.stop()
+    assert locked.server.status().results_written == (who == "allowed")
 
 
 def test_a_bare_client_with_no_key_gets_nothing_in_or_out(locked, counts):
@@ -105,7 +122,7 @@ def test_the_oldest_zeromq_handshake_does_not_get_round_the_keys(locked, counts)
         assert locked.expect("status", lambda status: status["disconnections"] > 0)["received"] == 0
 
 
-@pytest.mark.parametrize("setting", ["listen", "publish", "connect"])
+@pytest.mark.parametrize("setting", ["listen", "publish", "connect", "acknowledged"])
 @pytest.mark.parametrize("host", ["0.0.0.0", "*", "[::]", "eth0", "localhost.example"])
 def test_another_address_needs_keys_or_insecure(tmp_path, setting, host):
     # The refusal comes before any socket is opened.
