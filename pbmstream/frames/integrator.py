@@ -1,5 +1,6 @@
 """One image from every N frames of a stream."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -8,12 +9,12 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.image.drift import overlap
-from pbmstream.estimators.laws.interface import ideal_law
-from pbmstream.estimators.methods.integration import Exposure, joint_trml
+from pbmstream.estimators.methods.integration import Exposure, joint_trml, typical_frame
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
 from pbmstream.frames.alignment import find_shifts
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
+from pbmstream.frames.summary import summarise
 from pbmstream.protocol.scan import reorder_rows
 
 MOST_FRAMES = 4096
@@ -58,7 +59,9 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
     results = [refined.result for refined in group]
     shifts, notes = find_shifts(group) if align else (np.zeros((len(group), 2)), [])
     stack = _Stack(group, shifts)
-    eta, eta_std, dose, dose_std = stack.joint_estimate() if measured else stack.nominal_estimate()
+    typical = group[typical_frame([each.law for each in group], [r.beam.mean for r in results])]
+    layers = stack.joint_estimate(typical) if measured else stack.nominal_estimate()
+    eta, eta_std, dose, dose_std = layers
     return replace(
         results[0],
         eta=eta,
@@ -69,10 +72,11 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
         dose_live=stack.summed(r.dose_live for r in results),
         total=stack.summed(r.total for r in results),
         valid=stack.valid,
-        beam=_typical_beam([result.beam for result in results]),
+        beam=_typical_beam(results),
         warnings=_warnings(results, wanted_frames, left_out if measured else []) + notes,
         frame=results[0].frame // wanted_frames * wanted_frames,
         frames=len(group),
+        detector=typical.result.detector,
         scale_std=float(np.mean([result.scale_std for result in results])),
         ended=results[-1].ended,
         shifts=_by_frame_number(shifts, results, wanted_frames) if align else None,
@@ -100,7 +104,7 @@ class _Stack:
             total[target] += np.where(refined.result.valid, image, 0)[source]
         return total
 
-    def joint_estimate(self) -> np.ndarray:
+    def joint_estimate(self, typical: Refined) -> np.ndarray:
         """η, its error, the dose and its error."""
         slots = np.cumsum(self.valid).reshape(self.valid.shape) - 1
         exposures = []
@@ -109,7 +113,10 @@ class _Stack:
             places[source] = slots[target]
             exposures.append(_exposure(refined, np.where(refined.result.valid, places, -1)))
         layers = np.full((4, *slots.shape), np.nan, np.float32)
-        layers[:, self.valid] = joint_trml(exposures, int(self.valid.sum()))
+        layers[:, self.valid] = joint_trml(exposures, int(self.valid.sum()), typical.law)
+        factor = statistics.fmean(refined.dose_factor for refined in self._group)
+        layers[:2] /= factor
+        layers[2:] *= factor
         return layers
 
     def nominal_estimate(self) -> np.ndarray:
@@ -128,12 +135,22 @@ def _exposure(refined: Refined, places: np.ndarray) -> Exposure:
         reorder_rows(result.scan, image)[refined.rows].ravel()
         for image in (places, result.dose.astype(float), result.dose_std.astype(float))
     )
-    return Exposure(places, refined.histograms, dose, dose_std, result.scale_std, ideal_law())
+    dose, dose_std = dose / refined.dose_factor, dose_std / refined.dose_factor  # as its law read
+    return Exposure(places, refined.histograms, dose, dose_std, result.scale_std, refined.law)
 
 
-def _typical_beam(beams: Sequence[BeamModel]) -> BeamModel:
+def _typical_beam(results: Sequence[Result]) -> BeamModel:
+    """The frames' mean wander, and the figures of the middle frame of their commonest kind."""
+    # A frame's own spread: the model of a slow beam has a far wider one.
+    beams = [
+        replace(r.beam, variation=summarise(r)["variation"] or r.beam.variation) for r in results
+    ]
+    kind = statistics.mode(beam.kind for beam in beams)
+    alike = [beam for beam in beams if beam.kind == kind]
+    alike.sort(key=lambda beam: beam.hum_amplitude if kind == "hum" else beam.switch_rate)
     means = np.mean([(beam.mean, beam.variation, beam.correlation) for beam in beams], axis=0)
-    return BeamModel(*map(float, means))
+    mean, variation, correlation = map(float, means)
+    return replace(alike[len(alike) // 2], mean=mean, variation=variation, correlation=correlation)
 
 
 def _by_frame_number(shifts: np.ndarray, results: Sequence[Result], frames: int) -> np.ndarray:

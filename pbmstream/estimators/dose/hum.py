@@ -64,7 +64,7 @@ def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float
         spectrum = _Periodogram(readings, hum.wander, hum.dose)
         # Either wander was fitted on only some of the readings, so the rival gets both.
         rival = max(regress(readings, w.fit, lines).log_likelihood for w in (wander, hum.wander))
-        gain = (hum.log_likelihood - rival) / spectrum.background(frequency)
+        gain = (hum.log_likelihood - rival) / spectrum.background(hum.frequencies[-1])
         if gain < cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
             break
         best, lines, wander = hum, hum.frequencies, hum.wander
@@ -104,6 +104,8 @@ class _Periodogram:
 
     def background(self, frequency: float) -> float:
         """A beam that is not AR(1), as with 1/f noise, has whole bands of gains above 1."""
+        if frequency * self._span < _FEWEST_CYCLES:  # too few frequencies lie below it to tell
+            return math.inf
         band = (self._distances(frequency) < _BAND) & (self._cycles > 0)
         for harmonic in (1 / 2, 2 / 3, 1, 3 / 2, 2, 3):
             band &= self._distances(harmonic * frequency) > _NEAR * min(harmonic, 1)

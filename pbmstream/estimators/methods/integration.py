@@ -7,10 +7,8 @@ import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.dose.pairs import Pairs, count_pairs, frame_shortfall
-from pbmstream.estimators.dose.pools import POOL_BURSTS
-from pbmstream.estimators.dose.readings import residual_bias
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
-from pbmstream.estimators.laws.interface import CountLaw
+from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
 _MOST_STEPS, _SETTLED = 4, 0.005  # a relative step, which leaves an error of about its square
 _LONGEST_STEP = 0.5
@@ -30,9 +28,9 @@ class Exposure(NamedTuple):
 
 
 def joint_trml(
-    exposures: Sequence[Exposure], pixels: int
+    exposures: Sequence[Exposure], pixels: int, law: CountLaw
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """η and its error, then the summed dose and its error.
+    """η and its error, then the summed dose and its error. `law` is a typical frame's.
 
     The merged histograms at the summed dose give the maximum but for a term of second order in the
     frames' differences of dose. Newton steps on the sum of the frames' own scores remove that.
@@ -41,8 +39,7 @@ def joint_trml(
     merged, (missed, certain) = _merge(exposures, pixels), _shortfall(exposures)
     if certain:  # too slight to be seen in one frame
         exposures = [each._replace(dose=each.dose * (1 + missed)) for each in exposures]
-    dose, variance = _summed_dose(exposures, merged, missed / (1 + certain))
-    law = exposures[0].law
+    dose, variance = _summed_dose(exposures, pixels, missed / (1 + certain))
     eta = solve_trml(merged, dose, law=law)
     for _ in range(_MOST_STEPS):
         if _newton_step(exposures, merged.totals, eta) <= _SETTLED:
@@ -68,19 +65,24 @@ def _kept_pixels(exposure: Exposure) -> Exposure:
 
 
 def _summed_dose(
-    exposures: Sequence[Exposure], merged: Histograms, missed: float
+    exposures: Sequence[Exposure], pixels: int, missed: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The frames' random errors add in quadrature, but they share a scale and a small bias."""
-    dose, variance, scale_error, frames = np.zeros((4, merged.pixels))
+    """The frames' random errors add in quadrature, but the errors of their scale add up."""
+    dose, variance, scale_error, frames = np.zeros((4, pixels))
     for each in exposures:
         common = each.scale_std * each.dose
         dose[each.pixels] += each.dose
         variance[each.pixels] += np.maximum(each.dose_std**2 - common**2, 0)
         scale_error[each.pixels] += common
         frames[each.pixels] += 1
-    bursts = merged.bursts.sum() / frames.sum()
-    bias = residual_bias(max(bursts, POOL_BURSTS), min(bursts / POOL_BURSTS, 1.0))
-    return dose, variance + scale_error**2 + (bias**2 + missed**2) * dose**2 * (1 - 1 / frames)
+    return dose, variance + scale_error**2 + np.square(missed * dose) * (1 - 1 / frames)
+
+
+def typical_frame(laws: Sequence[CountLaw], doses: Sequence[float]) -> int:
+    """The one of middle dose, among the ideal laws or the others, whichever are more."""
+    ideal = np.array([law is ideal_law() for law in laws])
+    most = np.flatnonzero(ideal if ideal.mean() > 0.5 else ~ideal)
+    return int(most[np.argsort(np.take(doses, most))[len(most) // 2]])
 
 
 def _newton_step(exposures: Sequence[Exposure], totals: np.ndarray, eta: np.ndarray) -> float:
@@ -99,9 +101,9 @@ def _newton_step(exposures: Sequence[Exposure], totals: np.ndarray, eta: np.ndar
 def _shortfall(exposures: Sequence[Exposure]) -> tuple[float, bool]:
     """What the pairs of all the frames together say of their pooled doses."""
     groups = []
-    for _, histograms, dose, *_ in exposures:
+    for _, histograms, dose, *_, law in exposures:
         edges = np.append(np.arange(0, len(dose), _GROUP_PIXELS), len(dose))
-        groups.append((*count_pairs(histograms, edges), dose[edges[:-1]]))
+        groups.append((*count_pairs(histograms, edges, law), dose[edges[:-1]]))
     between, excess, doses = map(np.concatenate, zip(*groups, strict=True))
     return frame_shortfall(Pairs(between, excess), doses)
 
