@@ -80,6 +80,8 @@ def run(
     abort: Annotated[
         int | None, flag(_MESSAGES, "Fall silent after so many rows.", metavar="ROWS", min=0)
     ] = None,
+    sparse: options.Sparse = False,
+    acknowledged: options.Acknowledged = False,
     bind: options.Bind = False,
     timeout: options.Timeout = None,
     key: options.Key = None,
@@ -96,11 +98,13 @@ def run(
         raise InputError("--frames 0 runs for ever, so it can't go with --out or --truth")
     if suffix in _ARRAY_FILES and (drop or repeat or reorder or abort is not None):
         raise InputError("an array has no messages to drop, repeat, reorder or abort: write a .pbm")
+    if out and (sparse or acknowledged):
+        raise InputError("--sparse and --acknowledged are ways of sending: they go with --to")
     pixel_rate = options.parse_rate("--rate", rate)
 
     from pbmsim import acquisition
     from pbmsim.faults import Faults
-    from pbmstream.client.push_socket import PushSocket
+    from pbmstream.client.links import open_link
     from pbmstream.client.sender import fresh_stream_name
     from pbmstream.protocol.messages import End, as_stream_name
 
@@ -109,8 +113,16 @@ def run(
     messages = Faults(drop, repeat, reorder, abort).apply(scan.messages(rows_per_message), seed)
     end = End(name) if abort is None else None
     if to:
-        with PushSocket(to, timeout, bind=bind, key=key, server_key=server_key) as socket:
-            acquisition.send(messages, end, socket, pixel_rate)
+        with open_link(
+            to,
+            timeout,
+            bind=bind,
+            key=key,
+            server_key=server_key,
+            sparse=sparse,
+            acknowledged=acknowledged,
+        ) as link:
+            acquisition.send(messages, end, link, pixel_rate)
         print(f"sent {name!r} to {to}")
     elif out and waveform:
         print("wrote", acquisition.save_array(scan.waveform(seed), "trace", out))

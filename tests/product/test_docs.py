@@ -14,7 +14,7 @@ from pbmstream.config import Config
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.status import Status
 from rigs import running
-from support import PATIENCE_S, ROOT, tool
+from support import ANY_PORT, PATIENCE_S, ROOT, tool
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -25,7 +25,7 @@ def blocks(page):
 
 def free_addresses():
     with ExitStack() as stack:
-        spares = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
+        spares = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
         return [f"tcp://127.0.0.1:{spare.getsockname()[1]}" for spare in spares]
 
 
@@ -34,13 +34,17 @@ def free_addresses():
 )
 def test_the_examples_run(page, serve, tmp_path, monkeypatch):
     examples = blocks(page)
-    rig = None if any("pbmstream serve" in code for _, code in examples) else serve()
-    listen, publish = (rig.listen, rig.publish) if rig else free_addresses()
+    rig = (
+        None
+        if any("pbmstream serve" in code for _, code in examples)
+        else serve(acknowledged=ANY_PORT)
+    )
+    addresses = (rig.listen, rig.publish, rig.acknowledged) if rig else free_addresses()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = {}
     for language, text in examples:
-        code = text.replace("tcp://127.0.0.1:5555", listen).replace("tcp://127.0.0.1:5556", publish)
+        code = re.sub(r"tcp://127\.0\.0\.1:555([567])", lambda m: addresses[int(m[1]) - 5], text)
         if language == "python":
             exec(compile(code, page, "exec"), names)
             continue
