@@ -1,11 +1,11 @@
 """What a method makes of a frame, and what the diagnostics then check."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.dose.beam_model import BeamModel, scaled_beam
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
@@ -38,7 +38,7 @@ class Estimate:
                 (self.eta_std, 1 / factor),
             ):
                 layer *= by
-            self.beam = replace(self.beam, mean=self.beam.mean * factor)
+            self.beam = scaled_beam(self.beam, factor)
             self.mean_std, self.dose_factor = self.mean_std * factor, self.dose_factor * factor
         if scale_std:
             for value, error in ((self.dose, self.dose_std), (self.eta, self.eta_std)):

@@ -4,7 +4,15 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
-from pbmsim.study import convergence, detectors, limits, robustness, six_examples, waveforms
+from pbmsim.study import (
+    convergence,
+    detectors,
+    image_and_beam,
+    limits,
+    robustness,
+    six_examples,
+    waveforms,
+)
 from pbmsim.study.plan import Plan, Table
 from pbmstream.storage.paths import new_file
 
@@ -14,6 +22,7 @@ _EXPERIMENTS = (
     six_examples.run,
     limits.run,
     detectors.run,
+    image_and_beam.run,
     waveforms.run,
 )
 DISCLAIMER = (
