@@ -149,6 +149,17 @@ def scaled_vector(context: Any, table: Any, start: Any, scale: Any) -> Any:
 
 
 @intrinsic
+def store_vector(context: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Put one vector at array[start:start + 8]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], builder.bitcast(address, _EIGHT_FLOATS.as_pointer()), align=1)
+
+    return types.void(array, types.intp, _float_vector), generate
+
+
+@intrinsic
 def add_vectors(context: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fadd(*arguments)

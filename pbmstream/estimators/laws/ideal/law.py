@@ -18,6 +18,7 @@ class IdealLaw(NamedTuple):
     exact_series: np.ndarray
     series: np.ndarray
     slack: np.ndarray
+    scan: np.ndarray
     sensitivity: np.ndarray
     dark_counts: float = 0.0
     together: float = 1.0
@@ -30,7 +31,7 @@ class IdealLaw(NamedTuple):
     ) -> None:
         solve(
             histograms,
-            Tables(self.exact_series, self.series, self.slack, self.sensitivity),
+            Tables(self.exact_series, self.series, self.slack, self.scan, self.sensitivity),
             dose,
             eta,
             log_mu,

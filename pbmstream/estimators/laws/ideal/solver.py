@@ -21,12 +21,16 @@ from pbmstream.estimators.laws.ideal.tables import (
     UNTABLED_COUNT,
     Tables,
 )
+from pbmstream.estimators.laws.ideal.uniqueness import find_only_roots
 
 _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
 _MOST_PASSES = 6
 _STEEPEST_ZERO_TERM = math.exp(-2)  # the largest (η − 1)·exp(−η)
 _SETTLED = 1e-3  # a relative Newton step this small leaves an error of about its square
 _ACCURATE_REACH, _TRUSTED_REACH = 0.5, 1.5  # from a node: to accept a root, and to look for one
+# The bits of a state: Newton's steps have settled; the quick bound allows several maxima.
+_FOUND, _IN_DOUBT = 1, 2
+_MANY_IN_DOUBT = 0.25  # of a batch. Fewer go to the exact search, at little cost.
 _CENTRE, _TOTAL, _ETA, _STATE = range(TERMS, TERMS + 4)  # rows of the batch, after M's series
 
 
@@ -42,6 +46,7 @@ def solve(
     totals, bursts, last = histograms.totals, histograms.bursts, len(eta)
     waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
+    roots = np.empty(_BATCH)
     for start in range(0, last, _BATCH):
         count, doubts = signed(0), 0
         fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
@@ -60,6 +65,7 @@ def solve(
             eta[pixel], waiting[count] = min(guess, quotient), pixel
             count += 1
 
+        proven = False
         for attempt in range(_MOST_PASSES):
             _sum_series(
                 histograms,
@@ -74,11 +80,19 @@ def solve(
                 batch,
             )
             _follow_series(batch, count)
+            if attempt == 0 and _count_in_doubt(batch, count) > _MANY_IN_DOUBT * count:
+                find_only_roots(histograms, tables.scan, log_mu, waiting, count, roots)
+                proven = True
             remaining = signed(0)
             for slot in range(unsigned(count)):
-                pixel, state = unsigned(waiting[slot]), batch[_STATE, slot]
+                pixel, state = unsigned(waiting[slot]), signed(batch[_STATE, slot])
                 eta[pixel] = batch[_ETA, slot]
-                if state == 1:
+                # After the first pass, only pixels with a proof are still waiting.
+                if proven and state & _IN_DOUBT and (attempt > 0 or roots[slot] > 0):
+                    state -= _IN_DOUBT
+                    if attempt == 0 and state != _FOUND:
+                        eta[pixel] = roots[slot]
+                if state == _FOUND:
                     continue
                 if state == 0 and attempt < _MOST_PASSES - 1:
                     eta[pixel], waiting[remaining] = (
@@ -97,6 +111,14 @@ def solve(
 
 
 @inline
+def _count_in_doubt(batch: np.ndarray, count: int) -> int:
+    found = 0
+    for slot in range(unsigned(count)):
+        found += batch[_STATE, slot] >= _IN_DOUBT
+    return found
+
+
+@inline
 def _sum_series(
     histograms: Histograms,
     series: np.ndarray,
@@ -109,7 +131,7 @@ def _sum_series(
     places: np.ndarray,
     batch: np.ndarray,
 ) -> None:
-    """Give each slot M's series at the node nearest its η, and a state of 0, or −1 in doubt."""
+    """Give each slot M's series at the node nearest its η, and a state of 0 or _IN_DOUBT."""
     values, repeats, offsets, totals, _, zeros = histograms
     for slot in range(unsigned(count)):
         pixel = unsigned(waiting[slot])
@@ -133,12 +155,12 @@ def _sum_series(
             rise += h * slack[unsigned(row), unsigned(y)]
         for term in range(TERMS):
             batch[term, slot] = lane(terms, term)
-        batch[_STATE, slot] = 0 if rise > 0 else -1
+        batch[_STATE, slot] = 0 if rise > 0 else _IN_DOUBT
 
 
 @inline
 def _follow_series(batch: np.ndarray, count: int) -> None:
-    """Newton steps on Y = η·M, adding 1 to a state that settles. With no branch, it vectorises."""
+    """Newton steps on Y = η·M, adding _FOUND where they settle. With no branch, it vectorises."""
     single = np.float32
     for slot in range(unsigned(count)):
         centre, total, eta = batch[_CENTRE, slot], batch[_TOTAL, slot], batch[_ETA, slot]
@@ -157,4 +179,4 @@ def _follow_series(batch: np.ndarray, count: int) -> None:
             abs(centre - eta) < single(_ACCURATE_REACH)
         )
         state = batch[_STATE, slot]
-        batch[_ETA, slot], batch[_STATE, slot] = eta, single(1) if settled & (state == 0) else state
+        batch[_ETA, slot], batch[_STATE, slot] = eta, state + single(_FOUND) if settled else state

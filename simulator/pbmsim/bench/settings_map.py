@@ -1,0 +1,59 @@
+"""`reconstruct` away from the usual frame, so that no setting can become slow unseen."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from pbmsim.beams import Beam
+from pbmsim.bench.workload import Measurement, median_seconds
+from pbmsim.microscope import Microscope
+from pbmsim.specimens import procedural, scaled
+from pbmstream import reconstruct
+
+Setting = tuple[tuple[float, float], float, int]  # yields, dose, n
+
+USUAL: Setting = ((1, 5), 20, 200)
+_TARGETS: list[Setting] = [
+    ((4, 16), 20, 200),
+    ((8, 30), 20, 200),
+    ((1, 5), 20, 20),
+    ((1, 5), 20, 10),
+]
+_TARGET = 3
+# Up to two particles per sub-acquisition: beyond that the counts say little of the dose.
+MAP: list[Setting] = [
+    (yields, dose, n)
+    for yields, dose, n in itertools.product(
+        ((0.2, 1), (1, 5), (4, 16), (8, 30)), (1.3, 20, 200), (10, 20, 200)
+    )
+    if dose <= 2 * n
+]
+_MAP_SIDE = 192
+
+
+def _counts(setting: Setting, side: int) -> np.ndarray:
+    yields, dose, n = setting
+    return (
+        Microscope(scaled(procedural(side, side, 0), yields), Beam(dose=dose), n, 0).frame().counts
+    )
+
+
+def _beside_usual(
+    label: str, settings: list[Setting], side: int, repeats: int, target: float | None
+) -> Iterator[Measurement]:
+    usual, per_pixel = _counts(USUAL, side), 1e9 / side**2
+    for setting in settings:
+        tasks = (partial(reconstruct, counts) for counts in (usual, _counts(setting, side)))
+        floor, seconds = median_seconds(*tasks, repeats=repeats)
+        (low, high), dose, n = setting
+        name = f"{label} yields {low:g} to {high:g}, dose {dose:g}, n = {n}"
+        yield Measurement(
+            name, seconds * per_pixel, "ns/px", "the usual frame", floor * per_pixel, target
+        )
+
+
+def other_settings() -> Iterator[Measurement]:
+    yield from _beside_usual("reconstruct at", _TARGETS, 512, 5, _TARGET)
+    yield from _beside_usual("map:", MAP, _MAP_SIDE, 3, None)
