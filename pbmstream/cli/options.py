@@ -3,15 +3,12 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
 from pbmstream import units
 from pbmstream.errors import InputError
-
-if TYPE_CHECKING:
-    from pbmstream.formats.importers import ImportOptions
 
 # Headings in --help, for an Option's `rich_help_panel`.
 OUTPUT, ESTIMATION, SCAN, CONNECTION = "Output", "Estimation", "The scan", "Connection"
@@ -133,13 +130,6 @@ Flyback = Annotated[
 Size = Annotated[str | None, flag(SCAN, "The frame's size: 512, or 256x512.", metavar="ROWSxCOLS")]
 Subacquisitions = Annotated[int | None, flag(SCAN, "Sub-acquisitions per pixel.", metavar="N")]
 
-# Until `replay` and `calibrate` take ImportFlags.
-Variable = Annotated[str | None, Option(metavar="NAME")]
-Axes = Annotated[str | None, Option(metavar="ORDER")]
-Channels = Annotated[list[int] | None, Option()]
-SampleRate = Annotated[float | None, Option()]
-VoltsPerElectron = Annotated[float | None, Option()]
-
 _PLAUSIBLE = {"dwell": (0.05, "seconds", "2us"), "pixel_size": (1e-3, "metres", "2nm")}
 
 
@@ -181,15 +171,6 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
                 file=sys.stderr,
             )
     return {name: value for name, value in fields.items() if value is not None}
-
-
-def import_options(flags: dict[str, Any], **more_fields: float | None) -> "ImportOptions":
-    """Until `replay` takes ImportFlags."""
-    from pbmstream.cli.import_flags import ImportFlags
-    from pbmstream.protocol.limits import Limits
-
-    given = {name: flags[name] for name in ImportFlags.__annotations__ if name in flags}
-    return ImportFlags(**given).to_options(Limits(), **more_fields)
 
 
 def expand(files: list[Path]) -> list[Path]:

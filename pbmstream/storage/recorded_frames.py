@@ -84,7 +84,7 @@ class RecordingIndex:
 
     def __init__(self, path: Path, limits: Limits, idle_timeout: float = 10.0) -> None:
         self._path, self._limits = path, limits
-        self._assembler = Assembler(limits)
+        self._assembler = Assembler(limits, idle_timeout)
         self._acquisitions: dict[str, int] = {}
         self.tally = self._assembler.tally
         self.messages = 0

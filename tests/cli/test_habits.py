@@ -112,7 +112,7 @@ def test_units_give_the_results_of_bare_numbers(two_days):
     assert_one_line_error(two_days("process", "monday", "--dwell", "3nm"), "--dwell", "not a time")
 
 
-@pytest.mark.parametrize("command", ["process", "replay"])
+@pytest.mark.parametrize("command", ["process", "replay", "serve"])
 def test_long_help_is_grouped(command):
     groups = re.split(r"^\w[\w ]+:$", run_cli(command, "--help").stdout, flags=re.M)
     assert len(groups) > 3

@@ -13,10 +13,10 @@ from h5py import h5p, h5s
 
 from imported import assert_holds, imported
 from pbmsim.beams import Beam
-from pbmstream import InputError, read_result, reconstruct
+from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.formats.importers import row_reader
 from pbmstream.formats.importers.containers import open_arrays
-from support import kinds, run_cli, simulate
+from support import assert_same_final, kinds, run_cli, simulate, wait_until
 
 PIXELS = np.arange(32 * 64).reshape(32, 64)
 ROWS = PIXELS // 64
@@ -317,3 +317,20 @@ def test_the_beam_is_estimated_without_the_flagged_pixels(tmp_path, dose):
     assert np.nanmean(result.dose) == pytest.approx(whole.dose.mean(), rel=0.04)
     assert kinds(result) == ["flagged pixels"]
     assert result.scan.meta == {}
+
+
+def test_flags_survive_replay_and_recording(tmp_path, counts, serve):
+    counts = counts.astype("u2")
+    counts[PIXELS % 37 == 0] = 65535
+    np.save(tmp_path / "a.npy", counts)
+    rig = serve(record=True)
+    assert run_cli("replay", tmp_path / "a.npy", "--to", rig.listen).returncode == 0
+    live = rig.result()
+    np.testing.assert_array_equal(live.valid, PIXELS % 37 != 0)
+    run_cli("process", "a.npy", "--out", "direct", cwd=tmp_path)
+    assert_same_final(read_result(tmp_path / "direct/a/frame-000000.h5"), live)
+    wait_until(lambda: "whole" in run_cli("inspect", tmp_path / "out").stdout, "the recording")
+    run_cli("process", "out", "--out", "again", cwd=tmp_path)
+    assert_same_final(read_result(tmp_path / "again/a/frame-000000.h5"), live)
+    (recorded,) = read_frames(next(tmp_path.glob("out/a/*.pbm")))
+    assert_same_final(reconstruct(recorded.counts, scan=recorded.scan), live)

@@ -92,7 +92,7 @@ def test_a_declared_size_is_refused_by_its_limit(tmp_path, name, shape):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("command", ["process", "inspect", "export"])
+@pytest.mark.parametrize("command", ["process", "replay", "inspect", "export"])
 def test_the_configured_limits_apply_to_every_kind_of_file(
     tmp_path, counts, result, recording, command
 ):
@@ -124,6 +124,8 @@ def pictures(pages, level, noise, dtype="u1", gains=0.0):
         pictures(6, 30, 8, gains=0.1),
         pictures(10, 30_000, 2000, "u2"),
         pictures(1, 120, 4),
+        np.random.default_rng(0).integers(0, 256, (10, 64, 96)),
+        4 * np.random.default_rng(0).poisson(pictures(1, 30, 0), (8, 64, 96)),  # shot noise
     ],
 )
 def test_grey_levels_are_refused_whatever_the_axes(tmp_path, stack, axes):
@@ -134,7 +136,7 @@ def test_grey_levels_are_refused_whatever_the_axes(tmp_path, stack, axes):
 
 @pytest.mark.parametrize(
     ("dose", "n", "yields"),
-    [(20, 1, (1, 5)), (20, 2, (1, 5)), (200, 10, (2, 8)), (200, 50, (2, 8)), (500, 5, (3, 3.1))],
+    [(20, 1, (1, 5)), (20, 2, (1, 5)), (200, 10, (2, 8)), (200, 50, (2, 8)), (150, 10, (5, 5.1))],
 )
 def test_coarse_counts_are_not_taken_for_grey_levels(tmp_path, dose, n, yields):
     counts = simulate((64, 96), Beam("ar1", dose), n, yields=yields).frame().counts

@@ -16,6 +16,7 @@ _LEAST_MEAN, _LEAST_DISPERSION = 5, 0.8
 # Typical non-zero values: above which counts are dense; bright, for a few pages; and unheard of.
 _DENSE, _BRIGHT, _BEYOND_COUNTS = 15, 60, 1000
 _MEDIAN_STEP = 0.954  # between two normal values, in standard deviations
+_MOST_PARTICLES, _HIGHEST_YIELD = 25, 20  # a sub-acquisition should hold about one particle
 _FEW_PAGES = range(2, 5)
 _LEAST_CONTRAST, _LEAST_GROWTH = (
     1.2,
@@ -49,6 +50,11 @@ def _evidence(values: np.ndarray, mean: float, shape: tuple[int, ...]) -> str:
         return f"mostly vary by only {usual:.2g}, less than counted electrons can"
     if typical > _BRIGHT and min(shape[-3:]) in _FEW_PAGES:
         return f"form only {min(shape[-3:])} bright pages"
+    # Any noise fits the law of counts at some yield and dose, but those may be no microscope's.
+    eta = noise[quietest] / mean - 1
+    if mean > _BRIGHT and min(shape[-3:]) > 1 and not mean / _MOST_PARTICLES < eta < _HIGHEST_YIELD:
+        particles = mean / max(eta, 0.01)
+        return f"as counts would take a yield of {eta:.2g} and {particles:.0f} particles each"
     if _noise_growth(values, quietest) < _LEAST_GROWTH:
         return "are no noisier where they are brighter, as counted electrons are"
     if len(axes) == values.ndim and not any(is_flat(values, axis) for axis in axes):
