@@ -1,12 +1,13 @@
 import os
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
 
 from pbmstream.cli import options
-from pbmstream.errors import PbmstreamError
+from pbmstream.errors import InputError, PbmstreamError
 
 
 def run(
@@ -27,8 +28,9 @@ def run(
     server_key: options.ServerKey = None,
     with_parent: Annotated[bool, Option("--with-parent", hidden=True)] = False,
 ) -> None:
-    """Serve the live page, /metrics and /healthz."""
+    """Serve the page, /metrics and /healthz."""
     from pbmstream.cli.children import on_stop_signal
+    from pbmstream.monitor.archive import Archive
     from pbmstream.monitor.feed import Feed
     from pbmstream.monitor.web import serve
 
@@ -42,9 +44,14 @@ def run(
     if with_parent:
         threading.Thread(target=follow_parent, daemon=True).start()
     try:
-        with Feed(source, key, server_key) as feed:
+        if out and out.is_file():  # one that is absent may yet be made by the processor
+            raise InputError(f"--out {out} is a file: give the processor's output folder")
+        # A parent is a processor, which takes in the folder's older results itself.
+        folder = Archive(out, look_at_once=not with_parent) if out else nullcontext()
+        with Feed(source, key, server_key) as feed, folder as archive:
             serve(
                 feed,
+                archive,
                 http,
                 allow_host or [],
                 insecure,

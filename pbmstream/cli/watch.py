@@ -34,7 +34,7 @@ def run(
         time.monotonic() + (math.inf if duration is None else duration),
     )
     on_stop_signal(stopping.set)
-    topics = ("beam", "frame", "alarm", "status")
+    topics = ("beam", "frame", "alarm", "status") + (() if as_json else ("dose",))
     heard = False
     with ExitStack() as stack:
         subscriber = stack.enter_context(Subscriber(source, topics, key=key, server_key=server_key))

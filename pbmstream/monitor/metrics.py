@@ -21,14 +21,14 @@ _COUNTERS = {
     "unrecorded_messages": "Messages missing from the recording.",
 }
 _GAUGES = {
-    "pixel_rate": "Pixels a second.",
+    "pixel_rate": "Pixels per second.",
     "missing_rows": "Rows missing from closed frames. It falls if they arrive after all.",
     "backlog_frames": "Closed frames not yet written.",
     "backlog_bytes": "Memory charged to those frames.",
     "open_bytes": "Memory charged to open frames.",
 }
 _BEAM = {  # each field's metric, its scale, and its help
-    "dose": ("beam_dose", 1, "Particles a pixel."),
+    "dose": ("beam_dose", 1, "Particles per pixel."),
     "dose_std": ("beam_dose_std", 1, "The dose's standard deviation."),
     "current_pa": ("beam_current_amperes", 1e-12, "Beam current."),
     "reference_dose": ("beam_reference_dose", 1, "The dose that the alarm compares with."),
@@ -37,6 +37,14 @@ _FRAME = {
     "variation": "The last frame's beam spread over its mean.",
     "drift": "The last frame's drift over its mean.",
     "total_particles": "Particles delivered in the last frame.",
+    "total_particles_low": "The low end of their 95% interval.",
+    "total_particles_high": "The high end of their 95% interval.",
+}
+_DELIVERED = {
+    "total_particles": ("delivered_particles", "The stream's running total."),
+    "total_particles_low": ("delivered_particles_low", "The low end of its 95% interval."),
+    "total_particles_high": ("delivered_particles_high", "The high end of its 95% interval."),
+    "progress": ("target_progress", "The share of the target dose that has been delivered."),
 }
 
 
@@ -88,6 +96,12 @@ def _metrics(model: Model, now: float) -> Iterator[Metric]:
     for field, text in _FRAME.items():
         family = GaugeMetricFamily(f"pbmstream_frame_{field}", text, labels=["stream"])
         for stream, view in model.streams.items():
-            if view.frame and view.frame["beam"][field] is not None:
+            if view.frame and view.frame["beam"].get(field) is not None:
                 family.add_metric([stream], view.frame["beam"][field])
+        yield family
+    for field, (name, text) in _DELIVERED.items():
+        family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
+        for stream, view in model.streams.items():
+            if view.dose and view.dose[field] is not None:
+                family.add_metric([stream], view.dose[field])
         yield family

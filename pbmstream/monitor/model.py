@@ -19,6 +19,7 @@ _MOST_STREAMS, _RECENT_ALARMS = 16, 20
 class StreamView:
     beam: dict[str, Any] | None = None
     frame: dict[str, Any] | None = None
+    dose: dict[str, Any] | None = None
     scan: Scan | None = None
     picture: Picture | None = None
     history: History = field(default_factory=History)
@@ -71,8 +72,10 @@ class Model:
             view.interval = now - view.heard if view.beam else 0.0
             view.beam, view.heard = data, now
         elif topic == "frame":
-            if data["frames"] == 1:
+            if data["frames"] == 1 and not data.get("integrated"):
                 self._view(data["stream"]).frame = data
+        elif topic == "dose":
+            self._view(data["stream"]).dose = data
         elif topic == "trace":
             step = data["step_pixels"] * (data["dwell_s"] or 1)
             self._view(data["stream"]).spectrum.add(arrays["dose"], step)
@@ -82,7 +85,7 @@ class Model:
         elif topic == "rows":
             view = self._view(data["stream"])
             view.take_scan(data["scan"]).paint_live(data["frame"], data["row"], arrays)
-            if data["measured"] and view.scan:
+            if data["measured"] and view.scan and arrays["total"].any():  # or the dose is a guess
                 scale = view.scan.picoamps_per_dose or 1
                 view.history.add(data["time"], arrays["dose"] * scale, arrays["dose_std"] * scale)
 

@@ -4,15 +4,15 @@ from typing import Any
 
 from bokeh import models
 from bokeh.embed import json_item
-from bokeh.layouts import row
 from bokeh.plotting import figure
 from bokeh.themes import Theme
 
 _INK, _MUTED, _GRID, _PANEL, _ACCENT = "#e6e9ee", "#9aa4b2", "#2a313c", "#171b22", "#5cc8ff"
+_BAD = "#ff6b6b"
 _TEXT = {"text_color": _MUTED, "text_font": "system-ui, sans-serif", "text_font_style": "normal"}
 
 
-def _text(prefix: str, size: str = "12px") -> dict[str, str]:
+def _text(prefix: str, size: str = "0.86rem") -> dict[str, str]:
     return {f"{prefix}_{name}": value for name, value in (_TEXT | {"text_font_size": size}).items()}
 
 
@@ -32,9 +32,9 @@ _THEME = Theme(
                 "minor_tick_line_color": None,
             },
             "Grid": {"grid_line_color": _GRID},
-            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "13px"},
-            "BaseColorBar": _text("major_label", "11px")
-            | _text("title", "11px")
+            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "0.93rem"},
+            "BaseColorBar": _text("major_label", "0.8rem")
+            | _text("title", "0.8rem")
             | {"background_fill_alpha": 0, "major_tick_line_color": None},
             "ScaleBar": _text("label")
             | {
@@ -70,7 +70,7 @@ def _images() -> Any:
     for name, scale, unit in (
         ("conventional", "yield-scale", "yield η"),
         ("corrected", "yield-scale", "yield η"),
-        ("dose", "dose-scale", "particles a pixel"),
+        ("dose", "dose-scale", "particles per pixel"),
     ):
         zoom = models.WheelZoomTool(zoom_on_axis=False)
         plot = _figure(
@@ -93,21 +93,40 @@ def _images() -> Any:
             visible=False, name=f"scale-{unit}",
         )  # fmt: skip
         plots[1].add_layout(bar)
-    return row(plots, sizing_mode="stretch_both")
+    return models.GridBox(
+        children=[(plot, 0, place) for place, plot in enumerate(plots)],
+        sizing_mode="stretch_both",
+        name="images",
+    )
 
 
-def _beam() -> Any:
-    plot = _figure("beam", x_range=models.Range1d(-10, 0), y_range=models.Range1d(0, 1))
+def _beam(name: str, **options: Any) -> Any:
+    plot = _figure(name, x_range=models.Range1d(-10, 0), y_range=models.Range1d(0, 1), **options)
     limits = models.BoxAnnotation(
         fill_color="#4cd48a", fill_alpha=0.07, line_color="#4cd48a", line_dash="dashed",
-        line_alpha=0.7, visible=False, name="tolerance",
+        line_alpha=0.7, visible=False, name=f"{name}-tolerance",
     )  # fmt: skip
     plot.add_layout(limits)
-    source = _source("beam-runs", "time", "mean", "around", "band", "range")
+    alarms = _source(f"{name}-alarms", "start", "end")
+    plot.vstrip("start", "end", source=alarms, color=_BAD, fill_alpha=0.12, line_alpha=0.4)
+    source = _source(f"{name}-runs", "time", "mean", "around", "band", "range")
     plot.patches("around", "range", source=source, color=_MUTED, fill_alpha=0.16, line_color=None)
     plot.patches("around", "band", source=source, color=_ACCENT, fill_alpha=0.3, line_color=None)
     plot.multi_line("time", "mean", source=source, color=_ACCENT, line_width=1.5)
-    plot.xaxis.name, plot.yaxis.name = "beam-time", "beam-value"
+    lone = _source(f"{name}-points", "time", "mean", "lowest", "highest")
+    plot.segment("time", "lowest", "time", "highest", source=lone, color=_MUTED)
+    plot.scatter("time", "mean", source=lone, color=_ACCENT, size=5)
+    plot.xaxis.name, plot.yaxis.name = f"{name}-time", f"{name}-value"
+    plot.xaxis.ticker.desired_num_ticks, plot.min_border_right = 5, 20
+    return plot
+
+
+def _history() -> Any:
+    plot = _beam("history", x_axis_type="datetime", x_axis_label="local time")
+    plot.xaxis.formatter = models.DatetimeTickFormatter(
+        milliseconds="%T.%1N", seconds="%T", minsec="%T", minutes="%H:%M", hourmin="%H:%M",
+        hours="%H:%M", days="%d %b", months="%b %Y",
+    )  # fmt: skip
     return plot
 
 
@@ -122,12 +141,18 @@ def _spectrum() -> Any:
         source=_source("spectrum-line", "frequency", "amplitude"),
         color=_ACCENT,
     )
-    plot.axis.formatter = models.BasicTickFormatter(use_scientific=False)
+    plot.axis.formatter = models.LogTickFormatter(min_exponent=3)
     plot.xaxis.name = "spectrum-frequency"
     return plot
 
 
 def plot_items() -> list[Any]:
     """One item for each element of the page that holds plots."""
-    layouts = {"images": _images(), "beam": _beam(), "spectrum": _spectrum()}
+    layouts = {
+        "images": _images(),
+        "beam": _beam("beam"),
+        "spectrum": _spectrum(),
+        "history": _history(),
+        "trace": _beam("trace"),
+    }
     return [json_item(layout, target, theme=_THEME) for target, layout in layouts.items()]

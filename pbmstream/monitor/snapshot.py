@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.frames.thinning import contrast
+from pbmstream.frames.alarm_advice import advice_for
+from pbmstream.frames.alarms import still_raised_note
+from pbmstream.frames.thinning import contrast, dose_limits
 from pbmstream.monitor.model import Model, StreamView
+from pbmstream.storage.logbook.episodes import describe_extent
 
-_SPECTRUM_POINTS = 600
+_SPECTRUM_POINTS, _DOSE_SAMPLE = 600, 16384
 
 
 def snapshot(model: Model, now: float, stream: str | None, window_s: float) -> dict[str, Any]:
     """With no such `stream`, it shows the first that is live, or else the last that was heard."""
-    streams = model.streams
+    streams, status = model.streams, model.status or {}
     if stream not in streams:
         live = [name for name, view in streams.items() if view.is_live(now)]
         stream = live[0] if live else max(streams, key=lambda k: streams[k].heard, default=None)
@@ -24,7 +27,34 @@ def snapshot(model: Model, now: float, stream: str | None, window_s: float) -> d
         "streams": list(streams),
         "stream": stream,
         "view": shown,
+        "raised": [_episode(alarm) for alarm in status.get("alarms", ())],
+        "cleared": [
+            _episode(alarm)
+            for alarm in reversed(status.get("recent_alarms", ()))
+            if alarm["state"] == "cleared"
+        ],
     }
+
+
+def _episode(alarm: dict[str, Any]) -> dict[str, Any]:
+    """In the logbook's form. A processor of the first release says less."""
+    episode = dict.fromkeys(("first_frame", "last_frame", "extreme", "outcome")) | alarm
+    episode["started"] = alarm.get("started") or alarm["time"]
+    episode["last_seen"] = alarm.get("last_seen") or episode["started"]
+    if alarm["state"] == "cleared":
+        episode["outcome"] = episode["outcome"] or "cleared"
+        episode["message"] = alarm["message"].removesuffix(still_raised_note(episode["outcome"]))
+    return episode | advice_for(alarm["kind"])._asdict() | {"extent": describe_extent(episode)}
+
+
+def _conventional_dose(total: np.ndarray, eta: np.ndarray) -> float:
+    """The one dose that gives the counts the corrected image's brightness, whatever was stated."""
+    total, eta = (
+        image.ravel()[:: max(1, image.size // _DOSE_SAMPLE) | 1] for image in (total, eta)
+    )
+    known = np.isfinite(total) & np.isfinite(eta)
+    counts, yields = float(total[known].sum()), float(eta[known].sum())
+    return counts / yields if counts > 0 and yields > 0 else 1.0
 
 
 def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict[str, Any]:
@@ -32,6 +62,7 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
         "live": view.is_live(now) and model.reachable(now),
         "beam": view.beam,
         "frame": view.frame,
+        "dose": view.dose,
         "history": view.history.runs(model.processor_time(now), window_s),
         "spectrum": _peaks(view.spectrum.frequency, view.spectrum.amplitude_percent),
         "line": view.spectrum.line,
@@ -39,6 +70,7 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
     }
     if view.picture and view.scan:
         picture = view.picture
+        steady_within = view.frame["beam"].get("steady_within") if view.frame else None
         shown["scan"] = view.scan.to_dict() | {"picoamps_per_dose": view.scan.picoamps_per_dose}
         shown["picture"] = {
             "born": picture.born,
@@ -48,7 +80,8 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
             "live_frame": picture.live_frame,
             "refined_frame": picture.refined_frame,
             "eta_limits": contrast(picture.layers[1]),
-            "dose_limits": contrast(picture.layers[2]),
+            "dose_limits": dose_limits(picture.layers[2], steady_within),
+            "conventional_dose": _conventional_dose(picture.layers[0], picture.layers[1]),
         }
     return shown
 

@@ -7,9 +7,13 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from pbmstream.estimators.laws.detector import PARAMETERS
+from pbmstream.frames.alarms import STREAM_ENDED
 from pbmstream.frames.summary import describe_beam
+from pbmstream.frames.tally import describe_totals
 from pbmstream.monitor.model import Model
 from pbmstream.protocol.publications import Publication
+from pbmstream.storage.logbook.episodes import describe_duration
 from pbmstream.text import printable
 
 _PANEL_S, _LINE_S = 0.1, 1.0
@@ -24,6 +28,17 @@ def describe_reading(beam: dict[str, Any]) -> str:
     if beam["current_pa"] is None:
         return f"{dose} (95%)"
     return f"{beam['current_pa']:#.4g} ± {1.96 * beam['current_std_pa']:#.2g} pA (95%), {dose}"
+
+
+def describe_delivered(dose: dict[str, Any] | None) -> str:
+    if not (dose and (totals := describe_totals(dose))):
+        return ""
+    text = f"; so far {totals[-1] if dose['ions_per_cm2'] else totals[0]}"
+    if dose["progress"] is not None:
+        text += f", {dose['progress']:.1%} of the target"
+    if dose["seconds_left"]:
+        text += f", {describe_duration(dose['seconds_left'])} left"
+    return text
 
 
 class TerminalView:
@@ -65,6 +80,11 @@ class TerminalView:
         data, lines = message.data, []
         if message.topic == "frame":
             lines = [f"{data['stream']} frame {data['frame']}: {describe_beam(data['beam'])}"]
+            detector = data.get("detector") or {}
+            if any(detector.get(name) for name in PARAMETERS):
+                lines.append(f"  detector: {detector['description']}")
+            if kind := data.get("beam_model", {}).get("description"):
+                lines.append(f"  the beam {kind}")
             lines += [f"  warning: {warning}" for warning in data["warnings"]]
         elif message.topic == "alarm":
             lines = [f"{time.strftime('%X', time.localtime(data['time']))} {_alarm(data)}"]
@@ -76,7 +96,11 @@ class TerminalView:
         if status is None or not model.reachable(now):
             return [(f"processor not reachable at {self._address}", "red")]
         lines = [
-            (f"{name}  frame {beam['frame']} row {beam['row']}: {describe_reading(beam)}", "bold")
+            (
+                f"{name}  frame {beam['frame']} row {beam['row']}: {describe_reading(beam)}"
+                + describe_delivered(view.dose),
+                "bold",
+            )
             for name, view in model.streams.items()
             if (beam := view.beam) and view.is_live(now)
         ] or [("waiting for the detector", "yellow")]
@@ -93,4 +117,5 @@ class TerminalView:
 def _alarm(alarm: dict[str, Any]) -> str:
     where = "" if alarm["stream"] is None else f" on {alarm['stream']}"
     was = "it was: " if alarm["state"] == "cleared" else ""
-    return f"alarm {alarm['kind']} {alarm['state']}{where}: {was}{alarm['message']}"
+    state = "closed" if alarm.get("outcome") == STREAM_ENDED else alarm["state"]
+    return f"alarm {alarm['kind']} {state}{where}: {was}{alarm['message']}"

@@ -1,104 +1,56 @@
 """The read-only web server. The page asks for what it can draw, so a stalled one costs nothing."""
 
 import asyncio
-import ipaddress
-import json
 import logging
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import bokeh.util.paths
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from tornado import httpserver, httputil, netutil, web
+from tornado import httpserver, netutil, web
 
 from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.monitor.archive import Archive
+from pbmstream.monitor.archive_routes import ROUTES
 from pbmstream.monitor.feed import Feed
+from pbmstream.monitor.handler import HostChecked
 from pbmstream.monitor.metrics import ModelCollector
 from pbmstream.monitor.plots import plot_items
 from pbmstream.monitor.snapshot import snapshot
 from pbmstream.transport.sockets import is_loopback
 
 _STATIC = Path(__file__).with_name("static")
-_POLICY = (
-    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
-    "frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
-)
 _LONGEST_WINDOW_S = 86400.0
 
 
-def _is_address(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host.strip("[]"))
-    except ValueError:
-        return False
-    return True
-
-
-class _HostChecked(web.RequestHandler):
-    """A foreign Host is another site's name pointed here; a foreign Origin, its script."""
-
-    def set_default_headers(self) -> None:
-        self.set_header("Content-Security-Policy", _POLICY)
-        self.set_header("X-Content-Type-Options", "nosniff")
-        self.set_header("Cache-Control", "no-cache")
-
-    def prepare(self) -> None:
-        host, origin = (
-            self.request.headers.get("Host", "").lower(),
-            self.request.headers.get("Origin"),
-        )
-        name = httputil.split_host_and_port(host)[0]
-        known = is_loopback(name) or name in self.settings["hosts"]
-        if not (known or (self.settings["on_every_address"] and _is_address(name))):
-            raise web.HTTPError(403, reason="Unknown Host: see --allow-host")
-        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
-            raise web.HTTPError(403, reason="Foreign Origin")
-
-    @property
-    def feed(self) -> Feed:
-        return self.settings["feed"]
-
-    def number(self, name: str, default: float) -> float:
-        try:
-            return float(self.get_query_argument(name, str(default)))
-        except ValueError:
-            raise web.HTTPError(400) from None
-
-    def send_json(self, value: Any) -> None:
-        self.set_header("Content-Type", "application/json")
-        self.write(json.dumps(value))
-
-
-class _File(_HostChecked, web.StaticFileHandler):
+class _File(HostChecked, web.StaticFileHandler):
     def get_content_type(self) -> str:
         # Not the system's table: Windows' registry often calls .js plain text.
         kinds = {".js": "text/javascript", ".css": "text/css", ".html": "text/html"}
         return kinds.get(Path(self.absolute_path or "").suffix, "text/plain") + "; charset=utf-8"
 
 
-class _Plots(_HostChecked):
+class _Plots(HostChecked):
     def get(self) -> None:
         self.send_json(self.settings["plots"])
 
 
-class _State(_HostChecked):
+class _State(HostChecked):
     def get(self) -> None:
-        stream = self.get_query_argument("stream", None, strip=False)
         window_s = self.number("window", 10)
         if not 1 <= window_s <= _LONGEST_WINDOW_S:
             raise web.HTTPError(400)
         with self.feed.lock:
-            state = snapshot(self.feed.model, time.monotonic(), _from_hex(stream), window_s)
+            state = snapshot(self.feed.model, time.monotonic(), self.stream(), window_s)
         self.send_json(state | {"source": self.feed.address, "started": self.settings["started"]})
 
 
-class _Picture(_HostChecked):
+class _Picture(HostChecked):
     def get(self) -> None:
         with self.feed.lock:
-            view = self.feed.model.streams.get(_from_hex(self.get_query_argument("stream")) or "")
+            view = self.feed.model.streams.get(self.stream() or "")
             if view is None or view.picture is None or view.picture.born != self.number("born", 0):
                 self.set_status(204)  # it has been replaced since the page last asked
                 return
@@ -109,21 +61,13 @@ class _Picture(_HostChecked):
         return None
 
 
-def _from_hex(name: str | None) -> str | None:
-    """Names travel as hex, since Tornado blanks control characters in a query."""
-    try:
-        return None if name is None else bytes.fromhex(name).decode()
-    except ValueError:
-        raise web.HTTPError(400) from None
-
-
-class _Metrics(_HostChecked):
+class _Metrics(HostChecked):
     def get(self) -> None:
         self.set_header("Content-Type", CONTENT_TYPE_LATEST)
         self.write(generate_latest(self.settings["registry"]))
 
 
-class _Health(_HostChecked):
+class _Health(HostChecked):
     def get(self) -> None:
         with self.feed.lock:
             reachable = self.feed.model.reachable(time.monotonic())
@@ -132,7 +76,9 @@ class _Health(_HostChecked):
         self.write("ok\n" if reachable else "the processor is silent\n")
 
 
-def _application(feed: Feed, host: str, more_hosts: list[str]) -> web.Application:
+def _application(
+    feed: Feed, archive: Archive | None, host: str, more_hosts: list[str]
+) -> web.Application:
     registry = CollectorRegistry()
     registry.register(ModelCollector(feed))
     return web.Application(
@@ -145,8 +91,11 @@ def _application(feed: Feed, host: str, more_hosts: list[str]) -> web.Applicatio
             (r"/api/picture", _Picture),
             (r"/metrics", _Metrics),
             (r"/healthz", _Health),
+            *ROUTES,
         ],
         feed=feed,
+        archive=archive,
+        one_result_at_a_time=asyncio.Lock(),
         registry=registry,
         plots=plot_items(),
         started=time.time(),
@@ -157,6 +106,7 @@ def _application(feed: Feed, host: str, more_hosts: list[str]) -> web.Applicatio
 
 def serve(
     feed: Feed,
+    archive: Archive | None,
     address: str,
     more_hosts: list[str],
     insecure: bool,
@@ -182,7 +132,9 @@ def serve(
 
     async def run() -> None:
         server = httpserver.HTTPServer(
-            _application(feed, host, more_hosts), max_body_size=1024, idle_connection_timeout=60
+            _application(feed, archive, host, more_hosts),
+            max_body_size=1024,
+            idle_connection_timeout=60,
         )
         server.add_sockets(sockets)
         ready(f"http://{host}:{sockets[0].getsockname()[1]}/")

@@ -1,58 +1,104 @@
-// Asks the monitor for its state, a few times a second, and only once the last answer is drawn.
+// Asks the monitor for its state a few times a second, and for its logbook every other second.
+import { ask, askArchive, choose, chosen, fromHex, toHex } from "./address.js";
+import { byId } from "./format.js";
+import { historyQuery, setUpHistory, showHistory } from "./history.js";
 import { showPanels, showUnreachableMonitor } from "./panels.js";
 import { Plots } from "./plots.js";
+import { setUpResults, showResults } from "./results.js";
 
-const PAUSE_MS = 200;
-const PATIENCE_MS = 5000;
+const LIVE_PAUSE_MS = 200;
+const ARCHIVE_PAUSE_MS = 2000;
+const VIEWS = ["live", "history", "results"];
 
-// Stream names are anyone's text, so they travel as hex.
-const toHex = (text) =>
-  Array.from(new TextEncoder().encode(text), (byte) => byte.toString(16).padStart(2, "0")).join("");
+let live = null; // the latest answers
+let logged = null;
+let wakeArchive = () => {};
 
-async function ask(path, query = {}) {
-  const response = await fetch(`api/${path}?${new URLSearchParams(query)}`, {
-    signal: AbortSignal.timeout(PATIENCE_MS),
-  });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
-  return response;
-}
+const view = () => (VIEWS.includes(chosen().view) ? chosen().view : "live");
+const chosenStream = () => (chosen().stream ? fromHex(chosen().stream) : null);
+const windowSeconds = () => Number(byId("window").value);
 
-function offerStreams(names) {
-  const select = document.getElementById("stream");
+function offerStreams() {
+  const select = byId("stream");
+  const names = [...new Set([...(live?.streams ?? []), ...(logged?.streams ?? []), chosenStream() ?? []].flat())];
   const values = ["", ...names.map(toHex)];
-  if (values.join() === Array.from(select.options, (option) => option.value).join() && select.length) return;
-  const chosen = select.value;
-  select.replaceChildren(...["(whichever is live)", ...names].map((name, i) => new Option(name, values[i])));
-  select.value = values.includes(chosen) ? chosen : "";
+  if (values.join() !== Array.from(select.options, (option) => option.value).join() || !select.length) {
+    select.replaceChildren(...["(whichever is live)", ...names].map((name, i) => new Option(name, values[i])));
+  }
+  if (select.value !== (chosen().stream ?? "")) select.value = chosen().stream ?? "";
 }
 
-async function refresh(plots) {
-  const chosen = document.getElementById("stream").value;
-  const seconds = Number(document.getElementById("window").value);
+async function refreshLive(plots) {
+  const [wanted, seconds] = [chosenStream(), windowSeconds()];
   let state, changes;
   try {
-    state = await (await ask("state", { window: seconds, ...(chosen && { stream: chosen }) })).json();
+    state = await (await ask("state", { window: seconds, stream: wanted && toHex(wanted) })).json();
+    // A stream that is only in the logbook must not borrow another's reading.
+    if (state.stream !== (wanted ?? state.stream)) Object.assign(state, { stream: wanted, view: null });
     const picture = state.view?.picture;
     const since = plots.preparePicture(state);
-    if (picture && since < picture.version) {
-      const query = { stream: toHex(state.stream), born: picture.born, since };
-      changes = await (await ask("picture", query)).arrayBuffer();
+    if (picture && since < picture.version && view() === "live") {
+      changes = await (await ask("picture", { stream: toHex(state.stream), born: picture.born, since })).arrayBuffer();
     }
   } catch {
     showUnreachableMonitor();
     return;
   }
-  offerStreams(state.streams);
-  showPanels(state);
-  plots.show(state, seconds, changes);
+  if (state.stream !== live?.stream) wakeArchive();
+  live = state;
+  const stream = state.stream ?? logged?.stream ?? null;
+  const past = logged?.stream === stream ? logged : null;
+  offerStreams();
+  showPanels({ ...state, stream }, past);
+  if (view() === "live") plots.show(state, seconds, changes, past?.recent ? past : null);
 }
 
-const plots = await Plots.embed(await (await ask("plots")).json());
-document.getElementById("fit").addEventListener("click", () => plots.fit());
-for (;;) {
-  await refresh(plots).catch((error) => {
-    console.error(error);
-    showUnreachableMonitor(); // a frozen page must not look live
-  });
-  await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
+async function refreshArchive(plots) {
+  const [shown, stream] = [view(), chosenStream() ?? live?.stream];
+  const span = shown === "history" ? historyQuery() : { span: windowSeconds() };
+  const answer = await askArchive("history", { stream: stream && toHex(stream), ...span });
+  logged = { ...answer, received: performance.now(), recent: shown !== "history" };
+  offerStreams();
+  if (shown === "history") await showHistory(plots, logged, live?.state === "unreachable" ? [] : live?.raised ?? []);
+  if (shown === "results") await showResults(plots, logged);
 }
+
+function showView() {
+  for (const name of VIEWS) {
+    byId(`${name}-view`).hidden = name !== view();
+    byId(`${name}-tab`).setAttribute("aria-pressed", name === view());
+  }
+  byId("window").value = chosen().window ?? 10;
+  if (!byId("window").value) byId("window").value = 10;
+  wakeArchive();
+}
+
+async function followLive(plots) {
+  for (;;) {
+    await refreshLive(plots).catch((error) => {
+      console.error(error);
+      showUnreachableMonitor(); // a frozen page must not look live
+    });
+    await new Promise((resolve) => setTimeout(resolve, LIVE_PAUSE_MS));
+  }
+}
+
+async function followArchive(plots) {
+  for (;;) {
+    const woken = new Promise((resolve) => (wakeArchive = resolve));
+    await refreshArchive(plots).catch(console.error);
+    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, ARCHIVE_PAUSE_MS))]);
+  }
+}
+
+showView();
+for (const name of VIEWS) byId(`${name}-tab`).addEventListener("click", () => choose({ view: name }));
+byId("stream").addEventListener("change", ({ target }) => choose({ stream: target.value, result: null, offset: null, frame: null, near: null }));
+byId("window").addEventListener("change", ({ target }) => choose({ window: target.value }));
+addEventListener("hashchange", showView);
+setUpHistory();
+setUpResults();
+const plots = await Plots.embed(await (await ask("plots")).json());
+byId("fit").addEventListener("click", () => plots.fit());
+followLive(plots);
+followArchive(plots);

@@ -1,38 +1,10 @@
-// The page's words and numbers. Everything is set as text, never as markup.
+// The words and numbers of the header and the Live view.
+import { choose, toHex } from "./address.js";
+import {
+  button, byId, clock, dateAndTime, digits, doseFacts, duration, element, fill, fillFacts, frameFacts, frameNote, percent, prefixed, set, signed,
+} from "./format.js";
+
 const STATES = { live: "live", waiting: "waiting for the detector", unreachable: "processor not reachable" };
-const ALARMS = {
-  beam_current: "Beam current", no_signal: "No signal", missing_rows: "Missing rows",
-  model_misfit: "Counts don't fit the model", backlog: "Backlog", write_failed: "Write failed",
-  frame_failed: "Frame failed", refused: "Refused data",
-};
-
-const byId = (id) => document.getElementById(id);
-const percent = (value) => `${(100 * value).toFixed(1)}%`;
-const signed = (value) => (value < 0 ? "−" : "+") + percent(Math.abs(value));
-const digits = (value, count) => (Math.abs(value) >= 10 ** count ? value.toFixed(0) : value.toPrecision(count));
-const clock = (seconds) => new Date(1000 * seconds).toLocaleTimeString("en-GB");
-
-function prefixed(value, unit) {
-  const power = value > 0 ? Math.min(Math.max(Math.floor(Math.log10(value) / 3), -3), 4) : 0;
-  return `${digits(value / 1000 ** power, 3)} ${["n", "µ", "m", "", "k", "M", "G", "T"][power + 3]}${unit}`;
-}
-
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
-}
-
-// Only on a change, so that text can be selected and a screen reader does not repeat it.
-function fill(id, children) {
-  const target = byId(id);
-  if (target.textContent !== children.map((child) => child.textContent).join("")) target.replaceChildren(...children);
-}
-
-function set(id, text, bad = false) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
-  byId(id).classList.toggle("bad", bad);
-}
 
 function showReading({ view, status, stream }) {
   const beam = view?.beam;
@@ -40,8 +12,8 @@ function showReading({ view, status, stream }) {
   const known = Boolean(beam?.measured && beam.signal);
   const alarmed = status?.alarms.some((alarm) => alarm.stream === stream && ["beam_current", "no_signal"].includes(alarm.kind));
   byId("now").className = !view?.live ? "old" : `${alarmed ? "alarmed" : ""} ${known ? "" : "doubtful"}`;
-  set("reading-name", beam && !inPicoamps ? "Beam dose" : "Beam current");
-  set("unit", known && view.live ? (inPicoamps ? "pA" : "a pixel") : "");
+  set("reading-name", (beam && !inPicoamps ? "Beam dose" : "Beam current") + (stream == null ? "" : `: ${stream}`));
+  set("unit", known && view.live ? (inPicoamps ? "pA" : "per pixel") : "");
   if (!beam || !view.live) {
     set("reading", "–");
     set("reading-note", beam ? `the last rows came at ${clock(beam.time)}` : "");
@@ -53,41 +25,50 @@ function showReading({ view, status, stream }) {
     const reference = beam.reference_dose;
     set("reading", digits(beam.dose * scale, 3));
     set("reading-note", `± ${digits(1.96 * beam.dose_std * scale, 2)} (95%)` +
-      (inPicoamps ? `, ${digits(beam.dose, 3)} particles a pixel` : "") +
+      (inPicoamps ? `, ${digits(beam.dose, 3)} particles per pixel` : "") +
       (reference ? `\n${signed(beam.dose / reference - 1)} from ${digits(reference * scale, 3)}` : ""));
   }
 }
 
 function showFrame(frame) {
-  const beam = frame?.beam ?? {};
-  const rows = [
-    beam.mean_current_pa != null ? ["mean", beam.mean_current_pa, (v) => `${digits(v, 4)} pA`]
-      : ["mean dose", beam.mean_dose, (v) => digits(v, 4)],
-    ["spread", beam.variation, percent],
-    beam.correlation_pixels * beam.mean_dose > beam.total_particles ? ["correlation time", 1, () => "over a frame"]
-      : beam.correlation_time_s != null ? ["correlation time", beam.correlation_time_s, (v) => prefixed(v, "s")]
-      : ["correlation time", beam.correlation_pixels, (v) => prefixed(v, "px")],
-    ["drift", beam.drift, signed],
-    ["particles delivered", beam.total_particles, (v) => prefixed(v, "")],
-    ["per area", beam.particles_per_m2, (v) => `${(v / 1e4).toExponential(2)} /cm²`],
-  ];
   set("frame-name", frame ? `Last frame: ${frame.frame}` : "Last frame");
-  fill("frame", rows.flatMap(([name, value, format]) => [element("dt", name), element("dd", value == null ? "–" : format(value))]));
+  fillFacts("frame", frameFacts(frame));
+  set("frame-note", frameNote(frame));
   fill("warnings", (frame?.warnings ?? []).map((text) => element("li", text)));
 }
 
-function showAlarms(status, reachable) {
-  const title = (alarm) => (ALARMS[alarm.kind] ?? alarm.kind) + (alarm.stream == null ? "" : `: ${alarm.stream}`);
-  const raised = reachable ? status.alarms.map((alarm) => element("li", element("b", title(alarm)), alarm.message)) : [];
-  const quiet = element("li", reachable ? "None" : "Unknown");
-  quiet.className = reachable ? "none" : "unknown";
-  fill("alarms", raised.length ? raised : [quiet]);
-  const log = [...(status?.recent_alarms ?? [])].reverse();
-  fill("alarm-log", log.map((alarm) => element("li", `${clock(alarm.time)} ${alarm.state}, ${title(alarm)}`)));
-  document.title = raised.length ? `(${raised.length}) alarm: pbmstream` : "pbmstream";
+// The processor's running total, or else the logbook's.
+function showDose(view, logged) {
+  const dose = view?.dose;
+  fillFacts("dose", doseFacts(dose ?? logged?.totals));
+  byId("target").hidden = !dose?.target;
+  if (!dose?.target) return;
+  const { progress, progress_low: low, progress_high: high, seconds_left: left } = dose;
+  byId("progress").value = progress ?? 0;
+  const time = left === 0 ? ": reached" : view.live && left ? `, ${duration(left)} left` : "";
+  set("target-note", progress == null ? `The target of ${dose.target} can't be followed yet.`
+    : `${percent(progress)} (${percent(low)} to ${percent(high)}) of ${dose.target}${time}`, left === 0);
 }
 
-export function showPanels(state) {
+function showAlarms({ raised, cleared, stream, status }, reachable) {
+  const own = (alarm) => alarm.stream == null || alarm.stream === stream;
+  const title = (alarm) => alarm.title + (alarm.stream == null ? "" : `: ${alarm.stream}`);
+  const all = reachable ? raised : [];
+  const items = all.filter(own).map((alarm) => {
+    const stopped = alarm.stream != null && !status.streams.includes(alarm.stream) ? "; the stream has ended" : "";
+    const since = `from ${clock(alarm.started)}, ${alarm.extent}${stopped}`;
+    return element("li", element("b", title(alarm)), alarm.message, element("p.note", since), element("p.note", alarm.action));
+  });
+  fill("alarms", items.length ? items : [reachable ? element("li.none", "None") : element("li.unknown", "Unknown")]);
+  fill("alarm-log", cleared.filter(own).map((alarm) => element("li", `${dateAndTime(alarm.started)} ${alarm.title}: ${alarm.extent}`)));
+  const others = [...new Set(all.filter((alarm) => !own(alarm)).map((alarm) => alarm.stream))];
+  const show = (name) => () => choose({ view: "live", stream: toHex(name), result: null, offset: null, frame: null, near: null });
+  fill("elsewhere", others.slice(0, 3).map((name) => button(`Alarm on ${name}`, show(name))));
+  byId("live-tab").classList.toggle("bad", items.length > 0);
+  document.title = all.length ? `(${all.length}) alarm: pbmstream` : "pbmstream";
+}
+
+export function showPanels(state, logged) {
   const { status, view } = state;
   const reachable = state.state !== "unreachable";
   document.body.dataset.state = state.state;
@@ -103,10 +84,11 @@ export function showPanels(state) {
     set("lost", status.missing_rows + frames, status.missing_rows + status.missing_frames > 0);
     set("recording", status.recording, status.recording === "failing");
   }
-  set("peak", view?.line ? `a line at ${digits(view.line, 3)} ${view.scan?.dwell_s ? "Hz" : "cycles a pixel"}` : "");
+  set("peak", view?.line ? `a line at ${digits(view.line, 3)} ${view.scan?.dwell_s ? "Hz" : "cycles per pixel"}` : "");
   showReading(state);
   showFrame(view?.frame);
-  showAlarms(status, reachable);
+  showDose(view, logged);
+  showAlarms(state, reachable);
 }
 
 export function showUnreachableMonitor() {
@@ -114,5 +96,5 @@ export function showUnreachableMonitor() {
   set("state", "monitor not reachable");
   set("notice", "Monitor not reachable\nTrying again.");
   showReading({});
-  showAlarms(null, false);
+  showAlarms({ cleared: [] }, false);
 }

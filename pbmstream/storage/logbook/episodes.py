@@ -95,11 +95,9 @@ def describe_extent(episode: dict[str, Any]) -> str:
         phrases.append(f"as far as {episode['extreme']:+.0%}")
     if first is not None:
         phrases.append(f"frame {first}" if first == last else f"frames {first} to {last}")
-    if outcome is None:
-        phrases.append("not cleared")
-    else:
+    if outcome is not None:
         phrases.append(f"still raised when the {outcome}" if " " in outcome else outcome)
-    return ", ".join(phrases)
+    return ", ".join(phrases + ["not cleared"] * (outcome is None))
 
 
 def describe_duration(seconds: float) -> str:
