@@ -51,7 +51,8 @@ class Archive:
     def _look(self, youngest_s: float) -> None:
         try:
             with open_logbook(self._out, write=True) as database:
-                for self._unread in catch_up(database, self._out, log.debug, youngest_s):
+                for unread in catch_up(database, self._out, log.debug, youngest_s):
+                    self._unread = unread
                     if self._stopping.is_set():
                         break
         except (sqlite3.Error, OSError, InputError) as error:  # the page says what it can't read

@@ -12,7 +12,7 @@ _BAD = "#ff6b6b"
 _TEXT = {"text_color": _MUTED, "text_font": "system-ui, sans-serif", "text_font_style": "normal"}
 
 
-def _text(prefix: str, size: str = "0.86rem") -> dict[str, str]:
+def _text(prefix: str, size: str = "12px") -> dict[str, str]:
     return {f"{prefix}_{name}": value for name, value in (_TEXT | {"text_font_size": size}).items()}
 
 
@@ -32,9 +32,9 @@ _THEME = Theme(
                 "minor_tick_line_color": None,
             },
             "Grid": {"grid_line_color": _GRID},
-            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "0.93rem"},
-            "BaseColorBar": _text("major_label", "0.8rem")
-            | _text("title", "0.8rem")
+            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "13px"},
+            "BaseColorBar": _text("major_label", "11px")
+            | _text("title", "11px")
             | {"background_fill_alpha": 0, "major_tick_line_color": None},
             "ScaleBar": _text("label")
             | {
@@ -55,7 +55,7 @@ def _source(name: str, *columns: str) -> Any:
 
 def _figure(name: str, **options: Any) -> Any:
     options = {"sizing_mode": "stretch_both", "tools": "", "toolbar_location": None} | options
-    return figure(name=name, **options)
+    return figure(name=name, **({"min_border_top": 10} | options))
 
 
 def _images() -> Any:
@@ -89,7 +89,7 @@ def _images() -> Any:
     for unit, dimensional in (("m", models.MetricLength()), ("px", models.Metric(base_unit="px"))):
         bar = models.ScaleBar(
             range=x_range, unit=unit, dimensional=dimensional, location="bottom_left",
-            bar_length=0.12, padding=4, margin=8, label_standoff=2,
+            bar_length=0.12, padding=4, margin=8, label_standoff=4,
             visible=False, name=f"scale-{unit}",
         )  # fmt: skip
         plots[1].add_layout(bar)

@@ -1,15 +1,19 @@
+import re
+
 import numpy as np
 import pytest
 
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
+from pbmstream.frames import alarms
+from pbmstream.frames.alarm_advice import ADVICE
 from pbmstream.frames.alarms import AlarmStates
 from pbmstream.frames.beam_alarms import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
 from pbmstream.frames.summary import summarise
-from support import simulate
+from support import ROOT, simulate
 
 SIDE = 256
 
@@ -106,3 +110,28 @@ def test_a_summary_gives_no_figures_for_a_dose_that_was_not_measured():
     result = reconstruct(np.zeros((8, 8, 50), np.uint8), 20)
     assert not result.measured
     assert set(summarise(result).values()) == {None}
+
+
+def test_an_episode_keeps_its_frames_its_extreme_and_why_it_ended():
+    states = AlarmStates()
+    for now, (frame, extreme) in enumerate([(3, 0.2), (4, -0.4), (6, 0.3)]):
+        states.raise_alarm("beam_current", "run", f"{extreme}", now, frame, extreme)
+    states.raise_alarm("no_signal", "run", "dark", 2)
+    states.clear_after("no_signal", "run", 2.5)
+    for kind in ("beam_current", "no_signal"):
+        states.clear_after(kind, "run", 3, 30, "stream ended")
+    beam, signal = sorted(states.changes(33)[2:], key=lambda alarm: alarm.kind)
+    assert (beam.started, beam.last_seen, beam.first_frame, beam.last_frame) == (0, 2, 3, 6)
+    assert (beam.extreme, beam.message) == (-0.4, "-0.4 (still raised when the stream ended)")
+    assert (beam.outcome, signal.outcome) == ("stream ended", "recovered")
+
+
+def test_every_alarm_has_advice_and_an_entry_in_the_manual():
+    raised = set()
+    for path in (ROOT / "pbmstream").rglob("*.py"):
+        calls = re.findall(r"raise_alarm\(\s*(?:alarms\.)?([A-Z_]+)\b", path.read_text("utf-8"))
+        raised |= {getattr(alarms, name) for name in calls}
+    section = (ROOT / "docs/monitoring.md").read_text("utf-8").partition("\n## Alarms")[2]
+    rows = re.findall(r"^\| `(\w+)` \| (.+) \| (.+) \| (.+) \|$", section.split("\n#")[0], re.M)
+    assert {row[0]: row[3] for row in rows} == {k: advice.action for k, advice in ADVICE.items()}
+    assert raised == set(ADVICE)

@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from folders import START_S, store
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
+from pbmstream.frames.reports import preview_reports
 from pbmstream.frames.summary import dose_trace
 from pbmstream.monitor.history import History
+from pbmstream.monitor.model import Model
 from pbmstream.monitor.picture import Picture
+from pbmstream.monitor.snapshot import snapshot
 from pbmstream.monitor.spectrum import Spectrum
 from rigs import ready_line, running
 from support import assert_one_line_error, fetch, run_process, simulate, wait_until
@@ -149,3 +153,42 @@ def test_hours_of_history_keep_their_extremes_and_their_gaps():
     assert len(first["time"]) + len(second["time"]) <= 500
     assert (max(first["highest"]), max(second["highest"])) == (9, 1)
     assert second["time"][0] == pytest.approx(-10000, abs=100)
+
+
+def test_the_conventional_image_is_as_bright_as_the_corrected_whatever_dose_is_stated(counts):
+    for stated in (5, 80):
+        result, model = reconstruct(counts, stated), Model()
+        for message in preview_reports(result):
+            model.take(message, 0)
+        dose = snapshot(model, 0, None, 10)["view"]["picture"]["conventional_dose"]
+        assert (result.total / dose).mean() == pytest.approx(result.eta.mean(), rel=1e-3)
+
+
+def test_a_folder_is_browsed_with_no_processor_and_nothing_outside_it_is_served(
+    tmp_path, stack, result
+):
+    out = tmp_path / "out"
+    for frame in range(30):
+        store(out, result, "run", frame)
+    (out / "run" / "frame-000030.h5").symlink_to(store(tmp_path / "private", result, "run", 30))
+    flags = ("--from", f"ipc://{tmp_path}/nobody", "--http", "127.0.0.1:0", "--out", out)
+    url = ready_line(stack.enter_context(running("monitor", *flags)))[0] + "api/"
+
+    def ask(query):
+        return json.loads(fetch(f"{url}{query}&stream={b'run'.hex()}")[1])
+
+    wait_until(lambda: ask("results?").get("total") == 31, "the folder to be read")
+    files = sorted((out / "run").iterdir())
+    for query, frame in (("frame=3", 3), (f"near={START_S + 175}", 17), ("near=1", 0)):
+        page = ask(f"results?{query}")
+        assert ask(f"result?id={page['found']}")["frame"] == frame
+    assert fetch(f"{url}export?id={page['found']}&format=csv")[1].startswith("time_s,row")
+    (run,) = ask(f"history?span=2419200&until={START_S + 86400}")["runs"]
+    assert run["mean"][0] == pytest.approx(0.0801 * result.dose.mean(), rel=0.01)
+    outside = ask("results?frame=30")["found"]
+    assert "outside the output folder" in ask(f"result?id={outside}")["problem"]
+    for query in (f"id={outside}&format=h5", "id=999&format=h5", "id=1&format=../x"):
+        assert fetch(f"{url}export?{query}")[0] == 404
+    for query in ("result?id=../x", "history?span=-1", "history?until=inf", "results?offset=1e99"):
+        assert fetch(url + query)[0] == 400
+    assert sorted((out / "run").iterdir()) == files

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from pbmsim.beams import Beam
-from pbmstream import reconstruct
+from pbmstream import read_result, reconstruct
 from rigs import ready_line, running
 from support import PATIENCE_S, assert_same_final, simulate, tool, wait_until
 
@@ -121,3 +122,81 @@ def test_a_frozen_monitor_changes_no_result_and_leaves_with_the_processor(serve_
     wait_until(
         lambda: not monitor.is_running() or monitor.status() == psutil.STATUS_ZOMBIE, "its exit"
     )
+
+
+def plotted(page, name):
+    script = """(name) => Bokeh.documents.map((d) => d.get_model_by_name(name)).find(Boolean)
+        ?.data.mean.flatMap((each) => (typeof each === "number" ? [each] : Array.from(each)))"""
+    return [
+        mean
+        for part in ("runs", "points")
+        for mean in page.evaluate(script, f"{name}-{part}") or []
+    ]
+
+
+def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, page, tmp_path):
+    rig, pixels, blanked = serve_process("--monitor", "--http", "127.0.0.1:0"), 64 * 64, "=a'\"b"
+    microscopes = {
+        HOSTILE: simulate((64, 64), Beam("step", variation=0.3, event_pixel=2 * pixels + 500)),
+        blanked: simulate((64, 64), Beam("blanking", event_pixel=round(2.2 * pixels)), seed=1),
+    }
+    page.goto(rig.addresses["monitor"] + "#stream=" + blanked.encode().hex())
+    expect(page.locator("#state")).to_have_text("waiting for the detector")
+    delivered = dict.fromkeys(microscopes, 0)
+    for frame in range(4):
+        for name, microscope in microscopes.items():
+            counts, _, dose = microscope.frame()
+            rig.send(counts, stream=name, frame=frame, scan=SCAN)
+            rig.expect("frame", stream=name, frame=frame)
+            delivered[name] += dose.sum()
+    expect(page.locator("#reading-name")).to_have_text(f"Beam current: {blanked}")
+    expect(page.locator("#elsewhere")).to_have_text(f"Alarm on {HOSTILE}")
+    expect(page.locator("#alarm-panel")).not_to_contain_text("Beam current")
+    assert page.errors == []
+    for name in microscopes:
+        rig.end(name)
+    rig.expect("status", streams=[], accepted=2 * 4 * 64 + 2)
+    page.goto("about:blank")
+    rig.process.terminate()
+    assert rig.exit_status() == 0
+
+    page.errors.clear()
+    page.goto(serve_process("--monitor", "--http", "127.0.0.1:0").addresses["monitor"])
+    page.select_option("#stream", label=HOSTILE)
+    page.select_option("#window", label="10 min")
+    wait_until(lambda: plotted(page, "beam"), "the earlier beam in the live view")
+    page.click("#history-tab")
+    episode = page.locator("#episodes li")
+    expect(episode).to_contain_text("frames 2 to 3, still raised when the stream ended")
+    expect(episode).to_contain_text(re.compile(r"as far as \+[23]\d%.*Check the source"))
+    means = plotted(page, "history")
+    assert 1.5 < min(means) < 1.75 < 1.85 < max(means) < 2.2
+
+    page.select_option("#stream", label=blanked)
+    page.reload()
+    expect(episode).to_contain_text(re.compile("No signal.*frame 2, recovered"))
+    expect(page.locator("#dose-map figcaption")).to_have_text("Cumulative dose of 4 frames")
+    value, _, high = map(float, re.findall(r"(\d+) k", page.inner_text("#totals dd")))
+    assert 1000 * value == pytest.approx(delivered[blanked], rel=0.02)
+    assert 1000 * high > 20 * 4 * pixels
+
+    episode.get_by_text("Open frame 2").click()
+    expect(page.locator("#result-name")).to_have_text(f"Frame 2 of {blanked}")
+    expect(page.locator("#result-warnings")).to_contain_text("no signal")
+    page.locator("#results").get_by_text("Frame 0").click()
+    expect(page.locator("#result-facts")).to_contain_text("steady, within")
+    with page.expect_download() as download:
+        page.get_by_text("Result (HDF5)").click()
+    download.value.save_as(tmp_path / "download.h5")
+    kept = read_result(tmp_path / "download.h5")
+    assert (kept.stream, kept.frame) == (blanked, 0)
+    page.check("#denoised")
+    expect(page.locator("#cards")).to_contain_text("Denoised; the error bars")
+
+    page.set_viewport_size({"width": 360, "height": 740})
+    for view in ("live", "history", "results"):
+        page.click(f"#{view}-tab")
+        expect(page.locator(f"#{view}-view")).to_be_visible()
+        wait_until(lambda: page.evaluate("document.documentElement.scrollWidth") == 360, "a fit")
+    assert page.locator("img").count() == 0
+    assert page.errors == []

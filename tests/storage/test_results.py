@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.estimators.laws.detector import Detector
 from pbmstream.frames.result import LAYERS
+from pbmstream.protocol.limits import Limits
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result
 from support import ROOT, assert_same_final, run_cli
@@ -139,3 +140,19 @@ def test_a_result_says_whether_its_dose_was_measured(tmp_path, result):
     paths = [write_result(each, tmp_path / "frame.h5") for each in (result, blank)]
     assert [read_result(path).measured for path in paths] == [True, False]
     assert "the dose was not measured" in run_cli("inspect", paths[1]).stdout
+
+
+def test_declared_sizes_are_checked_before_reading(tmp_path, result):
+    path = write_result(result, tmp_path / "frame.h5")
+    with pytest.raises(InputError, match="frame_pixels = 50"):
+        read_result(path, Limits(frame_pixels=50))
+    with h5py.File(path, "r+") as file:
+        del file["total"]
+        file.create_dataset("total", (60000, 60000), "f4", chunks=True)
+    with pytest.raises(InputError, match=r"60000×60000.*frame_pixels"):
+        read_result(path)
+    with h5py.File(path, "r+") as file:
+        del file["total"]
+        file["total"] = h5py.ExternalLink(write_result(result, tmp_path / "other.h5"), "total")
+    with pytest.raises(InputError, match="points elsewhere"):
+        read_result(path)

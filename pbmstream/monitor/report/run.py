@@ -52,6 +52,8 @@ def gather(database: Database, folder: str, only: str | None) -> RunReport:
         first, last = local_time(stream["first_s"]), local_time(stream["last_s"])
         delivered = describe_totals(doses[stream["name"]].totals())
         report = StreamReport(stream["name"], {"frames": f"{stream['frames']}, {first} to {last}"})
+        if lost := stream["lost_frames"]:
+            report.facts["lost frames"] = f"{lost} frame number(s) have no result"
         report.facts["dose"] = "; ".join(delivered) or "not measured"
         if stream["detector"]:
             report.facts["detector"] = stream["detector"]

@@ -14,7 +14,7 @@ export function prefixed(value, unit) {
 
 export function duration(seconds) {
   const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
-  return `${digits(seconds / size, 2)} ${unit}`;
+  return `${digits(seconds / size, 2)}\u00a0${unit}`;
 }
 
 export function element(tag, ...children) {

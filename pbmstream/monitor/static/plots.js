@@ -3,6 +3,7 @@ const LAYERS = ["conventional", "corrected", "dose"];
 const { Float32NDArray } = Bokeh.require("core/util/ndarray");
 
 const LEAST_MARGIN = 0.02; // of the beam, so that a steady one looks steady
+const USUAL_TEXT_PX = 14;
 const NARROW = matchMedia("(max-width: 640px)"); // as in page.css
 
 // What the logbook has from before the monitor was listening, in seconds from now.
@@ -29,6 +30,20 @@ export class Plots {
     this.part("corrected").properties.inner_height.change.connect(() => this.fit());
     NARROW.addEventListener("change", () => this.arrange());
     if (NARROW.matches) this.arrange();
+    this.textSizes = Bokeh.documents.flatMap((each) => [...each.all_models]).flatMap((model) =>
+      Object.keys(model.properties).filter((name) => name.endsWith("text_font_size") && typeof model[name] === "string")
+        .map((name) => [model, name, parseFloat(model[name])]));
+    this.textScale = 1;
+    addEventListener("resize", () => this.scaleText());
+    this.scaleText();
+  }
+
+  // The plots' text grows with the page's. Bokeh measures only sizes in px rightly.
+  scaleText() {
+    const scale = parseFloat(getComputedStyle(document.documentElement).fontSize) / USUAL_TEXT_PX;
+    if (scale === this.textScale) return;
+    this.textScale = scale;
+    for (const [model, name, size] of this.textSizes) model[name] = `${Math.round(size * scale)}px`;
   }
 
   // The images stand side by side, or on a phone one above the other.

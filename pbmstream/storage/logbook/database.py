@@ -22,7 +22,10 @@ _LOCK_WAIT_S = 5.0
 
 _SCHEMA = """
 CREATE TABLE notes (name TEXT PRIMARY KEY, value);
-CREATE TABLE streams (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE streams (
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE,
+    lowest_frame INTEGER, highest_frame INTEGER, frame_numbers INTEGER NOT NULL DEFAULT 0
+);
 CREATE TABLE fields (
     id INTEGER PRIMARY KEY, stream_id INTEGER NOT NULL,
     rows INTEGER NOT NULL, cols INTEGER NOT NULL, pixel_size_m REAL,

@@ -10,6 +10,7 @@ from pbmstream.frames.tally import FieldOfView, StreamDose, Tally
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, note, scalar, tuples
 
 _STREAM = "(SELECT id FROM streams WHERE name = ?)"
+_LOST = "coalesce(highest_frame - lowest_frame - frame_numbers + 1, 0) AS lost_frames"
 _MOST_BINS_READ = 40_000
 _LISTED = (
     "id, frame, frames, integrated, counted, started, start_s, source, mean_dose, mean_current_pa, "
@@ -31,17 +32,18 @@ class DoseMap(NamedTuple):
 def streams(database: Database) -> list[dict[str, Any]]:
     """Each stream's name, frames, first and last times, and detector; the latest stream first."""
     rows = database.execute(
-        """SELECT name, sum(frames) AS frames, min(first_s) AS first_s, max(last_s) AS last_s,
+        f"""SELECT name, sum(frames) AS frames, {_LOST}, min(first_s) AS first_s,
+            max(last_s) AS last_s,
             (SELECT detector FROM fields WHERE stream_id = streams.id AND detector IS NOT NULL
              ORDER BY last_s DESC LIMIT 1) AS detector
-        FROM streams JOIN fields ON stream_id = streams.id GROUP BY name ORDER BY 4 DESC"""
+        FROM streams JOIN fields ON stream_id = streams.id GROUP BY name ORDER BY 5 DESC"""
     )
     return [dict(row) for row in rows]
 
 
 def doses(database: Database, stream: str | None = None) -> dict[str, StreamDose]:
-    """Every stream's dose, or only one's."""
-    query = "SELECT name, fields.* FROM streams JOIN fields ON stream_id = streams.id"
+    """Every stream's dose, or only one's. A frame number that was skipped widens its interval."""
+    query = f"SELECT name, {_LOST}, fields.* FROM streams JOIN fields ON stream_id = streams.id"
     rows = (
         database.execute(query)
         if stream is None
@@ -51,6 +53,8 @@ def doses(database: Database, stream: str | None = None) -> dict[str, StreamDose
     for row in rows:
         tally = Tally(*(row[name] for name in Tally._fields))
         view = FieldOfView(row["rows"], row["cols"], row["pixel_size_m"])
+        if row["name"] not in found:
+            tally = tally.plus(Tally(unknown_pixels=row["lost_frames"] * view.rows * view.cols))
         found.setdefault(row["name"], StreamDose()).add(view, tally, row["exposed_pixels"])
     return found
 

@@ -24,6 +24,19 @@ INSERT INTO beam VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
     value_sum = value_sum + excluded.value_sum, error_sum = error_sum + excluded.error_sum,
     lowest = min(lowest, excluded.lowest), highest = max(highest, excluded.highest)
 """
+_ADD_NUMBER = """
+UPDATE streams SET frame_numbers = frame_numbers + 1,
+    lowest_frame = min(coalesce(lowest_frame, :frame), :frame),
+    highest_frame = max(coalesce(highest_frame, :frame), :frame)
+WHERE id = :stream_id AND NOT EXISTS
+    (SELECT 1 FROM frames WHERE stream_id = :stream_id AND frame = :frame AND counted)
+"""
+_COUNT_NUMBERS = """
+UPDATE streams SET (lowest_frame, highest_frame, frame_numbers) =
+    (SELECT min(frame), max(frame), count(DISTINCT frame) FROM frames
+     WHERE stream_id = streams.id AND counted)
+WHERE id = ?
+"""
 # A rerun of `process`, or a frame that timed out and was resumed, gives one exposure two results.
 _SAME_EXPOSURE = """
 SELECT * FROM frames INDEXED BY frames_by_number
@@ -55,6 +68,11 @@ def _in_place_of_partial(database: Database, row: sqlite3.Row, entry: Entry) -> 
     database.execute("DELETE FROM frames WHERE id = ?", (row["id"],))
     _add_tally(database, row["field_id"], _tally_of(row), -1)
     database.execute("UPDATE maps SET frames = frames - 1 WHERE field_id = ?", (row["field_id"],))
+    database.execute(
+        "UPDATE streams SET frame_numbers = frame_numbers - 1 WHERE id = :stream_id AND NOT EXISTS "
+        "(SELECT 1 FROM frames WHERE stream_id = :stream_id AND frame = :frame AND counted)",
+        dict(row),
+    )
     dose_map = entry.dose_map.copy()
     dose_map[: round((entry.view.rows - row["missing_rows"]) / entry.binning)] = 0
     return entry._replace(dose_map=dose_map)
@@ -70,6 +88,8 @@ def _add(database: Database, out: Path, entry: Entry) -> None:
         if counted := ranks[1] >= ranks[0]:
             _uncount(database, out, twin)
     columns["counted"] = counted
+    if counted and not twin:
+        database.execute(_ADD_NUMBER, columns)
     names = ", ".join(columns)
     marks = ", ".join(f":{name}" for name in columns)
     database.execute(f"INSERT INTO frames ({names}) VALUES ({marks})", columns)
@@ -160,6 +180,7 @@ def remove_paths(database: Database, paths: Iterable[bytes]) -> None:
         if left <= _FEW_FRAMES:
             _forget_stream(database, stream_id)
             continue
+        database.execute(_COUNT_NUMBERS, (stream_id,))
         database.execute(
             "UPDATE fields SET first_s = max(first_s, ?), last_s = min(last_s, ?) "
             "WHERE stream_id = ?",
