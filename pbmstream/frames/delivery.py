@@ -14,7 +14,8 @@ _DARK_SIGMAS = 4.0
 _DARK_CONTRAST = 200.0  # a stretch's signal must stand √this standard deviations above the dark
 # What no averaging removes from the mean dose, measured on simulated ideal counts.
 _RESIDUAL_BIAS = {"adaptive": 0.004, "sequential": 0.03}
-_FEW_BURSTS, _POOLED_BIAS = 10, 0.005  # under so many per pixel, neighbours share a yield
+# With few bursts per pixel, neighbours are taken to share a yield, which adds a bias of its own.
+_FEW_BURSTS, _POOLED_BIAS = (0, 10), (0.012, 0.005)
 _CONTRAST_MARGIN = 1.5  # on the variance at the mean yield: dim parts of a specimen tell less
 _LOWEST_YIELD, _HIGHEST_YIELD = 0.01, 30.0
 
@@ -78,7 +79,7 @@ def lit_tally(
     seen = -math.expm1(-eta)
     burst_variance = eta / seen * (1 + eta - eta / seen)
     per_particle = (1 + (eta * (1 - seen) / seen) ** 2 / burst_variance) / seen
-    pooled = _POOLED_BIAS if particles * seen < _FEW_BURSTS * pixels else 0.0
+    pooled = float(np.interp(particles * seen / pixels, _FEW_BURSTS, _POOLED_BIAS, right=0.0))
     common = math.hypot(_RESIDUAL_BIAS.get(method, 0.0), pooled, scale_std)
     return Tally(particles, _CONTRAST_MARGIN * per_particle * particles, common * particles, pixels)
 

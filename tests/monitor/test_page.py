@@ -184,6 +184,7 @@ def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, 
     expect(page.locator("#result-name")).to_have_text(f"Frame 2 of {blanked}")
     expect(page.locator("#result-warnings")).to_contain_text("no signal")
     page.locator("#results").get_by_text("Frame 0").click()
+    expect(page.locator("#result-name")).to_have_text(f"Frame 0 of {blanked}")
     expect(page.locator("#result-facts")).to_contain_text("steady, within")
     with page.expect_download() as download:
         page.get_by_text("Result (HDF5)").click()

@@ -29,7 +29,8 @@ def test_the_total_of_ten_frames_holds_the_truth(tmp_path, beam, seed):
         value, low, high = printed_total(text, unit)
         assert 0.975 * truth * size < low < truth * size < high
         assert value == pytest.approx(truth * size, rel=0.012)
-        assert high / value < (1.2 if beam.kind == "blanking" else 1.025)
+        # A frame with no count at all is allowed one and a half times the usual dose.
+        assert high / value == pytest.approx(1.2 if beam.kind == "blanking" else 1.01, abs=0.01)
 
 
 def test_the_allan_deviation_is_that_of_white_noise_and_of_a_drift():

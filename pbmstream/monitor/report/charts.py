@@ -10,7 +10,7 @@ from pbmstream.monitor.report.stability import AllanPoint, Series
 
 _WIDTH, _HEIGHT = 440, 280
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 424, 12, 236
-_TICKS = 5
+_TICKS, _BINS = 5, 2000
 
 _Place = Callable[[float], float]
 
@@ -20,8 +20,12 @@ def beam_chart(series: Series) -> str:
     size, unit = (1.0, "s") if series.in_seconds else (1e6, "million pixels")
     for each in ((60.0, "min"), (3600.0, "h"), (86400.0, "days")):
         size, unit = each if series.in_seconds and span > 3 * each[0] else (size, unit)
-    value, ones = series.value, np.ones(len(series.time))
-    table = np.column_stack([ones, series.time, value, 0 * ones, value, value])
+    value = series.value
+    starts = np.flatnonzero(np.diff(np.floor(series.time * (_BINS / span)), prepend=-1))
+    members = np.diff(starts, append=len(value))
+    sums = [np.add.reduceat(column, starts) for column in (series.time, value)]
+    extremes = [extreme.reduceat(value, starts) for extreme in (np.minimum, np.maximum)]
+    table = np.column_stack([members, *sums, np.zeros(len(starts)), *extremes])
     margin = max(0.05 * float(np.ptp(value)), 0.02 * float(value.mean()))
     x, x_ticks = _linear(0, span / size, _LEFT, _RIGHT)
     y, y_ticks = _linear(max(value.min() - margin, 0), value.max() + margin, _BOTTOM, _TOP)

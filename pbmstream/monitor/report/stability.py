@@ -42,11 +42,12 @@ def beam_series(database: Database, stream: str) -> Series | None:
     if not rows:
         return None
     in_seconds = rows[-1][4] is not None
-    *numbers, segments = zip(
-        *(row for row in rows if (row[4] is not None) == in_seconds), strict=True
+    rows = [row for row in rows if (row[4] is not None) == in_seconds]
+    start_s, timed, frame, dwells, dwell_s, variance = (
+        np.array([row[column] for row in rows], float) for column in range(6)
     )
-    start_s, timed, frame, dwells, dwell_s, variance = np.array(numbers, float)
-    values = np.frombuffer(b"".join(segments), "<f4").reshape(-1, SEGMENTS).astype(float)
+    segments = np.frombuffer(b"".join([row[-1] for row in rows]), "<f4")
+    values = segments.reshape(-1, SEGMENTS).astype(float)
     lengths = dwells * dwell_s if in_seconds else dwells
     steps = lengths[:-1] * np.maximum(np.diff(frame), 1)
     if in_seconds:

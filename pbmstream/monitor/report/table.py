@@ -2,10 +2,11 @@
 
 import csv
 import functools
+import re
 from typing import TextIO
 
 from pbmstream.monitor.beam_log import as_text_cell
-from pbmstream.storage.logbook.database import Database, tuples
+from pbmstream.storage.logbook.database import Database, scalar, tuples
 
 _TEXTS = ("started", "ended", "source", "warnings")
 _NUMBERS = (
@@ -16,6 +17,7 @@ _NUMBERS = (
 COLUMNS = ("stream", "frame", *_TEXTS[:2], *_NUMBERS, *_TEXTS[2:], "file")
 _WHOLE = ("frames", "counted", "missing_rows")
 _DIGITS = 9
+_is_plain = re.compile(r"[0-9A-Za-z][0-9A-Za-z_ .:+/-]*|").fullmatch  # needs no quoting of any kind
 
 
 def write_table(database: Database, stream: str | None, file: TextIO) -> None:
@@ -24,25 +26,26 @@ def write_table(database: Database, stream: str | None, file: TextIO) -> None:
         name if name in _WHOLE else f"iif({name} IS NULL, '', printf('%.{_DIGITS}g', {name}))"
         for name in _NUMBERS
     )
-    rows = tuples(
-        database,
-        f"SELECT name, frame, started, ended, {numbers}, source, warnings, path "
-        "FROM frames JOIN streams ON stream_id = streams.id WHERE ? IS NULL OR name = ? "
-        "ORDER BY name, integrated, iif(started = '', 0, start_s), source, frame, length(path)",
-        stream,
-        stream,
+    query = (
+        f"SELECT frame, started, ended, {numbers}, source, warnings, path "
+        "FROM frames WHERE stream_id = ? ORDER BY {}, id"
     )
     csv.writer(file).writerow(COLUMNS)
     usual = functools.cache(_cell)
-    file.writelines(
-        f"{usual(name)},{frame},{_cell(started)},{_cell(ended)},{values},{usual(source)},"
-        f"{usual(warnings)},{_cell(path.decode(errors='backslashreplace'))}\r\n"
-        for name, frame, started, ended, values, source, warnings, path in rows
-    )
+    chosen = "SELECT id, name FROM streams WHERE ? IS NULL OR name = ? ORDER BY name"
+    for stream_id, name in tuples(database, chosen, stream, stream).fetchall():
+        timed = scalar(database, "SELECT started FROM frames WHERE stream_id = ?", stream_id)
+        rows = tuples(database, query.format("start_s" if timed else "frame"), stream_id)
+        first = _cell(name)
+        file.writelines(
+            f"{first},{frame},{_cell(started)},{_cell(ended)},{values},{usual(source)},"
+            f"{usual(warnings)},{_cell(path.decode(errors='backslashreplace'))}\r\n"
+            for frame, started, ended, values, source, warnings, path in rows
+        )
 
 
 def _cell(text: str) -> str:
+    if _is_plain(text):
+        return text
     text = as_text_cell(text)
-    return (
-        '"' + text.replace('"', '""') + '"' if '"' in text or "," in text or ";" in text else text
-    )
+    return '"' + text.replace('"', '""') + '"' if set(text) & set('",;') else text
