@@ -1,40 +1,67 @@
 """Watches one stream's live dose, and raises the alarms for its current and for silence."""
 
+import math
 from collections import deque
-
-import numpy as np
 
 from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.alarms import BEAM_CURRENT, HOLD_S, LINGER_S, NO_SIGNAL, AlarmStates
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.live import Reading
-from pbmstream.protocol.scan import Scan
+from pbmstream.protocol.scan import Scan, same_settings
 
 _SAMPLE_PIXELS = 128  # between looks, so that a long message hides nothing
 _CERTAINTY = 3.0  # standard deviations by which the dose must be outside the tolerance
 _CLEAR_SHARE = 0.8  # of the tolerance, inside which it must come back
+_UNSURE_SCALE = 0.02  # beyond which a beam that is as it began is given the benefit of the doubt
 _CLEAR_PIXELS = 16384  # in tolerance, which clear an alarm sooner than HOLD_S on a fast scan
-_CHATTER = (
-    3  # raises within LINGER_S, after which the alarm stays up until the beam is steady as long
-)
+# So many raises within LINGER_S, and the alarm stays up until the beam is steady for as long.
+_CHATTER = 3
+
+
+class _FirstFrame:
+    """The first frame's mean current, kept comparable as the live filter learns the detector."""
+
+    def __init__(self) -> None:
+        self._sum = self._rows = 0.0  # of the rows' mean dose/scale
+        self._scan: Scan | None = None
+        self._scale = 1.0
+        self.closed = False
+        self.same_scale = True  # until the settings change, and a new filter starts afresh
+
+    def add(self, scan: Scan, rows: LiveRows, readings: list[Reading]) -> None:
+        if self._scan is not None and not same_settings(scan, self._scan):
+            self.same_scale = False
+        if not self.closed and not (self.same_scale and self._rows):
+            self._scan, self.same_scale, self._sum, self._rows = scan, True, 0.0, 0.0
+        if self.same_scale:
+            self._scale = readings[-1].scale
+        if not self.closed:
+            means = rows.dose.reshape(len(readings), -1).mean(axis=1).tolist()
+            for mean, reading in zip(means, readings, strict=True):
+                if reading.measured and reading.signal and math.isfinite(mean):
+                    self._sum, self._rows = self._sum + mean / reading.scale, self._rows + 1
+
+    def close(self) -> None:
+        self.closed = self._rows > 0
+
+    def dose(self, scan: Scan) -> float | None:
+        """As a dose at this scan's dwell, and on the filter's present scale."""
+        if not self.closed or self._scan is None:
+            return None
+        dwells = scan.dwell_s / self._scan.dwell_s if scan.dwell_s and self._scan.dwell_s else 1
+        return self._sum / self._rows * self._scale * dwells
 
 
 class BeamAlarms:
     def __init__(self, stream: str, tolerance: float, states: AlarmStates) -> None:
         self._stream, self._tolerance, self._states = stream, tolerance, states
-        self._first_mean: float | None = None
-        self._first_dwell_s: float | None = None
+        self._first = _FirstFrame()
         self._in_tolerance_pixels = 0.0
         self._raised_at: deque[float] = deque(maxlen=_CHATTER)
         self.reference: float | None = None  # the nominal dose, or else the first frame's mean
 
     def frame_closed(self, frame: Frame) -> None:
-        if self._first_mean is None:
-            doses = [block.live[1] for block in frame.blocks if block.live is not None]
-            known = sum(np.count_nonzero(np.isfinite(dose)) for dose in doses)
-            if known:
-                self._first_mean = sum(float(np.nansum(dose)) for dose in doses) / known
-                self._first_dwell_s = frame.scan.dwell_s
+        self._first.close()
 
     def check(
         self,
@@ -45,7 +72,8 @@ class BeamAlarms:
         frame: int | None = None,
     ) -> None:
         states, stream = self._states, self._stream
-        self.reference = reference = scan.nominal_dose or self._first_dose(scan)
+        self._first.add(scan, rows, readings)
+        self.reference = reference = scan.nominal_dose or self._first.dose(scan)
         if not all(reading.signal for reading in readings):
             states.raise_alarm(
                 NO_SIGNAL, stream, "no counts: vacuum, a blanked beam or no detector", now, frame
@@ -54,19 +82,7 @@ class BeamAlarms:
             states.clear_after(NO_SIGNAL, stream, now)
         if reference is None or not readings[-1].measured:
             return
-        allowed, pixels = self._tolerance * reference, len(rows.dose)
-        looks = slice((pixels - 1) % _SAMPLE_PIXELS, None, _SAMPLE_PIXELS)
-        doses, errors = rows.dose[looks].tolist(), rows.dose_std[looks].tolist()
-        outside, near_limit, each = None, False, pixels / len(doses)
-        for dose, error in zip(doses, errors, strict=True):
-            deviation = abs(dose - reference)
-            if deviation < _CLEAR_SHARE * allowed:
-                self._in_tolerance_pixels += each
-                continue
-            self._in_tolerance_pixels, near_limit = 0, True
-            further = outside is None or deviation > abs(outside - reference)
-            if further and deviation - _CERTAINTY * error > allowed:
-                outside = dose
+        outside, near_limit = self._look(scan, rows, readings, reference)
         if outside is not None:
             text = self._describe(scan, outside, reference)
             if states.raise_alarm(BEAM_CURRENT, stream, text, now, frame, outside / reference - 1):
@@ -76,11 +92,36 @@ class BeamAlarms:
         if self._in_tolerance_pixels:
             states.clear_after(BEAM_CURRENT, stream, now, self._hold_s())
 
-    def _first_dose(self, scan: Scan) -> float | None:
-        """The first frame's current, as a dose at this scan's dwell."""
-        if self._first_mean and self._first_dwell_s and scan.dwell_s:
-            return self._first_mean * scan.dwell_s / self._first_dwell_s
-        return self._first_mean
+    def _look(
+        self, scan: Scan, rows: LiveRows, readings: list[Reading], reference: float
+    ) -> tuple[float | None, bool]:
+        """The furthest dose that is surely outside the tolerance, and whether any came near it.
+
+        The scale's error cancels against the first frame, so a change since then is sure even
+        where the level is too unsure to be held against the nominal.
+        """
+        allowed, pixels, scale = self._tolerance * reference, len(rows.dose), readings[-1].scale
+        first = self._first.dose(scan) if self._first.same_scale else None
+        looks = slice((pixels - 1) % _SAMPLE_PIXELS, None, _SAMPLE_PIXELS)
+        doses, errors = rows.dose[looks].tolist(), rows.dose_std[looks].tolist()
+        outside, near_limit, each = None, False, pixels / len(doses)
+        for pixel, dose, error in zip(range(pixels)[looks], doses, errors, strict=True):
+            reading = readings[pixel // scan.cols]
+            dose, error = dose * scale / reading.scale, error * scale / reading.scale
+            deviation, common = abs(dose - reference), reading.scale_std * dose
+            change = math.nan if first is None else abs(dose / first - 1)
+            unchanged = change < _CLEAR_SHARE * self._tolerance
+            leeway = _CERTAINTY * common if unchanged and reading.scale_std > _UNSURE_SCALE else 0
+            if deviation - leeway < _CLEAR_SHARE * allowed:
+                self._in_tolerance_pixels += each
+                continue
+            self._in_tolerance_pixels, near_limit = 0, True
+            noise = math.sqrt(max(error * error - common * common, 0.0))
+            changed = change - _CERTAINTY * noise / (first or 1) > self._tolerance
+            sure = deviation - _CERTAINTY * error > allowed or (changed and deviation > allowed)
+            if sure and (outside is None or deviation > abs(outside - reference)):
+                outside = dose
+        return outside, near_limit
 
     def _hold_s(self) -> float:
         times = self._raised_at

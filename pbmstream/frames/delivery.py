@@ -12,7 +12,8 @@ SHORTEST_SILENCE = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a stretch, so that chance does not explain it
 _DARK_SIGMAS = 4.0
 _DARK_CONTRAST = 200.0  # a stretch's signal must stand √this standard deviations above the dark
-# What no averaging removes from the mean dose, measured on simulated ideal counts.
+# What no averaging removes from the mean dose, measured on simulated ideal counts. It is the
+# least that `scale_std` is taken to be, which earlier results lack.
 _RESIDUAL_BIAS = {"adaptive": 0.004, "sequential": 0.03}
 # With few bursts per pixel, neighbours are taken to share a yield, which adds a bias of its own.
 _FEW_BURSTS, _POOLED_BIAS = (0, 10), (0.012, 0.005)
@@ -80,7 +81,7 @@ def lit_tally(
     burst_variance = eta / seen * (1 + eta - eta / seen)
     per_particle = (1 + (eta * (1 - seen) / seen) ** 2 / burst_variance) / seen
     pooled = float(np.interp(particles * seen / pixels, _FEW_BURSTS, _POOLED_BIAS, right=0.0))
-    common = math.hypot(_RESIDUAL_BIAS.get(method, 0.0), pooled, scale_std)
+    common = max(math.hypot(_RESIDUAL_BIAS.get(method, 0.0), pooled), scale_std)
     return Tally(particles, _CONTRAST_MARGIN * per_particle * particles, common * particles, pixels)
 
 

@@ -43,6 +43,7 @@ class _LiveFrame:
     silent_pixels: int = 0
     pixels: int = 0
     rows_reached: int = 0
+    scale: float = 1.0  # `particles` sums dose/scale, so a law that is learned mends earlier rows
     scale_std: float = 0.0
 
     def tally(self) -> Tally:
@@ -51,10 +52,11 @@ class _LiveFrame:
         unseen = self.rows_reached * self.view.cols - lit
         if self.measured_pixels <= 0:
             return Tally(unknown_pixels=lit + unseen)
-        share, error = lit / self.measured_pixels, math.hypot(self.scale_std, _LIVE_BIAS)
-        tally = lit_tally(self.particles * share, lit, self.counts * share, "adaptive", error)
-        dose = self.particles / self.measured_pixels * unseen_margin(_UNSEEN_VARIATION, error)
-        return tally._replace(doubtful=max(unseen, 0) * dose)
+        dose = self.particles * self.scale / self.measured_pixels
+        counts, error = self.counts / self.measured_pixels, math.hypot(self.scale_std, _LIVE_BIAS)
+        tally = lit_tally(dose * lit, lit, counts * lit, "adaptive", error)
+        margin = unseen_margin(_UNSEEN_VARIATION, error)
+        return tally._replace(doubtful=max(unseen, 0) * dose * margin)
 
 
 class DoseAccount:
@@ -75,7 +77,9 @@ class DoseAccount:
         frame, totals, dose = self._frame_of(block), block.histograms.totals, rows.dose
         frame.pixels += len(totals)
         frame.rows_reached = max(frame.rows_reached, block.rows.stop)
-        frame.scale_std = float(np.max(getattr(rows, "scale_std", 0.0)))
+        frame.scale, frame.scale_std = float(rows.scale[-1]), float(rows.scale_std[-1])
+        if frame.scale != 1 or rows.scale[0] != 1:
+            dose = dose / np.repeat(rows.scale, block.scan.cols)
         if rows.measured.all():
             self._count(frame, totals, dose, 1)
         else:

@@ -34,6 +34,7 @@ def beam_report(
         "dose_std": number(reading.dose_std),
         "current_pa": number(reading.dose * scale),
         "current_std_pa": number(reading.dose_std * scale),
+        "scale_std": reading.scale_std,
         "measured": reading.measured,
         "signal": reading.signal,
         "reference_dose": reference,

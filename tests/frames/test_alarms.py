@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pbmsim.beams import Beam
+from pbmsim.detectors import DetectorFaults
 from pbmstream import reconstruct
 from pbmstream.frames import alarms
 from pbmstream.frames.alarm_advice import ADVICE
@@ -39,6 +40,17 @@ def test_a_step_after_ten_steady_frames_raises_the_alarm_within_1000_pixels(seed
     ((pixel, kind, state),) = alarms_by_pixel(microscope, 11)
     assert (kind, state) == ("beam_current", "raised")
     assert 0 < pixel - step_at <= 1000
+
+
+@pytest.mark.parametrize("nominal", [20, None])
+def test_a_detector_that_is_being_learned_raises_nothing_and_hides_no_step(nominal):
+    step_at, faults = 5 * 64 * SIDE + 777, DetectorFaults(0.5, 2, 0.2)
+    microscope = simulate(
+        (64, SIDE), Beam("step", event_pixel=step_at), dose=nominal, detector=faults
+    )
+    ((pixel, kind, state),) = alarms_by_pixel(microscope, 6)
+    assert (kind, state) == ("beam_current", "raised")
+    assert 0 < pixel - step_at <= 4000
 
 
 def test_ten_million_steady_pixels_raise_no_alarm():

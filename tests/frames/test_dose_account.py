@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pbmsim.beams import Beam
+from pbmsim.detectors import DetectorFaults
 from pbmstream import InputError, Scan
 from pbmstream.frames.dose_account import DoseAccount
 from pbmstream.frames.frame import Block
@@ -54,6 +55,13 @@ def test_the_live_total_leaves_out_a_blanking_that_starts_inside_a_row(dose, n, 
     assert low < truth < high
     assert value == pytest.approx(truth, rel=0.03)
     assert high > dose * 2 * 12800
+
+
+def test_the_live_total_takes_up_a_learned_detector():
+    counts, _, dose = simulate((128, 128), detector=DetectorFaults(0.2, 1, 0.2)).frame()
+    value, low, high = live_dose([counts]).particles()
+    assert low < dose.sum() < high
+    assert value == pytest.approx(dose.sum(), rel=0.04)
 
 
 def test_vacuum_beside_the_specimen_does_not_thin_out_its_dose_per_area():

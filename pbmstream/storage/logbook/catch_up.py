@@ -14,41 +14,62 @@ from pbmstream.storage.logbook.episodes import take_in_alarm_log
 from pbmstream.storage.logbook.writing import add_entries, remove_paths, trim
 
 _BATCH_S = 0.25  # of reading files, between commits
-_FileFacts = tuple[bytes, int, int]  # its path in the folder, its size, and when it was modified
+_CHECKED_FILES = 1000  # of a large folder, unless something is found to have changed
 
 
 def unread_files(database: Database, out: Path, youngest_s: float = -math.inf) -> deque[Path]:
     """The result files that the logbook lacks, oldest first. Those that have gone are forgotten."""
-    query = "SELECT path, bytes, modified_ns FROM frames"
+    root = os.fsencode(out) + b"/"
     # In this order, so that a result that another process adds meanwhile does not seem to be gone.
-    known = set(tuples(database, query))
+    known = _known_paths(database)
     unlisted: list[bytes] = []
-    present = set(_result_files(os.fsencode(out), b"", unlisted))
-    if gone := [path for path, _, _ in known - present if not path.startswith(tuple(unlisted))]:
+    present = set(_result_files(root, b"", unlisted))
+    gone = [path for path in known - present if not path.startswith(tuple(unlisted))]
+    every = max(1, len(known) // _CHECKED_FILES)
+    if gone or _replaced(database, root, every, present):
+        gone += _replaced(database, root, 1, present)
         with transaction(database):
             remove_paths(database, gone)
-        known = set(tuples(database, query))
+        known = _known_paths(database)
     oldest_ns = note(database, "trimmed_until_ns") or -math.inf
     newest_ns = (time.time() - youngest_s) * 1e9
-    unread = sorted((ns, path) for path, _, ns in present - known if oldest_ns < ns <= newest_ns)
-    return deque(out / os.fsdecode(path) for _, path in unread)
+    dated = sorted((found[1], path) for path in present - known if (found := _status(root + path)))
+    return deque(out / os.fsdecode(path) for ns, path in dated if oldest_ns < ns <= newest_ns)
 
 
-def _result_files(folder: bytes, prefix: bytes, unlisted: list[bytes]) -> list[_FileFacts]:
-    """Those in the folder, and in the folders directly inside it."""
-    found = []
+def _known_paths(database: Database) -> set[bytes]:
+    return {path for (path,) in tuples(database, "SELECT path FROM frames")}
+
+
+def _replaced(database: Database, root: bytes, every: int, present: set[bytes]) -> list[bytes]:
+    """Files that are not the ones that were read. Asking about each would take most of a report."""
+    query = "SELECT path, bytes, modified_ns FROM frames WHERE id % ? = 0"
+    return [
+        path
+        for path, size, ns in tuples(database, query, every).fetchall()
+        if path in present and _status(root + path) != (size, ns)
+    ]
+
+
+def _status(path: bytes) -> tuple[int, int] | None:
     try:
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                if (name := entry.name).startswith(b"."):
-                    continue
-                if entry.is_dir():
-                    found += [] if prefix else _result_files(entry.path, name + b"/", unlisted)
-                elif name.endswith(b".h5") and entry.is_file():
-                    status = entry.stat()
-                    found.append((prefix + name, status.st_size, status.st_mtime_ns))
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def _result_files(root: bytes, prefix: bytes, unlisted: list[bytes]) -> list[bytes]:
+    """Those in the folder, and in the folders directly inside it."""
+    try:
+        names = [name for name in os.listdir(root + prefix) if not name.startswith(b".")]
     except OSError:  # a folder that can't be listed just now has not lost its results
         unlisted.append(prefix)
+        return []
+    folders = set() if prefix else {name for name in names if os.path.isdir(root + name)}
+    found = [prefix + name for name in names if name.endswith(b".h5") and name not in folders]
+    for name in folders:
+        found += _result_files(root, name + b"/", unlisted)
     return found
 
 
