@@ -91,7 +91,8 @@ class DoseReporter:
         self._alarm_states.raise_alarm(TARGET_UNTRACKED, name, text, now)
 
     def _stream(self, name: str) -> _Stream:
-        stream = self._streams[name] = self._streams.pop(name, None) or _Stream()
+        stream = self._streams.pop(name) if name in self._streams else _Stream()
+        self._streams[name] = stream  # last, as the most recently used
         if len(self._streams) > MOST_STREAMS:
             del self._streams[next(iter(self._streams))]
         return stream

@@ -150,7 +150,7 @@ class LogbookKeeper:
     def _add_to_own(self, entry: Entry) -> None:
         if entry.columns["integrated"]:
             return
-        own = self._own[entry.stream] = self._own.pop(entry.stream, None) or ResultTotals()
+        own = self._own[entry.stream] = self._own.pop(entry.stream, ResultTotals())
         own.add(entry.view, entry.tally, entry.columns["frame"], entry.columns["started"])
         if len(self._own) > MOST_STREAMS:
             del self._own[next(iter(self._own))]
