@@ -1,10 +1,11 @@
 """Benchmarks of a real `serve` process on loopback, with this process as the detector."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,9 +16,11 @@ import zmq
 
 from pbmsim.bench.workload import Measurement, Workload, median_seconds
 from pbmstream.client.pacing import Pacer
+from pbmstream.client.sender import Sender
 from pbmstream.client.subscriber import Subscriber
 from pbmstream.errors import PbmstreamError
 from pbmstream.protocol.messages import Bytes, Rows, encode
+from pbmstream.storage.paths import stream_folder
 
 SERVE_RATE, RECORD_RATE = "serve", "serve --record"
 _PYTHON = [sys.executable, "-P", "-m"]
@@ -28,6 +31,7 @@ _PATIENCE_S, _LATENCY_FRAMES, _QUEUED = 120, 8, 1000
 class _Served(NamedTuple):
     listen: str
     publish: str
+    acknowledged: str
     out: Path
 
 
@@ -55,7 +59,9 @@ def _serve(*flags: str) -> Iterator[_Served]:
         arguments = ("--listen", _ANY_PORT, "--publish", _ANY_PORT, "--out", out, *flags)
         with _process("pbmstream", "serve", *arguments) as process:
             fields = dict(word.split("=") for word in _line(process).split()[1:])
-            yield _Served(fields["listen"], fields["publish"], Path(out))
+            yield _Served(
+                fields["listen"], fields["publish"], fields.get("acknowledged", ""), Path(out)
+            )
 
 
 @contextmanager
@@ -66,10 +72,10 @@ def _push(address: str) -> Iterator[zmq.Socket]:
         yield socket
 
 
-def _messages(workload: Workload, frames: int) -> list[list[Bytes]]:
+def _messages(workload: Workload, frames: int, sparse: bool = False) -> list[list[Bytes]]:
     scan, counts = workload.scan, workload.counts
     return [
-        encode(Rows("bench", frame, row, scan, counts[row : row + 1]))
+        encode(Rows("bench", frame, row, scan, counts[row : row + 1]), sparse)
         for frame in range(frames)
         for row in range(scan.rows)
     ]
@@ -84,6 +90,13 @@ def _bare_seconds(messages: list[list[Bytes]]) -> float:
         return time.perf_counter() - started
 
 
+def _await_results(subscriber: Subscriber, frames: int, out: Path) -> None:
+    for _ in range(frames):
+        report = subscriber.receive(_PATIENCE_S).data
+        if report["missing_rows"] or not report["path"]:
+            raise PbmstreamError(f"the benchmark lost rows or a result: is {out} full?")
+
+
 def _serve_seconds(messages: list[list[Bytes]], frames: int, *flags: str) -> tuple[float, int]:
     """Until the last result is written; and the bytes recorded."""
     with (
@@ -95,10 +108,7 @@ def _serve_seconds(messages: list[list[Bytes]], frames: int, *flags: str) -> tup
         started = time.perf_counter()
         for parts in messages:
             socket.send_multipart(parts)
-        for _ in range(frames):
-            report = subscriber.receive(_PATIENCE_S).data
-            if report["missing_rows"] or not report["path"]:
-                raise PbmstreamError(f"the benchmark lost rows or a result: is {served.out} full?")
+        _await_results(subscriber, frames, served.out)
         seconds = time.perf_counter() - started
         return seconds, sum(path.stat().st_size for path in served.out.glob("*/*.pbm"))
 
@@ -109,15 +119,64 @@ def throughput(workload: Workload, repeats: int) -> Iterator[Measurement]:
     for _ in range(repeats):
         recording, recorded = _serve_seconds(messages, frames, "--record")
         runs.append((_bare_seconds(messages), _serve_seconds(messages, frames)[0], recording))
-    bare, plain, with_record = (
-        frames * workload.scan.pixels / np.median(runs, axis=0) / 1e6
-    ).tolist()
-    yield Measurement(SERVE_RATE, plain, "Mpx/s", "bare PUSH/PULL", bare, 0.25, at_least=True)
+    bare, plain, with_record = _rates(workload, runs)
+    yield Measurement(SERVE_RATE, plain, "Mpx/s", "bare PUSH/PULL", bare, 0.4, at_least=True)
     yield Measurement(RECORD_RATE, with_record, "Mpx/s", "serve", plain, 0.6, at_least=True)
     packing = frames * workload.counts.nbytes / recorded
     yield Measurement(
         "counts over their recording's size", packing, "times", target=5, at_least=True
     )
+
+
+def logbook_cost(workload: Workload, repeats: int) -> Measurement:
+    messages, flags = _messages(workload, workload.frames), ("--logbook", "--no-logbook")
+    runs = [
+        [_serve_seconds(messages, workload.frames, flag)[0] for flag in flags]
+        for _ in range(repeats)
+    ]
+    kept, without = _rates(workload, runs)
+    return Measurement(
+        "serve with its logbook", kept, "Mpx/s", "serve --no-logbook", without, 0.95, at_least=True
+    )
+
+
+def _sender_seconds(served: _Served, workload: Workload, sparse: bool, acknowledged: bool) -> float:
+    address = served.acknowledged if acknowledged else served.listen
+    with Subscriber(served.publish, "frame") as subscriber:
+        subscriber.wait_ready(_PATIENCE_S)
+        with Sender(
+            address, workload.scan, timeout=_PATIENCE_S, sparse=sparse, acknowledged=acknowledged
+        ) as sender:
+            started = time.perf_counter()
+            for _ in range(workload.frames):
+                for row in workload.counts:
+                    sender.send(row)
+        _await_results(subscriber, workload.frames, served.out)
+        seconds = time.perf_counter() - started
+    shutil.rmtree(stream_folder(served.out, sender.stream), ignore_errors=True)
+    return seconds
+
+
+def ways_of_sending(workload: Workload, repeats: int) -> Iterator[Measurement]:
+    """Through a Sender, so that its own work counts too, into one `serve --record`."""
+    ways = ((False, False), (False, True), (True, False))
+    with _serve("--record", "--acknowledged", _ANY_PORT) as served:
+        runs = [[_sender_seconds(served, workload, *way) for way in ways] for _ in range(repeats)]
+    plain, acknowledged, sparse = _rates(workload, runs)
+    floor = "a plain Sender to serve --record"
+    yield Measurement("acknowledged", acknowledged, "Mpx/s", floor, plain, 0.85, at_least=True)
+    yield Measurement("sparse", sparse, "Mpx/s", floor, plain, 1, at_least=True)
+    dense_bytes, sparse_bytes = (
+        sum(len(part) for parts in _messages(workload, 1, each) for part in parts)
+        for each in (False, True)
+    )
+    fewer = dense_bytes / sparse_bytes
+    yield Measurement("dense over sparse bytes", fewer, "times", target=5, at_least=True)
+
+
+def _rates(workload: Workload, runs: Sequence[Sequence[float]]) -> list[float]:
+    """Mpx/s, from each column's median seconds."""
+    return (workload.frames * workload.scan.pixels / np.median(runs, axis=0) / 1e6).tolist()
 
 
 def latency(workload: Workload) -> Iterator[Measurement]:
