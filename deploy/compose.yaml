@@ -26,7 +26,10 @@ services:
 
   monitor:
     <<: *service
-    command: [monitor, --from, "tcp://127.0.0.1:5556", --http, "127.0.0.1:8050"]
+    command:
+      [monitor, --from, "tcp://127.0.0.1:5556", --http, "127.0.0.1:8050", --out, /var/lib/pbmstream]
+    volumes:
+      - results:/var/lib/pbmstream
 
 volumes:
   results:

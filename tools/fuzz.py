@@ -1,6 +1,6 @@
-"""Coverage-guided fuzzing of the two parsers. It needs `pip install atheris`.
+"""Coverage-guided fuzzing of the parsers. It needs `pip install atheris`.
 
-python tools/fuzz.py message|recording -max_total_time=180
+python tools/fuzz.py message|sparse|delivery|recording -max_total_time=180
 """
 
 import io
@@ -18,7 +18,7 @@ import zstandard
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
-from pbmstream.protocol import messages, scan
+from pbmstream.protocol import delivery, lenient_msgpack, messages, scan, sparse
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage import packing, recording
 
@@ -26,6 +26,15 @@ LIMITS = Limits(payload_bytes=1 << 20)
 SCAN = scan.Scan(4, 3, 2, 20.0, dwell_s=1e-6, current_pa=1.0, correlation=0.9, meta={"a": [1.5]})
 HEADER, PAYLOAD = map(
     bytes, messages.encode(messages.Rows("a", 1, 2, SCAN, np.ones((1, 3, 2), "u1")))
+)
+SESSION, SPARSE_COUNTS = "0123456789abcdef", np.eye(3, 100, 40, "<u2")[None] * 300
+SPARSE_HEADER, SPARSE_CODES = map(
+    bytes,
+    messages.encode(
+        messages.Rows("a", 1, 2, scan.Scan(4, 3, 100), SPARSE_COUNTS),
+        sparse=True,
+        more={"session": SESSION, "sequence": 0},
+    ),
 )
 KEPT = (Path(__file__).parent.parent / "tests/data/version1/recording.pbm").read_bytes()
 
@@ -38,6 +47,29 @@ def fuzz_message(data: bytes) -> None:
             if isinstance(message, messages.Rows):  # all that is accepted can be stored and sent on
                 json.dumps(message.scan.to_dict(), allow_nan=False, ensure_ascii=False).encode()
                 messages.encode(message)
+
+
+def fuzz_sparse(data: bytes) -> None:
+    """The bytes as codes, and as a dense payload, which must come back unchanged."""
+    with suppress(InputError):
+        counts = messages.decode([SPARSE_HEADER, data], LIMITS).counts
+        assert counts.shape == SPARSE_COUNTS.shape
+    with suppress(InputError):
+        parts = [data, SPARSE_CODES]
+        message = messages.decode(parts, LIMITS)
+        plain = messages.as_dense(messages.decode_header(parts, LIMITS), parts, message)
+        assert messages.decode(plain, LIMITS)[:4] == message[:4]
+    assert sparse.expand(sparse.compress(data), len(data)) == data
+
+
+def fuzz_delivery(data: bytes) -> None:
+    with suppress(InputError):
+        delivery.numbering(messages.decode_header([data], LIMITS))
+    outbox = delivery.Outbox(SESSION, "a")
+    outbox.add(messages.End("a"), 0.0)
+    with suppress(InputError):
+        outbox.receive(delivery.Ack.decode(data), 0.0)
+        outbox.transmit(lambda parts: True, 0.0)
 
 
 def fuzz_recording(data: bytes) -> None:
@@ -54,7 +86,16 @@ def fuzz_recording(data: bytes) -> None:
 
 def main(name: str, *options: str) -> None:
     # Function by function: numba can't compile an instrumented kernel.
-    for module in (messages, scan, validation, recording, packing):
+    for module in (
+        messages,
+        lenient_msgpack,
+        sparse,
+        delivery,
+        scan,
+        validation,
+        recording,
+        packing,
+    ):
         for value in list(vars(module).values()):
             if type(value) is type(main) and value.__module__ == module.__name__:
                 atheris.instrument_func(value)
@@ -62,6 +103,9 @@ def main(name: str, *options: str) -> None:
         HEADER,
         bytes(messages.encode(messages.End("a"))[0]),
         KEPT,
+        SPARSE_HEADER,
+        SPARSE_CODES,
+        delivery.Session(SESSION, 1, 1).ack(next=1).encode(),
         packing.Packer().pack(PAYLOAD),
     )
     with tempfile.TemporaryDirectory() as corpus:
