@@ -20,12 +20,12 @@ from pbmstream.transport.sockets import readable, try_send
 log = logging.getLogger(__name__)
 
 _OPTIONS: dict[int, int] = {
-    zmq.SNDHWM: 64,
+    zmq.SNDHWM: 256,
     zmq.MAXMSGSIZE: 1 << 16,
     zmq.IMMEDIATE: 1,  # queue nothing for a processor that is not there
 }
 _NOBLOCK = int(zmq.NOBLOCK)
-_STEP_S, _IDLE_STEP_S = 0.002, 0.02
+_STEP_S, _IDLE_STEP_S = 0.005, 0.02
 _SILENCE_S = 10.0  # a processor sends an ack each second, however busy it is
 _NO_ANSWER = "does not answer (is it running, and is that its --acknowledged address?)"
 
@@ -147,6 +147,9 @@ class AcknowledgedLink(Link):
     def _run(self) -> None:
         busy = True
         while not self._closing.wait(_STEP_S if busy else _IDLE_STEP_S):
+            if time.monotonic() < self._read_at:  # the caller is here, and doing the same
+                busy = False
+                continue
             with self._lock:
                 self._step()
                 unsent = any(outbox.has_unsent for outbox in self._outboxes.values())
