@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.signal import lfilter, oaconvolve
+from scipy.signal import butter, lfilter, oaconvolve
 
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.stored import held
@@ -34,6 +34,9 @@ class Path:
             )
         )
 
+    def ringing(self, samples):
+        return replace(self, x=lfilter(*butter(2, 1 / samples / np.pi), self.x))
+
     def lagged(self, samples):
         keep = np.exp(-1 / samples)
         return replace(self, x=lfilter([1 - keep], [1, -keep], self.x))
@@ -54,6 +57,13 @@ def lines(count, first=0, serpentine=False, bend=lambda x: x, flyback=FLYBACK):
         back = np.full(flyback, round(x[-1])) if serpentine else np.linspace(1, 0, flyback)
         path += Path(x, np.full(LINE, line), along < 0.01) + moving(back)
     return path
+
+
+def frame(number, **more):
+    return lines(ROWS, number * ROWS, **more)
+
+
+PREVIEW = moving(np.tile(np.linspace(0, 1, LINE // 7), 30))
 
 
 def sine(x):

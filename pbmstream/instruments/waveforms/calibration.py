@@ -6,14 +6,13 @@ import numpy as np
 from scipy import ndimage, optimize, special
 
 from pbmstream.errors import InputError
-from pbmstream.instruments.waveforms.pulse_shape import PulseShape, survey_pulses
-
-__all__ = ["FEWEST_TO_FIT", "GainFit", "fit_gain", "survey_pulses"]
+from pbmstream.instruments.waveforms.pulse_shape import PulseShape
 
 FEWEST_TO_FIT = 500
 _BINS, _MOST_ELECTRONS, _POLISHED = 160, 40, 4
 # Broader peaks run together, and a brighter specimen then looks just like a higher gain.
 _WIDEST_RESOLVED_SPREAD = 0.35
+_FAR_WORSE = 0.1  # in log-likelihood per pulse: no polishing makes up for more
 _LEAST_RIPPLE = 3.5  # standard deviations by which the peaks stand out from a smooth curve
 _CLEAR_PEAK = 1.2  # times the least height that was looked for
 
@@ -45,11 +44,11 @@ def fit_gain(shape: PulseShape) -> GainFit:
         raise InputError(f"{len(heights)} pulses are too few to calibrate on: use a longer trace")
     edges = np.linspace(shape.smallest, np.quantile(heights, 0.995), _BINS + 1)
     seen = np.histogram(heights, edges)[0]
-    k = np.arange(1, _MOST_ELECTRONS + 1)[:, None]
     mean = float(heights.mean())
 
     def expected(logs: np.ndarray) -> np.ndarray:
         volts, spread, noise, eta, size = np.exp(logs)
+        k = np.arange(1, min(edges[-1] / volts * (1 + spread) + 4, _MOST_ELECTRONS + 1))[:, None]
         weights = (
             special.gammaln(k + size) - special.gammaln(k + 1) + k * np.log(eta / (eta + size))
         )
@@ -67,6 +66,7 @@ def fit_gain(shape: PulseShape) -> GainFit:
     losses = np.array([np.inf, *map(loss, starts), np.inf])
     dips = np.flatnonzero((losses[1:-1] < losses[:-2]) & (losses[1:-1] <= losses[2:]))
     chosen = dips[np.argsort(losses[dips + 1])[:_POLISHED]]
+    chosen = chosen[losses[chosen + 1] < losses.min() + _FAR_WORSE]
     fits = [optimize.minimize(loss, starts[index], bounds=bounds) for index in chosen]
     best = min(fits, key=lambda fit: fit.fun).x
     volts, spread, noise = np.exp(best[:3])

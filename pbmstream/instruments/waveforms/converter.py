@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveforms import scan_check
+from pbmstream.instruments.waveforms.height_law import electrons
 from pbmstream.instruments.waveforms.line_reader import LineReader, ReadLine
 from pbmstream.instruments.waveforms.lines import Line
 from pbmstream.instruments.waveforms.numbering import (
@@ -98,20 +99,19 @@ class WaveformConverter:
         return place
 
     def _electrons(self, pulses: Pulses) -> np.ndarray:
-        """Even a small pulse was a particle, and the dose is read from how many there were."""
         setup = self._setup
-        return np.rint(pulses.sizes(setup.pulse_width) / setup.volts_per_electron).clip(min=1)
+        return electrons(pulses.sizes(setup.pulse_width) / setup.volts_per_electron, setup.borders)
 
     def _bin(self, read: ReadLine, row: int) -> np.ndarray:
         scan, timing, line = self._setup.scan, self._setup.lines, read.line
         starts, n = timing.sweeps[line.direction].starts, scan.subacquisitions
-        times, electrons = read.pulses.times - line.origin, self._electrons(read.pulses)
+        times, sizes = read.pulses.times - line.origin, self._electrons(read.pulses)
         pixels = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
         within = (times - starts[pixels]) / timing.dwell
         counted = within < 1 + 1e-9
-        self._unplaced += int(electrons[~counted].sum())
+        self._unplaced += int(sizes[~counted].sum())
         slots = pixels * n + np.clip(within * n, 0, n - 1).astype(int)
-        counts = np.bincount(slots[counted], electrons[counted], scan.cols * n)
+        counts = np.bincount(slots[counted], sizes[counted], scan.cols * n)
         counts = counts.reshape(1, scan.cols, n)
         if scan.serpentine:  # after an odd number of rows, a frame may begin at the other side
             even_way = line.direction * (-1) ** row

@@ -3,8 +3,6 @@
 The current says how many particles arrived, and so how many of them gave no pulse. That share
 falls with the yield, and the yield times one electron's height is the mean pulse.
 
-A particle's electrons are negative binomial, and their height is a shifted gamma variable, whose
-`symmetry` is 1 for a photomultiplier's Pólya law and large for a normal one.
 Pulses are grouped by their neighbours' heights, so that each group has a narrow range of yields.
 """
 
@@ -12,10 +10,19 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, optimize
 
 from pbmstream.errors import InputError
 from pbmstream.instruments.waveforms.calibration import GainFit, fit_gain
+from pbmstream.instruments.waveforms.height_law import (
+    EFFECTIVE_PULSES,
+    KEPT,
+    SYMMETRY_RANGE,
+    SYMMETRY_STD,
+    bin_shares,
+    electron_law,
+    share_above,
+)
 from pbmstream.instruments.waveforms.line_reader import ReadLine
 from pbmstream.instruments.waveforms.pulse_shape import PulseShape
 
@@ -23,13 +30,10 @@ _FEWEST_PULSES, _MOST_PULSES = 2000, 1 << 22
 _GROUPS = 8  # of brightness
 _NEARNESS = np.outer([0.15, 0.6, 1, 0.6, 0.15], [0.2, 0.5, 0.8, 1, 0.8, 0.5, 0.2])
 _BINS, _MOST_ELECTRONS = 120, 60
-_KEPT, _ODD = 0.998, 0.005  # shares of the pulses: in the histogram, and following no law
 _YIELD_STEPS = 30
-_SYMMETRY_STD = 1.2  # of its logarithm, about the Pólya law
 _CLEAR = 3.0  # pulse widths after a pulse, from which on it hides no other
 _SAME_RATE = 256  # pulses, over which the beam is taken as steady
 _CURRENT_STD = 0.01  # a Faraday cup's error, and ours in counting pulses
-_EFFECTIVE_PULSES = 4000  # heights follow no law exactly, so more than these add no weight
 _FEWEST_SEEN = 0.05  # of the particles: no specimen is dimmer
 _MOST_DOUBT, _MOST_MISMATCH = 0.2, 0.1
 
@@ -66,7 +70,7 @@ def fit_gain_at_current(
     by_peaks = fit_gain(shape._replace(heights=pulses["height"][pulses["height"] > 0]))
     if not by_peaks.blurred:
         return by_peaks
-    edges = np.linspace(shape.smallest, np.quantile(sizes, _KEPT), _BINS + 1)
+    edges = np.linspace(shape.smallest, np.quantile(sizes, KEPT), _BINS + 1)
     return _fit(_group(pulses, edges, _arrived(pulses, shape.width, samples)), edges, particles)
 
 
@@ -121,39 +125,33 @@ def _predict(logs: np.ndarray, groups: list[_Group], edges: np.ndarray) -> tuple
     """The groups' histograms, and the particles that would give so many pulses."""
     volts, spread, symmetry, excess = np.exp(logs)
     seen, means, arrived = map(np.array, zip(*groups, strict=True))
-    k, size = np.arange(_MOST_ELECTRONS + 1), 1 / excess
-    shifted = np.maximum(edges / volts + k[1:, None] * (symmetry - 1), 0)
-    above = special.gammaincc(
-        k[1:, None] * (symmetry / spread) ** 2, shifted * symmetry / spread**2
-    )
-    above = np.vstack([np.zeros(len(edges)), above])
-    ways = special.gammaln(k + size) - special.gammaln(size) - special.gammaln(k + 1)
+    above = share_above(edges / volts, spread, symmetry, _MOST_ELECTRONS)
     found = np.ones((len(groups), 1))
     for _ in range(_YIELD_STEPS):  # the yield at which the pulses that are seen have their mean
-        eta = np.maximum(means[:, None] / volts * found, 1e-3)
-        law = np.exp(ways + k * np.log(eta / (eta + size)) - size * np.log1p(eta / size))
+        law = electron_law(
+            np.maximum(means[:, None] / volts * found, 1e-3), excess, _MOST_ELECTRONS
+        )
         found = law @ above[:, :1]
     law[:, 0] = 0
     law /= law.sum(axis=1, keepdims=True)
-    merged = np.clip(arrived.sum() * _KEPT / seen.sum() - 1, 0, 0.9)
-    pairs = np.array([np.convolve(each, each)[: len(k)] for each in law])
-    shares = np.maximum(((1 - merged) * law + merged * pairs) @ -np.diff(above), 1e-12)
-    shares = (1 - _ODD) * shares / shares.sum(axis=1, keepdims=True) + _ODD / _BINS
+    merged = np.clip(arrived.sum() * KEPT / seen.sum() - 1, 0, 0.9)
+    pairs = np.array([np.convolve(each, each)[: len(each)] for each in law])
+    shares = bin_shares((1 - merged) * law + merged * pairs, above)
     return seen.sum(axis=1, keepdims=True) * shares, float((arrived / (found[:, 0] + 1e-9)).sum())
 
 
 def _fit(groups: list[_Group], edges: np.ndarray, particles: float) -> GainFit:
     seen = np.array([group.seen for group in groups])
-    weight = min(1, _EFFECTIVE_PULSES / seen.sum())
+    weight = min(1, EFFECTIVE_PULSES / seen.sum())
     count_std = np.hypot(_CURRENT_STD, seen.sum() ** -0.5)
 
     def loss(logs: np.ndarray) -> float:
         expected, implied = _predict(logs, groups, edges)
-        pulls = np.array([np.log(implied / particles) / count_std, logs[2] / _SYMMETRY_STD])
+        pulls = np.array([np.log(implied / particles) / count_std, logs[2] / SYMMETRY_STD])
         return float(pulls @ pulls / 2 - weight * (seen * np.log(expected / seen.clip(1))).sum())
 
     mean = float(np.mean([group.mean for group in groups]))
-    bounds = np.log([(mean / 15, 1.2 * mean), (0.1, 1.1), (0.7, 8), (0.003, 2)])
+    bounds = np.log([(mean / 15, 1.2 * mean), (0.1, 1.1), SYMMETRY_RANGE, (0.003, 2)])
     starts = [np.log([mean / k, 0.5, 1.5, 0.03]) for k in np.geomspace(1, 12, 24)]
     best = optimize.minimize(loss, min(starts, key=loss), bounds=bounds, tol=1e-6)
     expected, implied = _predict(best.x, groups, edges)

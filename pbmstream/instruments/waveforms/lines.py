@@ -17,6 +17,7 @@ from pbmstream.instruments.waveforms.scan_signal import (
 
 _CELLS = 32  # per line, in which the remains of a broken line are looked for
 _ENDS = 20  # the outer twentieths of a line also differ when the ramp's offset drifts
+_SLIVER = 0.02  # of a line: less at the start of a trace may be the beam's lag
 _BROKEN_EDGE = 2.2  # periods: more than this at either end of a trace is no part of a frame
 
 
@@ -116,7 +117,7 @@ class _RampSweeps:
         timing = self._timing
         sweep = timing.sweeps[first.direction if timing.direction else -first.direction]
         origin = first.start - timing.period - sweep.starts[0]
-        if origin + sweep.times[-1] < timing.averaging:
+        if origin + sweep.times[-1] < _SLIVER * timing.duration:
             return False
         misfits = sweep.misfits(self._opening, origin / timing.averaging, timing.averaging)
         return bool(misfits.max() <= 2 * timing.misfit)
@@ -222,7 +223,7 @@ class LineFinder:
             self.opening = Edge.AT_LINE
         elif first.start <= flyback + timing.jitter:
             self.opening = Edge.BETWEEN_LINES
-        elif self._sync and first.start < timing.period:
+        elif first.start < (timing.period if self._sync else flyback + 2 * _SLIVER * timing.period):
             self.opening = Edge.UNSEEN
         else:
             self.opening = Edge.IDLE
@@ -232,6 +233,6 @@ class LineFinder:
         beyond = (self._position - final.start) / timing.period - 1
         if beyond <= timing.jitter / timing.period:
             return Edge.BETWEEN_LINES
-        unfinished = self._has_remains(final.stop, math.inf) and beyond < _BROKEN_EDGE
+        unfinished = self._has_remains(final.stop, math.inf)
         too_short_to_tell = not self._sync and beyond < 5 / _CELLS
         return Edge.INSIDE_LINE if unfinished or too_short_to_tell else Edge.IDLE

@@ -23,7 +23,7 @@ class Edge(Enum):
     AT_LINE = auto()
     BETWEEN_LINES = auto()
     INSIDE_LINE = auto()
-    UNSEEN = auto()  # a sync pulse comes soon, and a line may have been under way until then
+    UNSEEN = auto()  # a line comes soon, and another may have been under way until then
     IDLE = auto()
 
 
@@ -63,14 +63,14 @@ def opening_costs(edge: Edge, lost: int, rows: int) -> np.ndarray:
     elsewhere = {Edge.INSIDE_LINE: 1.5, Edge.AT_LINE: 4.0, Edge.IDLE: 6.0}
     costs = np.full(rows, elsewhere.get(edge, 2.5))
     if edge in (Edge.INSIDE_LINE, Edge.UNSEEN):
-        costs[[0, 1 % rows]] = 1.0
+        costs[[0, 1 % rows]] = 0.9
     costs[lost % rows] = 0
     return costs
 
 
 def closing_costs(edge: Edge, rows: int) -> np.ndarray:
     """Of each row, that it would have come next."""
-    costs = np.full(rows, {Edge.INSIDE_LINE: 1.4, Edge.IDLE: 3.0}.get(edge, 2.0))
+    costs = np.full(rows, {Edge.INSIDE_LINE: 1.2, Edge.IDLE: 3.0}.get(edge, 2.0))
     if edge is Edge.INSIDE_LINE:
         costs[-1] = 0.1
     costs[0] = 0
@@ -80,9 +80,9 @@ def closing_costs(edge: Edge, rows: int) -> np.ndarray:
 def _explanations(gap: Gap, rows: int, runs: Sequence[int]) -> Iterator[tuple[Cause, float]]:
     """`runs` are the numbers of lines up to the gaps before and after, where hindsight has them."""
     if gap.remains or gap.periods < 1:
-        yield from ((Cause.LOST, 0.5), (Cause.LOST_MORE, 2.2))
+        yield from ((Cause.LOST, 0.5), (Cause.LOST_MORE, 1.9))
         if gap.periods > 1:
-            yield Cause.PAUSE, 1.2 if gap.periods < _NEXT_TO_A_LINE else 0.3
+            yield Cause.PAUSE, 1.2 if gap.periods < _NEXT_TO_A_LINE else 0.6
             yield Cause.CUT_FRAME, 3.0
         return
     habit = len(runs) == 2 and runs[0] == runs[1] > rows / 2

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import ndimage, optimize
+from scipy import ndimage
+
+from pbmstream.instruments.waveforms.settling import fit_settling
 
 _STRAIGHT_PIXELS, _STRAIGHT_SWING = 0.3, 0.003  # a digitiser itself bends a ramp by the latter
 _ASTRAY_PIXELS = 0.75
 _DEGREE = 9  # follows half a sine to a millionth
 _STAIRS_PIXELS = 0.15  # ripple at the pixel rate; square steps give 1/π
-_LONGEST_LAG = 1 / 6  # of the line: anything slower is a curve, not a delay
 
 
 class PixelTimes(NamedTuple):
@@ -26,14 +27,13 @@ class PixelTimes(NamedTuple):
 
 def pixel_times(shape: np.ndarray, cols: int) -> PixelTimes:
     """A ramp is straight, or straight behind a lag, or else a smooth curve."""
-    noise = 1.48 * float(np.median(np.abs(np.diff(shape, 2)))) / np.sqrt(6)
+    noise = 1.48 * float(np.median(np.abs(np.diff(shape[::2], 2)))) / np.sqrt(6)
     first, last, low, high = _extent(shape, noise)
     place, noise = (shape - low) / (high - low), noise / (high - low)
     times = np.arange(first, last + 1)
     tolerance = max(_STRAIGHT_PIXELS / cols, _STRAIGHT_SWING)
-    if lagged := _behind_lag(place, times, noise, cols):
-        line, start, stop, settled = lagged
-        return _even(place, line, start, stop, settled, cols)
+    if settling := fit_settling(place, times, noise, cols):
+        return _even(place, *settling, cols)
     body = times[(place[times] > 0.03) & (place[times] < 0.97)]
     line = Polynomial.fit(body, place[body], 1).convert()
     start, stop = ((level - line.coef[0]) / line.coef[1] for level in (0, 1))
@@ -62,46 +62,13 @@ def _top(half: np.ndarray, noise: float) -> tuple[int, float]:
     reached = np.maximum.accumulate(half)
     back = np.flatnonzero(reached - half > (reached[-1] - half[0]) / 2)
     half = half[: back[0]] if len(back) else half
-    band, peak = 5 * noise, int(np.argmax(half))
-    near = np.flatnonzero(half >= half[peak] - band)
-    rests = len(near) > 3 * band * near[0] / max(half[peak] - half[0], band, 1e-30) + 4
-    level = float(np.median(half[near]) if rests else half[peak])
-    return int(np.argmax(half >= level - noise)), level
-
-
-def _behind_lag(
-    place: np.ndarray, times: np.ndarray, noise: float, cols: int
-) -> tuple[Polynomial, float, float, float] | None:
-    """Fit a + b·t + c·exp(−t/τ): a straight command through an amplifier of time constant τ.
-
-    The command is x + τ·dx/dt, and the line lasts for as long as that is straight. Returns the
-    straight part, when the beam would be at its two ends, and when it has settled.
-    """
-    early = times[place[times] < 0.9]
-    elapsed, longest = early - early[0], _LONGEST_LAG * len(times)
-    if longest < 8:
-        return None
-
-    def solve(log_lag: float) -> tuple[float, np.ndarray]:
-        terms = np.stack([np.ones(len(early)), early, np.exp(-elapsed / np.exp(log_lag))], axis=1)
-        weights = np.linalg.lstsq(terms, place[early])[0]
-        return float(np.std(place[early] - terms @ weights)), weights
-
-    best = optimize.minimize_scalar(lambda x: solve(x)[0], bounds=(0, np.log(longest)))
-    lag, (misfit, (offset, slope, excess)) = float(np.exp(best.x)), solve(best.x)
-    fits = misfit < max(2 * noise, 0.1 / cols) and 2 < lag < 0.9 * longest
-    if not (fits and excess > max(0.1 / cols, 5 * noise, 0.4 * slope * lag)):
-        return None
-    line, window = Polynomial([offset, slope]), 2 * round(lag / 16) + 1
-    behind = ndimage.uniform_filter1d(place - line(np.arange(len(place))), window)
-    command = behind + lag * np.gradient(behind)
-    middle = len(place) // 2
-    ripple = command[middle : (middle + times[-1]) // 2].std()
-    strays = np.flatnonzero(np.abs(command) > 0.1 * (np.abs(behind) + slope * lag) + 6 * ripple)
-    before, after = strays[strays < middle], strays[strays > middle]
-    if not (len(before) and len(after)):
-        return None
-    return line, before[-1] + lag, after[0] + lag, times[0] + 4 * lag
+    slope = max((half.max() - half[0]) / len(half), 1e-30)
+    width = int(np.clip((4 * noise / slope) ** (2 / 3), 1, len(half) / 20 + 1))
+    smooth, band = ndimage.uniform_filter1d(half, width, mode="nearest"), 6 * noise / np.sqrt(width)
+    near = np.flatnonzero(smooth >= smooth.max() - band)
+    rests = len(near) > 3 * band * near[0] / max(smooth.max() - half[0], band, 1e-30) + 4
+    level = float(np.median(smooth[near]) if rests else smooth.max())
+    return int(np.argmax(smooth >= level - band / 6)), level
 
 
 def _even(

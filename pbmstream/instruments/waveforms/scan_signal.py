@@ -1,5 +1,6 @@
 """The levels of a digitised scan signal, and the beat at which it moves between them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ _LOW, _HIGH = 0.2, 0.8  # of the signal's swing; crossing from one to the other 
 _SQUARE = 0.05  # a sync signal spends less of its time than this between its levels
 _SHORTEST_LINE = 16  # samples
 _SIMILAR = 1.15  # lines whose periods are within this factor belong to one scan
+_FEWEST_RIVAL_CYCLES = 6
 _PIECES = 256
 _LEAST_SWING = 0.05  # of the widest beat: anything smaller is hum or crosstalk
 
@@ -27,6 +29,10 @@ class Beat(NamedTuple):
     period: float  # from one rise to the next
     square: bool  # a sync signal, and not a ramp
     cycles: np.ndarray  # (k, 2): where each cycle of about that period starts and ends
+
+    @property
+    def swing(self) -> float:
+        return self.high - self.low
 
     @property
     def covered(self) -> float:
@@ -72,11 +78,22 @@ def find_beat(signal: np.ndarray) -> Beat | None:
     """The repeating ramp or sync pulse that explains most of a signal, if there is one."""
     beats: list[Beat] = []
     for low, high in _likely_levels(signal):
-        if not beats or high - low > _LEAST_SWING * (beats[0].high - beats[0].low):
+        if not beats or high - low > _LEAST_SWING * beats[0].swing:
             beats += _beats(signal, low, high)
-    # The swing counts too, or the hum on a parked signal could outlast the lines.
-    beats.sort(key=lambda beat: (beat.low - beat.high) * beat.covered)
-    return next((beat for beat in beats if not any(_holds(beat, b) for b in beats)), None)
+    lines = [beat for beat in beats if not any(_holds(beat, other) for other in beats)]
+    return lines[ranked(lines)[0]] if lines else None
+
+
+def ranked(beats: Sequence[Beat]) -> list[int]:
+    """Their indices, with the one that is most likely the acquisition's first."""
+    # The swing counts as well as the time, or the hum on a parked signal could outlast the lines.
+    order = sorted(range(len(beats)), key=lambda k: -beats[k].swing * beats[k].covered)
+    for index in order[1:]:  # a scan for focusing may last longer too, but its lines are quicker
+        beat, best = beats[index], beats[order[0]]
+        rival = beat.swing > best.swing / 2 and len(beat.cycles) >= _FEWEST_RIVAL_CYCLES
+        if rival and beat.square == best.square and beat.period > 1.5 * best.period:
+            order.insert(0, order.pop(order.index(index)))
+    return order
 
 
 def _holds(slow: Beat, quick: Beat) -> bool:
@@ -115,19 +132,23 @@ def _levels(signal: np.ndarray) -> tuple[float, float]:
 
 
 def _beats(signal: np.ndarray, low: float, high: float) -> list[Beat]:
-    """The beat that moves for longest between two levels, and the one that repeats most."""
+    """Between two levels: the beat that moves for longest, the commonest, and the slowest."""
     firsts, lasts, rising, _ = traverses(signal, low, high)
     if len(firsts) < 4:
         return []
     rises, spans, beats = np.flatnonzero(rising), lasts - firsts, []
     periods, moving = np.diff(lasts[rises]), spans[rises[1:]] + spans[rises[1:] - 1]
-    longest, most = _commonest(periods, moving), _commonest(periods, np.ones(len(periods)))
-    for chosen in [longest] if (longest & most).any() else [longest, most]:
+    taken = np.zeros(len(periods), bool)
+    for weights in (moving, np.ones(len(periods)), moving * periods.astype(float)):
+        chosen = _commonest(periods, weights)
+        if (chosen & taken).any():
+            continue
+        taken |= chosen
         period = float(np.median(periods[chosen]))
         cycles = np.stack([lasts[rises[:-1]], lasts[rises[1:]]], axis=1)[chosen]
         square = bool(np.median(moving[chosen]) < max(_SQUARE * period, 3))
         beat = Beat(low, high, period, square, cycles)
-        in_runs = np.count_nonzero(chosen[1:] & chosen[:-1]) > 0.7 * len(cycles)
+        in_runs = np.count_nonzero(chosen[1:] & chosen[:-1]) > len(cycles) / 2
         if period < _SHORTEST_LINE or not (in_runs or chosen.mean() > 0.45):
             continue  # lines come in runs, and chance agreements don't
         ends = rises[1:][chosen][:: -(-len(cycles) // 8)]
@@ -139,7 +160,7 @@ def _beats(signal: np.ndarray, low: float, high: float) -> list[Beat]:
 
 def _is_sync(signal: np.ndarray, beat: Beat) -> bool:
     """A detector's pulses, unlike sync pulses, often rise only part of the way."""
-    level, cycles = beat.low + 0.3 * (beat.high - beat.low), beat.cycles
+    level, cycles = beat.low + 0.3 * beat.swing, beat.cycles
     sampled = cycles[:: -(-len(cycles) // 32)]
     crossings = [np.count_nonzero(np.diff(signal[a:b] > level)) for a, b in sampled]
     steady = len(cycles) > 8 and np.mean(np.abs(np.diff(cycles) / beat.period - 1) < 0.02) > 0.9
@@ -149,7 +170,7 @@ def _is_sync(signal: np.ndarray, beat: Beat) -> bool:
 def _is_ramp(signal: np.ndarray, beat: Beat, firsts: np.ndarray, lasts: np.ndarray) -> bool:
     """Noise, unlike a ramp, has no slope on its way from one level to the other."""
     slopes = [crossing(signal, a, b, 0)[1] for a, b in zip(firsts, lasts, strict=True)]
-    return bool(np.median(np.abs(slopes) * (lasts - firsts)) > 0.35 * (beat.high - beat.low))
+    return bool(np.median(np.abs(slopes) * (lasts - firsts)) > 0.35 * beat.swing)
 
 
 def _commonest(periods: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_positive
 from pbmstream.instruments.waveforms import scan_check
-from pbmstream.instruments.waveforms.calibration import fit_gain
+from pbmstream.instruments.waveforms.calibration import GainFit, fit_gain
+from pbmstream.instruments.waveforms.dose_bias import WIDTHS_A_SUBACQUISITION, dose_bias
+from pbmstream.instruments.waveforms.height_law import HALVES, fit_heights, rounded_heights
 from pbmstream.instruments.waveforms.line_reader import LineReader, as_channels, filled
 from pbmstream.instruments.waveforms.line_timing import NO_LINES, LineTiming, survey_lines
 from pbmstream.instruments.waveforms.lines import Line, LineFinder
@@ -25,12 +28,10 @@ from pbmstream.instruments.waveforms.scan_signal import Beat, find_beat
 from pbmstream.instruments.waveforms.trace_check import TraceCheck, check_gain
 from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan
 
-# Pulses within about one width of each other merge. In one sub-acquisition the model expects
-# that; across a boundary it loses a particle. Sub-acquisitions this long make that rare.
-_WIDTHS_A_SUBACQUISITION = 4
 _DWELL_TOLERANCE = 0.05
 _THRESHOLD_RANGE = (0.2, 0.6)  # of one electron; within it, just clear of the noise
 _MOST_SURVEYED = 1 << 24  # samples, for the pulses
+_SHARP = 0.15  # a spread of heights at which plain rounding miscounts no pulse to speak of
 _OPEN_END = 0.6  # the weight of where a stretch ends, if the trace may go on
 
 Chunks = Iterable[tuple[np.ndarray, np.ndarray]]
@@ -50,6 +51,7 @@ class WaveformSetup:
     # When each surveyed line began, and its frame × rows + row as hindsight gave it.
     starts: tuple[float, ...] = field(default=(), repr=False)
     places: tuple[int, ...] = field(default=(), repr=False)
+    borders: tuple[float, ...] = HALVES  # in electrons: from where a pulse counts as 2, 3, …
     notes: tuple[str, ...] = ()
 
 
@@ -113,7 +115,7 @@ def set_up(
         )
     dwell = lines.dwell
     if subacquisitions is None:
-        subacquisitions = max(1, round(dwell / (_WIDTHS_A_SUBACQUISITION * shape.width)))
+        subacquisitions = max(1, round(dwell / (WIDTHS_A_SUBACQUISITION * shape.width)))
     elif dwell / as_positive("subacquisitions", subacquisitions) < shape.width:
         raise InputError(
             f"{subacquisitions} sub-acquisitions would be shorter than a pulse, and the dose would "
@@ -154,7 +156,7 @@ def _fitted_volts(shape: PulseShape) -> float:
 
 
 def review(setup: WaveformSetup, chunks: Chunks, given: bool, whole: bool) -> WaveformSetup:
-    """Read a trace through: number its lines with hindsight, and put what is wrong in `meta`.
+    """Read a trace through: number its lines with hindsight, and fill in the scan's `meta`.
 
     `given` says that the user stated one electron's height, and `whole` that the trace ends here.
     """
@@ -175,9 +177,10 @@ def review(setup: WaveformSetup, chunks: Chunks, given: bool, whole: bool) -> Wa
         return int(frames[line])
 
     first, anchors = int(numbering.places[0]), numbering.anchors
+    gains = check.fit_gains()
     warnings = [
         *check.warnings(frame_of),
-        *check_gain(check.fit_gains(), setup.volts_per_electron, given, frame_of),
+        *check_gain(gains, setup.volts_per_electron, given, frame_of),
         *scan_check.check_ramp(setup.lines),
         *scan_check.check_events(numbering.events, rows),
         *scan_check.check_start(finder.opening, finder.lost_at_start, first, anchors, rows),
@@ -188,13 +191,40 @@ def review(setup: WaveformSetup, chunks: Chunks, given: bool, whole: bool) -> Wa
             f"{check.total.clipped} of {check.total.pulses} pulses were clipped by the range, and "
             "their tops are rebuilt from their flanks"
         )
+    borders, meta = _calibrate(setup, check, [fit for _, _, fit in gains])
+    if warnings:
+        meta[INSTRUMENT_WARNINGS] = warnings
     return replace(
         setup,
-        scan=replace(setup.scan, meta={INSTRUMENT_WARNINGS: warnings} if warnings else {}),
+        scan=replace(setup.scan, meta=meta),
+        borders=borders,
         starts=tuple(line.start for line in lines),
         places=tuple(numbering.places.tolist()),
         notes=tuple(notes),
     )
+
+
+def _calibrate(
+    setup: WaveformSetup, check: TraceCheck, gains: list[GainFit]
+) -> tuple[tuple[float, ...], dict[str, Any]]:
+    """Where to round the pulses, and what the dose needs afterwards, as the scan's `meta`."""
+    volts, width, total = setup.volts_per_electron, setup.pulse_width, check.total
+    sizes = check.sizes / volts
+    if gains and not any(fit.blurred or fit.spread > _SHARP for fit in gains):
+        heights = rounded_heights(sizes, max(fit.spread for fit in gains))
+    else:
+        heights = fit_heights(sizes, setup.threshold_volts / volts)
+    bias = dose_bias(
+        heights,
+        occupied=total.pulses * width / max(total.samples, 1),
+        widths=setup.lines.dwell / setup.scan.subacquisitions / width,
+        restored=total.restored / total.area if total.area > 0 else 0,
+    )
+    meta = {
+        "instrument_dose_factor": round(bias.factor, 4),
+        "instrument_scale_std": round(bias.std, 4),
+    }
+    return heights.borders, meta
 
 
 def _number(lines: list[Line], finder: LineFinder, rows: int, whole: bool) -> Numbering:

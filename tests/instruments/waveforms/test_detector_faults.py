@@ -6,7 +6,8 @@ import pytest
 from pbmstream import InputError
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.waveforms import calibrate_gain
-from pbmstream.instruments.waveforms.calibration import fit_gain, survey_pulses
+from pbmstream.instruments.waveforms.calibration import fit_gain
+from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
 from waveform_rig import (
     COLS,
     DOSE,
@@ -32,7 +33,9 @@ def electrons(trace, **options):
     return np.array(list(rows.values())), warnings
 
 
-@pytest.mark.parametrize("pulse", [GAUSSIAN, TAILED], ids=["gaussian", "tailed"])
+@pytest.mark.parametrize(
+    "pulse", [GAUSSIAN, pytest.param(TAILED, marks=pytest.mark.slow)], ids=["gaussian", "tailed"]
+)
 @pytest.mark.parametrize("way", ["range", "negative", "infinity", "amplifier", "eight bits"])
 def test_clipped_pulses_keep_their_electrons(pulse, way):
     trace, _ = record(lines(2 * ROWS), pulse=pulse)
@@ -116,7 +119,10 @@ def blurred(tmp_path):
     return save
 
 
-@pytest.mark.parametrize(("eta", "spread"), [(1.0, 0.7), (np.linspace(1, 5, COLS), 0.5)])
+@pytest.mark.parametrize(
+    ("eta", "spread"),
+    [pytest.param(1.0, 0.7, marks=pytest.mark.slow), (np.linspace(1, 5, COLS), 0.5)],
+)
 def test_a_known_current_gives_the_height_where_there_are_no_peaks(blurred, eta, spread):
     path, options = blurred(eta, spread), ImportOptions(sample_rate=RATE)
     assert calibrate_gain(path, options).blurred

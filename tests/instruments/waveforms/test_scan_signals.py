@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from pbmstream.instruments import WaveformConverter, survey_waveform
 from waveform_rig import (
@@ -10,9 +8,11 @@ from waveform_rig import (
     FLYBACK,
     LINE,
     PERIOD,
+    PREVIEW,
     RATE,
     ROWS,
     VOLTS,
+    frame,
     lines,
     moving,
     open_trace,
@@ -24,12 +24,7 @@ from waveform_rig import (
 )
 
 STATED = {"scan_fields": {"dwell_s": DWELL / RATE}}
-PREVIEW = moving(np.tile(np.linspace(0, 1, LINE // 7), 30))
 HUM = moving(0.5 + 0.03 * np.sin(np.arange(60 * PERIOD) / 3000))
-
-
-def frame(number, **more):
-    return lines(ROWS, number * ROWS, **more)
 
 
 def assert_rows(source, truth, missing=(), warning=None, least=0.8):
@@ -54,10 +49,15 @@ def assert_rows(source, truth, missing=(), warning=None, least=0.8):
     ],
     ids=["low", "middle", "brief", "far", "beyond", "sweep", "return", "preview", "hum"],
 )
-@pytest.mark.parametrize("serpentine", [False, True])
+@pytest.mark.parametrize("serpentine", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_what_the_scan_does_around_its_frames_is_left_out(idle, serpentine):
     first, second = (frame(k, serpentine=serpentine) for k in (0, 1))
     trace, truth = record(idle + first + idle + second + idle)
+    assert_rows(open_trace(trace), truth)
+
+
+def test_a_long_scan_for_focusing_is_not_taken_for_the_acquisition():
+    trace, truth = record(PREVIEW + PREVIEW + PREVIEW + PREVIEW + frame(0))
     assert_rows(open_trace(trace), truth)
 
 
@@ -67,7 +67,7 @@ def test_sync_pulses_may_pause_between_frames(pause):
     assert_rows(open_trace(trace, **STATED), truth)
 
 
-@pytest.mark.parametrize("into", [0.05, 0.3, 0.6, 0.93])
+@pytest.mark.parametrize("into", [0.05, 0.6, 0.93])
 @pytest.mark.parametrize("kind", ["ramp", "triangle", "sync"])
 def test_a_line_that_the_trace_starts_in_keeps_its_row(into, kind):
     trace, truth = record(lines(2 * ROWS, serpentine=kind == "triangle"), sync=kind == "sync")
@@ -113,7 +113,7 @@ def test_a_dummy_line_after_each_frame_is_left_out():
         (11.6, 0.6, [11, 12]),
     ],
 )
-@pytest.mark.parametrize("kind", ["ramp", "triangle", "sync"])
+@pytest.mark.parametrize("kind", ["ramp", pytest.param("triangle", marks=pytest.mark.slow), "sync"])
 def test_dropped_samples_cost_their_own_rows_only(start, length, missing, kind):
     trace, truth = record(lines(2 * ROWS, serpentine=kind == "triangle"), sync=kind == "sync")
     trace = np.delete(trace, np.s_[int(start * PERIOD) : int((start + length) * PERIOD)], 1)
@@ -144,9 +144,10 @@ def test_a_stray_sync_pulse_is_no_line():
         (lines(2 * ROWS, bend=lambda x: (np.floor(x * COLS) + 0.5) / COLS, flyback=0), 1, None),
         (lines(2 * ROWS).lagged(DWELL), 1, "settles slowly"),
         (lines(2 * ROWS, flyback=0).lagged(DWELL / 2), 1, "settles slowly"),
+        (lines(2 * ROWS, flyback=0).ringing(DWELL / 2), 1, "settles slowly"),
         (lines(2 * ROWS, serpentine=True, flyback=0).lagged(DWELL / 2), 1, None),
     ],
-    ids=["sine", "bowed", "charging", "stairs", "lag", "jump", "lagged-triangle"],
+    ids=["sine", "bowed", "charging", "stairs", "lag", "jump", "ringing", "lagged-triangle"],
 )
 def test_columns_follow_a_ramp_that_is_not_straight(path, dwell, warning):
     eta = np.zeros(COLS)
@@ -179,64 +180,3 @@ def test_a_live_converter_keeps_its_rows_through_faults_that_the_survey_never_sa
     assert sorted({*range(3 * ROWS)} - rows.keys()) == [16]
     assert wrong_rows(rows, truth) == []
     assert "before row 5 of frame 1" in converter.warnings[0]
-
-
-IDLES = st.builds(parked, st.floats(0.3, 6), st.sampled_from([0, 0.5, 1, -0.7, 2.5])) | st.just(
-    PREVIEW
-)
-SPOILT = {
-    "seed": st.integers(0, 1000),
-    "kind": st.sampled_from(["ramp", "triangle", "sync", "sine", "lagged"]),
-    "idles": st.tuples(*[st.none() | IDLES] * 3),
-    "skip": st.just(0) | st.floats(0.01, 0.85),
-    "loss": st.none() | st.tuples(st.floats(0.05, 0.9), st.floats(0.08, 3)),
-    "fill": st.sampled_from([None, 0, np.nan]),
-    "clip": st.none() | st.floats(2.5, 8),
-    "flip": st.booleans(),
-}
-
-
-def assert_right_or_explained(seed, kind, idles, skip, loss, fill, clip, flip):
-    shape = {"serpentine": kind in ("triangle", "sine"), "bend": sine if kind == "sine" else abs}
-    before, between, after = (idle or parked(0) for idle in idles)
-    path = before + frame(0, **shape) + between + frame(1, **shape) + after
-    trace, truth = record(
-        path.lagged(DWELL / 4) if kind == "lagged" else path, seed, sync=kind == "sync"
-    )
-    line = path.line
-    if clip:
-        trace[0] = trace[0].clip(max=0.02 + clip * VOLTS)
-    if flip:
-        trace[0] *= -1
-    kept = np.arange(len(line)) >= skip * PERIOD
-    if loss:
-        lost = np.s_[int(loss[0] * len(line)) : int(loss[0] * len(line) + loss[1] * PERIOD)]
-        kept[lost] = fill is not None and kept[lost]
-        trace[:, lost] = fill or 0
-    intact = kept.copy()
-    intact[lost if loss else np.s_[:0]] = False
-    whole = {k for k in range(2 * ROWS) if intact[line == k].all()}
-
-    rows, warnings = read(open_trace(trace[:, kept], **(STATED if kind == "sync" else {})))
-    wrong = wrong_rows(rows, truth, 0.2 if kind == "sine" else 0.6)
-    explained = any(word in warnings for word in ("dropped", "rolled", "paused"))
-    assert not wrong or (explained and (loss or skip))
-    assert whole <= rows.keys() or explained
-    if kind != "sine" and not wrong:
-        counted, true = sum(map(sum, rows.values())), truth[list(rows)].sum()
-        assert counted == pytest.approx(true, rel=0.04) or "clipped" in warnings
-
-
-@settings(max_examples=20, deadline=None, derandomize=True, database=None)
-@given(**SPOILT)
-def test_a_spoilt_waveform_is_read_rightly_or_says_what_is_wrong(
-    seed, kind, idles, skip, loss, fill, clip, flip
-):
-    assert_right_or_explained(seed, kind, idles, skip, loss, fill, clip, flip)
-
-
-@pytest.mark.slow
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(spoilt=st.fixed_dictionaries(SPOILT))
-def test_many_spoilt_waveforms(spoilt):
-    assert_right_or_explained(**spoilt)

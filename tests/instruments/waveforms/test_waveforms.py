@@ -10,7 +10,8 @@ from pbmsim.microscope import Microscope
 from pbmsim.study.waveforms import waveform_trial
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.instruments import WaveformConverter, survey_waveform
-from pbmstream.instruments.waveforms.calibration import fit_gain, survey_pulses
+from pbmstream.instruments.waveforms.calibration import fit_gain
+from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
 from pbmstream.instruments.waveforms.pulses import PulseFinder
 from support import assert_one_line_error, run_cli, simulate
 
@@ -172,7 +173,7 @@ def test_a_trace_that_biases_the_counts_is_named_in_the_result(make, known, doub
 @pytest.mark.parametrize("yields", [(0.5, 2), (1, 5), (2, 8)])
 def test_a_good_trace_raises_no_doubt(yields):
     microscope = simulate((ROWS, COLS), Beam(dose=1.3), yields=yields, **SCAN)
-    assert convert(record(microscope=microscope, frames=2))[1].meta == {}
+    assert "instrument_warnings" not in convert(record(microscope=microscope, frames=2))[1].meta
 
 
 def test_a_lost_sync_pulse_costs_its_own_row_only():

@@ -4,11 +4,9 @@ from pbmstream.formats.importers.waveforms.channels import is_waveform
 from pbmstream.formats.importers.waveforms.digitisers import DIGITISER_SUFFIXES, holds_waveform
 from pbmstream.formats.importers.waveforms.gain import calibrate_gain
 from pbmstream.formats.importers.waveforms.source import WaveformSource, open_digitiser
-from pbmstream.formats.importers.waveforms.trace import Trace
 
 __all__ = [
     "DIGITISER_SUFFIXES",
-    "Trace",
     "WaveformSource",
     "calibrate_gain",
     "holds_waveform",

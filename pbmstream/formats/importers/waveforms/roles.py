@@ -10,7 +10,7 @@ from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import MOST_CHANNELS, Channel, describe
 from pbmstream.instruments.waveforms.line_reader import filled
 from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
-from pbmstream.instruments.waveforms.scan_signal import Beat, find_beat
+from pbmstream.instruments.waveforms.scan_signal import Beat, find_beat, ranked
 
 WINDOW = 1 << 23  # samples that are surveyed at a time
 # Each search is tried if those before it found no lines: how many windows, and how long.
@@ -50,7 +50,7 @@ def _find_lines(channel: Channel, count: int, size: int) -> list[Stretch]:
     for start, stop in windows(channel.length, count, size):
         if beat := find_beat(filled(samples_of(channel, start, stop))):
             found.append(Stretch(start, stop, beat))
-    return sorted(found, key=lambda each: each.beat.covered * (each.beat.low - each.beat.high))
+    return [found[index] for index in ranked([each.beat for each in found])]
 
 
 def _roughness(channel: Channel) -> float:

@@ -8,7 +8,7 @@ from pathlib import Path
 from pbmstream.errors import InputError
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.stored import Stored
-from pbmstream.formats.importers.waveforms.channels import Channel
+from pbmstream.formats.importers.waveforms.channels import Channel, array_channels
 from pbmstream.formats.importers.waveforms.digitisers import open_channels
 from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.binning import RowBlock
@@ -91,6 +91,8 @@ class WaveformSource:
     ) -> None:
         if options.size:
             frame_size(options)
+        if isinstance(channels, dict):
+            channels = array_channels(channels, options)
         with ExitStack() as own:
             self._trace = trace = Trace(channels, options, own)
             given = options.volts_per_electron is not None

@@ -7,8 +7,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.formats.importers.source import ImportOptions
-from pbmstream.formats.importers.stored import Stored
-from pbmstream.formats.importers.waveforms.channels import Channel, array_channels, describe
+from pbmstream.formats.importers.waveforms.channels import Channel, describe
 from pbmstream.formats.importers.waveforms.digitisers import scan_file_channels
 from pbmstream.formats.importers.waveforms.roles import (
     WINDOW,
@@ -27,15 +26,14 @@ _SAME_LENGTH = (
 
 
 class Trace:
-    """`channels` may also be a file's arrays. Another file is kept open until `stack` closes."""
+    """A --scan-file is kept open until `stack` closes."""
 
     def __init__(
         self,
-        channels: list[Channel] | dict[str, Stored],
+        own: list[Channel],
         options: ImportOptions,
         stack: ExitStack | None = None,
     ) -> None:
-        own = array_channels(channels, options) if isinstance(channels, dict) else channels
         beside = scan_file_channels(options, stack) if stack else []
         self.channels = own + beside
         self.detector, self.scan, self._stretches = assign_roles(own, beside, options)
