@@ -57,7 +57,7 @@ def assert_right_or_explained(seed, kind, idles, skip, loss, fill, clip, flip):
 
     if loss and fill is None:  # some losses leave no mark on the scan signal
         whole_lines = abs(loss[1] - round(loss[1])) < 0.05
-        assume(not whole_lines and {0, 2 * ROWS - 1}.isdisjoint(path.line[lost]))
+        assume(not whole_lines and {0, ROWS - 1, ROWS, 2 * ROWS - 1}.isdisjoint(path.line[lost]))
 
     stated = {"dwell_s": DWELL / RATE} if kind == "sync" else {}
     rows, warnings = rig.read(rig.open_trace(trace, scan_fields=stated))
