@@ -25,18 +25,21 @@ from pbmstream.estimators.laws.tabulated.probabilities import (
 DARK, AFTERPULSES = "dark_counts", "afterpulses"
 _NODES, _MOST_STEPS = 24, 12
 _LEVEL_ERROR = 0.02  # of the dose, for the share of bursts that coincide
-_FLOORS = np.array([0.001, 0.0005])  # the model's own errors, seen on large simulated frames
-_WIDEST = np.array([0.7, 0.3])  # a weak prior on b, and on the lone counts per particle
+_FLOORS = np.array(
+    [0.001, 0.0005, 0.0005]
+)  # the model's own errors, seen on large simulated frames
+_WIDEST = np.array([0.7, 0.3, 1.0])  # a weak prior; the lone counts are per particle
 _MISFIT = 8.0  # standard deviations
+_AGREEMENT = 3.5  # standard deviations
 _STEP = 0.002  # for differences in each parameter
 _LARGEST_MOVE = 0.3
 _WEIGHT_SPREAD = 1.0  # a weak prior on each node's share, which may be negative
-_BOUNDS = np.array([(-0.15, -0.5), (2.5, 5.0)])
+_BOUNDS = np.array([(-0.15, -0.5, 0.0), (2.5, 5.0, 30.0)])
 _FEWEST_BINS, _FEWEST_PAIRS = 3, 300
 
 
 class BurstFit(NamedTuple):
-    """Of (b, lone counts), which are dark counts per pixel, or else afterpulses per electron."""
+    """Of b, the lone counts (dark ones per pixel, or afterpulses per electron) and the tail."""
 
     values: np.ndarray
     covariance: np.ndarray
@@ -55,20 +58,19 @@ class _Model:
         self._table, self._given, self._lone = table, given, lone
         self._counts = int(table.edges[-1])
         self._eta = np.square(np.arange(1, _NODES + 1) / _NODES) * self._counts * 0.75
-        self._split = fragments(given.tail)
         self.cells = np.triu_indices(len(table.edges) - 1)
         self._orders = np.where(self.cells[0] == self.cells[1], 0.5, 1.0)[:, None]
         mus, weights = table.doses
         self._usual_mu = float((mus * mus * weights).sum() / (mus * weights).sum())
-        self.start = np.array([given.excess_variance, getattr(given, lone)])
-        self.units = np.array([1.0, self._usual_mu * table.n if lone == DARK else 1.0])
+        self.start = np.array([given.excess_variance, getattr(given, lone), given.tail])
+        self.units = np.array([1.0, self._usual_mu * table.n if lone == DARK else 1.0, 1.0])
         self._tallied_dose = (
             self._moment_dose(self.start) if trust_doses else self._usual_mu * table.n
         )
 
     def _departures(self, values: np.ndarray) -> tuple[float, float, float]:
         """b, dark counts and afterpulses."""
-        b, lone = values
+        b, lone, _ = values
         return (
             (b, lone, self._given.afterpulses)
             if self._lone == DARK
@@ -77,7 +79,7 @@ class _Model:
 
     def _moment_dose(self, values: np.ndarray) -> float:
         b, dark, afterpulses = self._departures(values)
-        factors = moment_factors(b, dark, self._given.tail, afterpulses, self._table.n)
+        factors = moment_factors(b, dark, values[2], afterpulses, self._table.n)
         excess, between = ideal_moments(factors, *self._table.moments, 1)
         tallied = self._usual_mu * self._table.n
         return min(max(between / excess, tallied / 20), 5 * tallied) if excess > 0 else tallied
@@ -89,9 +91,9 @@ class _Model:
         """[cell, node], over n."""
         (edges, _, _, (mus, weights), n, _), eta = self._table, self._eta
         b, dark, afterpulses = self._departures(values)
-        level *= self.level(values)
+        level, split = level * self.level(values), fragments(values[2])
         rates = level * with_singles(
-            fragment_rates(eta, b, self._split, self._counts + 1), afterpulses * eta
+            fragment_rates(eta, b, split, self._counts + 1), afterpulses * eta
         )
         laws = compound_poisson(with_singles(np.hstack([mus[0] * rates, mus[1] * rates]), dark / n))
         binned = np.add.reduceat(laws, edges)[:-1].reshape(-1, 2, _NODES)
@@ -102,7 +104,7 @@ class _Model:
             inside = (sizes >= edges[:-1, None]) & (sizes < edges[1:, None])
             indicators = np.repeat(inside[..., None].astype(float), _NODES, axis=2)
             usual = compound_poisson(with_singles(rates * self._usual_mu, dark / n))
-            splits = split_rates(eta, b, self._split, self._counts + 1, n)
+            splits = split_rates(eta, b, split, self._counts + 1, n)
             pairs += lag_covariances(usual, splits, indicators)[first, second] * (
                 level * (mus * weights).sum()
             )
@@ -114,7 +116,8 @@ def fit_bursts(
 ) -> BurstFit | None:
     """Gauss–Newton steps from `given`. None if there are too few pairs, or they don't settle.
 
-    A `test` is one step, for doses that were read under `given`.
+    A `test` is one step, for doses that were read under `given`. A given tail is held until the
+    last step, which weighs what the bursts say of it against its given error.
     """
     if len(table.edges) <= _FEWEST_BINS or table.pairs.sum() < _FEWEST_PAIRS:
         return None
@@ -125,30 +128,55 @@ def fit_bursts(
     for _ in range(_MOST_STEPS):
         mixture = _Mixture(model.expected(values), seen, variance)
         variance = np.maximum(mixture.fitted, seen / 2) + 0.5
-        trials = [model.expected(values + step) for step in _STEP * np.diag(model.units)]
-        trials.append(model.expected(values, 1 + _STEP))
-        slopes = (np.stack([*map(mixture.mix, trials)], axis=1) - mixture.fitted[:, None]) / _STEP
-        weights = mixture.unexplained(slopes[:, :2]) / mixture.errors
-        information = np.einsum("cp,cq->pq", weights, slopes)
-        inverse = np.linalg.inv(information[:, :2] + np.diag(_WIDEST**-2))
-        influence = np.einsum("gc,cp->gp", grouped, weights) @ inverse.T
-        # With few sizes of burst the two can't be told apart. The prior then stands in, as error.
-        from_prior = inverse / _WIDEST
-        from_level = inverse @ information[:, 2] * _LEVEL_ERROR
-        move = influence.sum(axis=0) - from_prior @ ((values - model.start) / model.units / _WIDEST)
-        covariance = GROUPS * np.cov(influence.T) + from_prior @ from_prior.T
-        covariance += np.outer(from_level, from_level) + np.diag(_FLOORS**2)
-        if test or (np.abs(move) < 0.5 * np.sqrt(covariance.diagonal()) + _STEP).all():
-            left = mixture.unexplained(grouped.T - (slopes[:, :2] @ move)[:, None] / GROUPS)
-            on_b = np.zeros(table.pairs.shape[1:])
-            on_b[model.cells] = weights[:, 0] / (information[0, 0] + _WIDEST[0] ** -2)
-            scales = np.outer(model.units, model.units)
-            return BurstFit(
-                values + move * model.units, covariance * scales, _misfit(left, seen.sum()), on_b
-            )
-        move *= min(1.0, _LARGEST_MOVE / np.abs(move).max())
+        trials = [model.expected(values, 1 + _STEP)]
+        trials += [model.expected(values + step) for step in _STEP * np.diag(model.units)[:2]]
+        offset = (values - model.start) / model.units
+        step = _step(mixture, trials, grouped, offset)
+        if test or (np.abs(step.values) < 0.5 * np.sqrt(step.covariance.diagonal()) + _STEP).all():
+            break
+        move = step.values * min(1.0, _LARGEST_MOVE / np.abs(step.values).max())
         values = np.clip(values + move * model.units, *(_BOUNDS * model.units))
-    return None
+    else:
+        return None
+    if given.tail:
+        trials.append(model.expected(values + np.array([0, 0, _STEP])))
+        step = _with_given_tail(_step(mixture, trials, grouped, offset), step, given.tail_std)
+    on_b = np.zeros(table.pairs.shape[1:])
+    on_b[model.cells] = step.influence
+    scales = np.outer(model.units, model.units)
+    return BurstFit(values + step.values * model.units, step.covariance * scales, step.misfit, on_b)
+
+
+def _step(
+    mixture: "_Mixture", trials: list[np.ndarray], grouped: np.ndarray, offset: np.ndarray
+) -> BurstFit:
+    """The move, in the model's units. `trials` are at a higher dose, then along each free value."""
+    slopes = (np.stack([*map(mixture.mix, trials)], axis=1) - mixture.fitted[:, None]) / _STEP
+    free, move, covariance = slice(len(trials) - 1), np.zeros(3), np.diag(_FLOORS**2)
+    weights = mixture.unexplained(slopes[:, 1:]) / mixture.errors
+    information = np.einsum("cp,cq->pq", weights, slopes)
+    inverse = np.linalg.inv(information[:, 1:] + np.diag(_WIDEST[free] ** -2))
+    influence = np.einsum("gc,cp->gp", grouped, weights) @ inverse.T
+    # With few sizes of burst the values can't be told apart. The prior then stands in, as error.
+    from_prior, from_level = inverse / _WIDEST[free], inverse @ information[:, 0] * _LEVEL_ERROR
+    move[free] = influence.sum(axis=0) - from_prior @ (offset / _WIDEST)[free]
+    covariance[free, free] += (
+        GROUPS * np.cov(influence.T) + from_prior @ from_prior.T + np.outer(from_level, from_level)
+    )
+    left = mixture.unexplained(grouped.T - (slopes[:, 1:] @ move[free])[:, None] / GROUPS)
+    on_b = weights[:, 0] / (information[0, 1] + _WIDEST[0] ** -2)
+    return BurstFit(move, covariance, _misfit(left, grouped.sum()), on_b)
+
+
+def _with_given_tail(free: BurstFit, held: BurstFit, tail_std: float) -> BurstFit:
+    """A Kalman update. If the two disagree, the bursts follow another law, and the lags decide."""
+    column, variance = free.covariance[2], free.covariance[2, 2] + tail_std**2
+    if free.values[2] ** 2 > _AGREEMENT**2 * variance:
+        return held._replace(covariance=held.covariance + np.diag([0, 0, tail_std**2]))
+    values = free.values - column * free.values[2] / variance
+    return free._replace(
+        values=values, covariance=free.covariance - np.outer(column, column) / variance
+    )
 
 
 class _Mixture:

@@ -25,7 +25,7 @@ _USUAL_ERRORS = np.array([0.25, 0.05])
 _MOST_OVERLAP = 0.35  # particles within one decay time, beyond which burst sizes say nothing
 # No family of laws is the truth. This many times b·(the share of unseen particles) covers the
 # dose's error under the simulator's other laws.
-_FAMILY_ERROR = 0.5
+_FAMILY_ERROR = 0.35
 _NOTABLE_MISFIT, _NOTABLE_SPREAD = 0.005, 0.04  # the second, of b over the specimen
 _DEFICIT_ERROR = 3.5  # of the dose, for each missing share of the pairs at lag 1
 
@@ -70,7 +70,7 @@ def learn_detector(
             return Learned(_with_usual_errors(given, float(dose.mean())), resolved=False)
         surprise = math.inf if test.misfit else _chi_square(test)
         if surprise < _SUSPECT:
-            return Learned(_with_fit(given, DARK, np.zeros(2), test))
+            return Learned(_with_fit(given, DARK, np.zeros(3), test))
 
     lone = AFTERPULSES if timing.afterpulses or dark_counts else DARK
     conditions, table = (
@@ -86,18 +86,17 @@ def learn_detector(
     detector = _with_fit(given, lone, kept, fit)
     conditions = conditions_of(histograms, moments, detector)
     slopes, misfit = scale_slopes(detector, conditions), fit.misfit > _NOTABLE_MISFIT
-    fitted = slopes.slopes[[0, PARAMETERS.index(lone)]]
+    fitted = slopes.slopes[[0, PARAMETERS.index(lone), PARAMETERS.index("tail")]]
     if given.is_ideal and not misfit and np.abs(fitted * kept).sum() < _SMALLEST_SHIFT:
-        detector = _with_fit(given, lone, np.zeros(2), fit)
+        detector = _with_fit(given, lone, np.zeros(3), fit)
         return Learned(detector, _DEFICIT_ERROR * timing.deficit, deficit=timing.deficit)
 
     spread = spread_over_specimen(histograms, table, fit.influence)
-    usual = _USUAL_ERRORS * (1, conditions.dose if lone == DARK else 1)
+    usual = np.append(_USUAL_ERRORS * (1, conditions.dose if lone == DARK else 1), timing.tail_std)
     scale_std = math.hypot(
         _fit_error(fit, kept, fitted, usual),
         slopes.slopes[0] * spread,
         slopes.slopes[1] * dark_std,
-        slopes.slopes[2] * timing.tail_std * bool(timing.tail),
         _family_error(detector, slopes),
         _DEFICIT_ERROR * timing.deficit,
     )
@@ -107,7 +106,7 @@ def learn_detector(
 
 
 def _fit_error(fit: BurstFit, kept: np.ndarray, slopes: np.ndarray, usual: np.ndarray) -> float:
-    """The scale's error with both values free, which is never more than is usual of them."""
+    """The scale's error with all values free, which is never more than is usual of them."""
     # What was set to 0 may yet be there. Negative lone counts are not, but hint at another law.
     left_out = slopes @ (fit.values - kept) * (0.5 if fit.values[1] < 0 else 1.0)
     measured, unmeasured = slopes @ fit.covariance @ slopes, np.square(slopes * usual).sum()
@@ -122,24 +121,32 @@ def stated_scale_std(detector: Detector, conditions: Conditions, errors: np.ndar
 
 
 def _chi_square(fit: BurstFit) -> float:
-    return float(fit.values @ np.linalg.solve(fit.covariance, fit.values))
+    """Of b and the lone counts against 0."""
+    return float(fit.values[:2] @ np.linalg.solve(fit.covariance[:2, :2], fit.values[:2]))
+
+
+def _without(fit: BurstFit, *zeroed: int) -> np.ndarray:
+    """Set these values to 0, and move the others as that implies."""
+    gone = list(zeroed)
+    shift = np.linalg.solve(fit.covariance[np.ix_(gone, gone)], fit.values[gone])
+    values = fit.values - fit.covariance[:, gone] @ shift
+    values[gone] = 0
+    return values
 
 
 def _keep_significant(fit: BurstFit, keep_lone: bool) -> np.ndarray:
-    """Set what may be chance to 0, and move the other value as that implies."""
-    (b, lone), covariance = fit.values, fit.covariance
-    chi_squares = fit.values**2 / covariance.diagonal()
-    only_b = np.array([b - covariance[0, 1] / covariance[1, 1] * lone, 0])
-    only_lone = np.array([0, lone - covariance[0, 1] / covariance[0, 0] * b])
+    """Set to 0 what may be chance, of b and the lone counts."""
+    (b, lone, _), chi_squares = fit.values, fit.values**2 / fit.covariance.diagonal()
     # Chance errors run along narrower bursts with more lone counts, so that takes more evidence.
     both = _SECOND_CERTAIN if b > 0 else 2 * _CERTAIN
     if lone > 0 and chi_squares[0] > both and (keep_lone or chi_squares[1] > both):
         return fit.values
+    only_lone = _without(fit, 0)
     if only_lone[1] > 0 and lone > 0 and (keep_lone or chi_squares[0] < chi_squares[1]):
         kept, gain = only_lone, math.inf if keep_lone else _chi_square(fit) - chi_squares[0]
     else:
-        kept, gain = only_b, _chi_square(fit) - chi_squares[1]
-    return kept if gain > _CERTAIN else np.zeros(2)
+        kept, gain = _without(fit, 1), _chi_square(fit) - chi_squares[1]
+    return kept if gain > _CERTAIN else _without(fit, 0, 1)
 
 
 def _with_fit(given: Detector, lone: str, values: np.ndarray, fit: BurstFit) -> Detector:
@@ -152,6 +159,11 @@ def _with_fit(given: Detector, lone: str, values: np.ndarray, fit: BurstFit) -> 
         lone: min(values[1], 1.0 if lone == AFTERPULSES else math.inf),
         f"{lone}_std": errors[1],
     }
+    if given.tail:
+        changes |= {
+            "tail": np.clip(values[2], given.tail / 2, 2 * given.tail),
+            "tail_std": errors[2],
+        }
     return replace(given, **changes)
 
 

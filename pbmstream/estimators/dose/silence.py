@@ -8,7 +8,7 @@ from pbmstream.estimators.jit import inline, kernel
 _SHORTEST_RUN = 16  # pixels
 _MISSED_BURSTS = 30  # expected in a run, so that chance does not explain it
 _ABRUPT_RUNS, _FULL_SHARE = 2, 0.6  # of the shortest run, and of the mean dose
-_DARK_WINDOW = 400
+_DARK_WINDOW = 400  # the usual signal is then 20 deviations of the dark counts
 _ADDED_ERROR = 0.005  # of the dose, added in quadrature for each silent pixel
 
 
@@ -23,8 +23,10 @@ def without_dark_stretches(bursts: np.ndarray, totals: np.ndarray, dark: float) 
     """A copy of `bursts`, with 0 wherever a window of pixels has no more than its dark counts."""
     lit, total = bursts.copy(), 0
     signal = max(totals.sum() / len(totals) - dark, 1e-9)
-    # Long enough that the usual signal would stand far above the dark counts' own scatter.
-    window = int(min(max(2 * _SHORTEST_RUN, _DARK_WINDOW * dark / (signal * signal)), len(totals)))
+    lit_bursts = max(bursts.sum() / len(totals) - dark, 1e-9)
+    # Long enough that even a dim region stands far above the dark counts and its own scatter.
+    needed = max(_DARK_WINDOW * dark / (signal * signal), 5 * _MISSED_BURSTS / lit_bursts)
+    window = int(min(max(needed, 2 * _SHORTEST_RUN), len(totals)))
     cleared = 0
     for end in range(len(totals)):
         total += totals[end] - (totals[end - window] if end >= window else 0)
