@@ -136,12 +136,11 @@ def to_xarray(result: Result) -> Any:
 def to_pandas(result: Result) -> Any:
     pandas, scan = _library("pandas"), result.scan
     row, col = np.indices((scan.rows, scan.cols))
-    images, units = {"row": row, "col": col}, {"row": "pixel", "col": "pixel"}
+    images: dict[str, np.ndarray] = {"row": row, "col": col}
+    units = {"row": "pixel", "col": "pixel"}
     if size := scan.pixel_size_m:
-        images, units = (
-            images | {"y_m": row * size, "x_m": col * size},
-            units | {"y_m": "m", "x_m": "m"},
-        )
+        images |= {"y_m": row * size, "x_m": col * size}
+        units |= {"y_m": "m", "x_m": "m"}
     for name, image in _images(result).items():
         unit = _MEANINGS[name][1]
         column = name + {"pA": "_pa", "s": "_s"}.get(unit, "")

@@ -130,7 +130,7 @@ class DoseAccount:
             frame.measured_pixels += sign * len(dose)
 
     def _take_out_silence(self, frame: _LiveFrame, totals: np.ndarray, dose: np.ndarray) -> None:
-        counting = np.count_nonzero(totals)
+        counting = int(np.count_nonzero(totals))
         self._counting += counting
         if counting == len(totals) and not self._dark_counts:
             self._tail = (totals[:0], dose[:0], self._tail[2][:0])

@@ -39,7 +39,7 @@ def summarise(result: Result) -> Summary:
 
 def summary_of(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
     if not tally.lit_pixels:
-        return dict.fromkeys(_FIELDS)
+        return dict.fromkeys(_FIELDS) | _silent_totals(result, lit, tally)
     scan, beam = result.scan, result.beam
     dose = dose_per_frame(result)[0]
     rows, row_means, members = means_by_row(dose, result.valid)
@@ -69,6 +69,18 @@ def summary_of(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
     return {name: number(float(each)) for name, each in zip(_FIELDS, values, strict=True)}
 
 
+def _silent_totals(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
+    """A frame with no signal at all was not seen to deliver anything. Its nominal dose may have."""
+    if lit.any():
+        return {}
+    high = tally.interval(result.scan.nominal_dose or math.nan).high
+    return {
+        "total_particles": 0.0,
+        "total_particles_low": 0.0,
+        "total_particles_high": number(high),
+    }
+
+
 def means_by_row(image: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows that have a `used` pixel, the mean of those pixels, and their number."""
     if used.all():
@@ -86,7 +98,7 @@ def _spread(result: Result, lit: np.ndarray, mean: float) -> tuple[float, float]
     Also the band that holds a beam whose changes are lost in those errors, or else NaN. The
     scale's error moves all pixels alike, so it is no part of either.
     """
-    every = max(1, np.count_nonzero(lit) // _SPREAD_SAMPLE) | 1
+    every = max(1, int(np.count_nonzero(lit)) // _SPREAD_SAMPLE) | 1
     used = lit.ravel()[::every]
     used = used if used.any() else result.valid.ravel()[::every]
     dose, error = (a.ravel()[::every][used].astype(float) for a in (result.dose, result.dose_std))

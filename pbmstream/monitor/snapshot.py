@@ -42,8 +42,8 @@ def _episode(alarm: dict[str, Any]) -> dict[str, Any]:
     episode["started"] = alarm.get("started") or alarm["time"]
     episode["last_seen"] = alarm.get("last_seen") or episode["started"]
     if alarm["state"] == "cleared":
-        episode["outcome"] = episode["outcome"] or "cleared"
-        episode["message"] = alarm["message"].removesuffix(still_raised_note(episode["outcome"]))
+        episode["outcome"] = outcome = alarm.get("outcome") or "cleared"
+        episode["message"] = alarm["message"].removesuffix(still_raised_note(outcome))
     return episode | advice_for(alarm["kind"])._asdict() | {"extent": describe_extent(episode)}
 
 

@@ -119,9 +119,18 @@ def test_a_summary_gives_the_frames_own_spread_under_a_slow_beam():
 
 
 def test_a_summary_gives_no_figures_for_a_dose_that_was_not_measured():
-    result = reconstruct(np.zeros((8, 8, 50), np.uint8), 20)
+    result = reconstruct(np.random.default_rng(0).poisson(0.2, (8, 8, 50)), 20)
     assert not result.measured
     assert set(summarise(result).values()) == {None}
+
+
+def test_a_frame_with_no_count_gives_only_a_range_for_its_total():
+    summary = summarise(reconstruct(np.zeros((8, 8, 50), np.uint8), 20))
+    assert {name: value for name, value in summary.items() if value is not None} == {
+        "total_particles": 0,
+        "total_particles_low": 0,
+        "total_particles_high": 1.5 * 20 * 64,
+    }
 
 
 def test_an_episode_keeps_its_frames_its_extreme_and_why_it_ended():

@@ -9,7 +9,7 @@ from pbmstream.monitor.history import as_runs
 from pbmstream.monitor.report.stability import AllanPoint, Series
 
 _WIDTH, _HEIGHT = 440, 280
-_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 424, 12, 236
+_LEFT, _RIGHT, _TOP, _BOTTOM = 74, 412, 12, 236
 _TICKS, _BINS = 5, 2000
 
 _Place = Callable[[float], float]
