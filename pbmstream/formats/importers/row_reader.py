@@ -128,7 +128,9 @@ class RowReader:
         for axis in reversed(range(len(sides))):  # as many whole chunks at a time as fit a piece
             sides[axis] *= max(1, _SLAB_PIECE_BYTES // (math.prod(sides) * slab.itemsize))
             sides[axis] = min(sides[axis], len(box[axis]))
-        starts = (range(0, len(span), side) for span, side in zip(box, sides, strict=True))
+        starts = [[*range(0, len(span), side)] for span, side in zip(box, sides, strict=True)]
+        down = self._axes.index("y")  # rows that the file lacks are never asked for
+        starts[down] = [row for span in self._spans["y"] for row in span[:: sides[down]]]
         for corner in itertools.product(*starts):
             within = tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
             parts = (span[part] for span, part in zip(box, within, strict=True))
