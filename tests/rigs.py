@@ -61,29 +61,31 @@ class Detector:
         self.socket, self.way, self.sessions = socket, way, {}
 
     def send_multipart(self, parts):
-        try:
+        message = None
+        with suppress(ProtocolError):
             message = decode(parts, Limits())
-        except ProtocolError:
+        try:
+            fields, payload = msgpack.unpackb(parts[0]), parts[1:]
+        except ValueError:
             self.socket.send_multipart(parts)
             return
-        fields, payload = msgpack.unpackb(parts[0]), parts[1:]
-        if "sparse" in self.way and payload:
+        if "sparse" in self.way and message and payload:
             fields |= {"type": "sparse_rows", "row_count": len(message.counts)}
             payload = [sparse.compress(payload[0])]
         if "acknowledged" in self.way:
-            fields |= self.number(message.stream, ends=not payload)
+            marks = self.session(fields["stream"])
+            fields |= marks
+            marks["sequence"] += message is not None  # a refused message does not use its number
+            if not payload:
+                del self.sessions[fields["stream"]]
         self.socket.send_multipart([msgpack.packb(fields), *payload])
 
-    def number(self, stream, ends):
+    def session(self, stream):
         if stream not in self.sessions:
-            self.sessions[stream] = marks = {"session": secrets.token_hex(8), "sequence": 0}
-            self.socket.send(
-                msgpack.packb({"version": 1, "type": "poll", "stream": stream} | marks)
-            )
-        marks = self.sessions.pop(stream)
-        if not ends:
-            self.sessions[stream] = marks | {"sequence": marks["sequence"] + 1}
-        return marks
+            self.sessions[stream] = {"session": secrets.token_hex(8), "sequence": 0}
+            poll = {"version": 1, "type": "poll", "stream": stream}
+            self.socket.send(msgpack.packb(poll | self.sessions[stream]))
+        return self.sessions[stream]
 
 
 class Rig:

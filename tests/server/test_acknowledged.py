@@ -1,5 +1,6 @@
 """Acknowledged delivery against the real server: no row is lost, and none is used twice."""
 
+import errno
 import random
 import signal
 import sys
@@ -25,6 +26,7 @@ from pbmstream.client import acknowledged_link
 from pbmstream.frames import refinement
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage import journal
+from pbmstream.storage.recording import RecordingFile
 from rigs import Forwarder, ProcessRig, Rig, free_address
 from support import ANY_PORT, PATIENCE_S, assert_same_final, run_cli, simulate, wait_until
 
@@ -150,6 +152,41 @@ def test_a_full_disk_holds_the_sender_back_and_costs_nothing(serve_process, fram
         send_rows(sender, frames[sender.frame :])
     rig.exit_status()
     assert_whole_results(rig.out, frames)
+
+
+def test_a_disk_with_no_space_for_a_while_leaves_one_whole_recording(serve, frames, monkeypatch):
+    def no_space(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    rig = serve(acknowledged=ANY_PORT, record=True)
+    with sender_to(rig.acknowledged) as sender:
+        send_rows(sender, [frames[0][:9]])
+        wait_until_safe(rig, 9)
+        with monkeypatch.context() as full:
+            full.setattr(RecordingFile, "append", no_space)
+            full.setattr("pbmstream.server.result_writer.write_once", no_space)
+            send_rows(sender, [frames[0][9:], *frames[1:3]])
+            rig.expect("status", unsafe_messages=87, results_waiting=3)
+    rig.stop()
+    assert_whole_results(rig.out, frames[:3])
+    assert_recorded_once(rig.out, frames[:3])
+
+
+def test_results_that_a_stop_could_not_write_are_written_at_the_next_start(
+    serve, frames, monkeypatch
+):
+    def read_only(*arguments):
+        raise PermissionError("Read-only for now")
+
+    rig = serve(acknowledged=ANY_PORT)
+    with monkeypatch.context() as failing:
+        failing.setattr("pbmstream.server.result_writer.write_once", read_only)
+        with sender_to(rig.acknowledged) as sender:
+            send_rows(sender, frames[:3])
+        rig.stop()
+    assert results(rig.out) == []
+    serve().stop()
+    assert_whole_results(rig.out, frames[:3])
 
 
 @pytest.mark.parametrize("integrate", [1, 3])

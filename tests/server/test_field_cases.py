@@ -107,8 +107,8 @@ def test_a_processor_that_restarts_mid_frame_uses_the_rows_that_it_gets(serve, c
     first.expect("beam", row=9)
     first.stop()
     second = serve()
-    second.send(counts, range(14, 32), frame=7)
-    second.end()
+    with second.sender(Scan(*counts.shape), stream="run") as sender:
+        sender.send(counts[14:], frame=7, row=14)
     assert valid_rows(second.result()) == [*range(14, 32)]
     assert valid_rows(read_result(first.out / "run/frame-000007.h5")) == [*range(10)]
 
