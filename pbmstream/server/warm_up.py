@@ -24,6 +24,9 @@ def warm_up(config: Config, journal: bool = False) -> None:
             refined = refine_offline(gather("", 0, scan, [(0, block)]), Settings(method))
         if config.integrate > 1:
             integrate([refined], 1, align=config.align)
+    levels = np.tile([0.6, 1.2], 4)[:, None, None]  # a switching beam's fit has its own kernels
+    switched = rng.poisson(3 * rng.poisson(levels, (8, 256, 16))).astype("u1")
+    refine_offline(gather("", 0, Scan(*switched.shape), [(0, switched)]), Settings())
     if config.detector != "ideal":
         lit = rng.poisson(3 * rng.poisson(0.1, (20, 256, 16)))
         late = rng.binomial(lit, 0.2)  # a tail, so that a law is learned
