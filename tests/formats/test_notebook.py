@@ -14,13 +14,7 @@ from PIL import Image
 
 from pbmstream import InputError, PbmstreamError, read_result, reconstruct
 from pbmstream.formats.exporters.fonts import use_fonts_that_fit
-from pbmstream.frames.named_axes import by_named_axes
 from support import assert_same_final
-
-
-def reconstruct_named(array):
-    counts, scan = by_named_axes(array, None)
-    return reconstruct(counts, scan=scan)
 
 
 def test_a_result_shows_as_a_few_lines_and_a_picture(result):
@@ -84,7 +78,7 @@ def test_a_missing_library_is_named(result, monkeypatch):
 def test_reconstruct_honours_named_axes_and_their_pixel_size(counts, dims, order):
     across = {dims[1]: (dims[1], 3.0 * np.arange(64), {"units": "nm"})}
     array = xarray.DataArray(counts, across, dims).transpose(*(dims[axis] for axis in order))
-    result = reconstruct_named(array)
+    result = reconstruct(array)
     assert_same_final(result, reconstruct(counts))
     assert result.scan.pixel_size_m == pytest.approx(3e-9)
 
@@ -92,7 +86,7 @@ def test_reconstruct_honours_named_axes_and_their_pixel_size(counts, dims, order
 def test_axes_that_are_not_one_frames_are_refused_and_nameless_ones_keep_their_order(counts):
     for dims in (("frame", "y", "x"), ("x", "a", "b"), ("y", "row", "n")):
         with pytest.raises(InputError, match="name them y, x and n"):
-            reconstruct_named(xarray.DataArray(counts, dims=dims))
+            reconstruct(xarray.DataArray(counts, dims=dims))
     assert reconstruct(xarray.DataArray(counts)).eta.shape == (32, 64)
 
 
