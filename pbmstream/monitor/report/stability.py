@@ -10,8 +10,11 @@ from pbmstream.storage.logbook.entry import SEGMENTS
 
 _JITTER = 1.1  # frames that arrive within this of the scan's own pace follow without a pause
 _FEWEST_PAIRS = 3
+_NUMBERS = ("start_s", "timed", "frame", "dwells", "dwell_s", "variance")
+_ROW = np.dtype([*((name, float) for name in _NUMBERS), ("segments", f"V{4 * SEGMENTS}")])
 _QUERY = """
-SELECT start_s, started != '', frame, dwells, dwell_s, variance / (particles * particles), segments
+SELECT start_s, started != '', frame, dwells, coalesce(dwell_s, 0),
+    variance / (particles * particles), segments
 FROM frames WHERE stream_id = (SELECT id FROM streams WHERE name = ?) AND counted
     AND segments IS NOT NULL ORDER BY {}
 """
@@ -36,18 +39,16 @@ class AllanPoint(NamedTuple):
 
 def beam_series(database: Database, stream: str) -> Series | None:
     """Frames lie end to end at the scan's pace, unless they arrived further apart than that."""
-    rows = tuples(database, _QUERY.format("start_s, id"), stream).fetchall()
-    if rows and not any(row[1] for row in rows):  # files' own times may be in any order
-        rows = tuples(database, _QUERY.format("source, length(path), frame"), stream).fetchall()
-    if not rows:
+    rows = np.fromiter(tuples(database, _QUERY.format("start_s, id"), stream), _ROW)
+    if not len(rows):
         return None
-    in_seconds = rows[-1][4] is not None
-    rows = [row for row in rows if (row[4] is not None) == in_seconds]
-    start_s, timed, frame, dwells, dwell_s, variance = (
-        np.array([row[column] for row in rows], float) for column in range(6)
-    )
-    segments = np.frombuffer(b"".join([row[-1] for row in rows]), "<f4")
-    values = segments.reshape(-1, SEGMENTS).astype(float)
+    if not rows["timed"].any():  # the files' own dates may be in any order
+        by_name = _QUERY.format("source, length(path), frame")
+        rows = np.fromiter(tuples(database, by_name, stream), _ROW)
+    in_seconds = bool(rows["dwell_s"][-1])
+    rows = rows[(rows["dwell_s"] > 0) == in_seconds]
+    start_s, timed, frame, dwells, dwell_s, variance = (rows[name] for name in _NUMBERS)
+    values = np.frombuffer(rows["segments"].tobytes(), "<f4").reshape(-1, SEGMENTS).astype(float)
     lengths = dwells * dwell_s if in_seconds else dwells
     steps = lengths[:-1] * np.maximum(np.diff(frame), 1)
     if in_seconds:

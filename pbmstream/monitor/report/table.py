@@ -21,13 +21,8 @@ _is_plain = re.compile(r"[0-9A-Za-z][0-9A-Za-z_ .:+/-]*|").fullmatch  # needs no
 
 
 def write_table(database: Database, stream: str | None, file: TextIO) -> None:
-    # SQLite writes numbers several times faster than Python does.
-    numbers = " || ',' || ".join(
-        name if name in _WHOLE else f"iif({name} IS NULL, '', printf('%.{_DIGITS}g', {name}))"
-        for name in _NUMBERS
-    )
     query = (
-        f"SELECT frame, started, ended, {numbers}, source, warnings, path "
+        f"SELECT frame, started, ended, {_numbers_as_text()}, source, warnings, path "
         "FROM frames WHERE stream_id = ? ORDER BY {}, id"
     )
     csv.writer(file).writerow(COLUMNS)
@@ -42,6 +37,15 @@ def write_table(database: Database, stream: str | None, file: TextIO) -> None:
             f"{usual(warnings)},{_cell(path.decode(errors='backslashreplace'))}\r\n"
             for frame, started, ended, values, source, warnings, path in rows
         )
+
+
+def _numbers_as_text() -> str:
+    """SQLite writes numbers faster than Python does, and fastest with one call for the row."""
+    forms = {name: "%d" if name in _WHOLE else f"%.{_DIGITS}g" for name in _NUMBERS}
+    at_once = f"printf('{','.join(forms.values())}', {', '.join(forms)})"
+    cells = (f"iif({name} IS NULL, '', printf('{form}', {name}))" for name, form in forms.items())
+    one_by_one = " || ',' || ".join(cells)
+    return f"iif({' + '.join(forms)} IS NULL, {one_by_one}, {at_once})"
 
 
 def _cell(text: str) -> str:
