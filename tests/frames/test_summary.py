@@ -8,7 +8,8 @@ from pbmstream import BeamModel, reconstruct
 from pbmstream.estimators.laws.detector import Detector
 from pbmstream.frames.panels import panel
 from pbmstream.frames.result import LAYERS
-from pbmstream.frames.summary import describe_beam, summarise
+from pbmstream.frames.summary import describe_beam, result_facts, summarise
+from pbmstream.frames.tally import Tally
 from support import simulate
 
 
@@ -94,3 +95,30 @@ def test_an_integrated_result_with_a_partial_frame_gives_the_beams_current(stead
     assert summary["total_particles"] == pytest.approx(20 * 88 * 64, rel=0.02)
     conventional = panel(summed, "conventional").image
     np.testing.assert_allclose(conventional, steady.total / steady.dose.mean(), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("beam", "n", "yields", "shape"),
+    [
+        (Beam(), 200, (1, 5), (32, 64)),
+        (Beam("blanking", event_pixel=12_000), 200, (1, 5), (32, 64)),
+        (Beam(dose=1.3), 20, (1, 5), (96, 96)),
+        (Beam(dose=200), 2000, (0.2, 1), (16, 32)),
+    ],
+    ids=["ions", "blanked", "low dose", "electrons"],
+)
+def test_the_range_of_a_ten_frame_total_holds_the_truth(beam, n, yields, shape):
+    errors, widths, held = [], [], 0
+    for seed in range(20):
+        microscope, tally, truth = simulate(shape, beam, n, seed, yields), Tally(), 0.0
+        for counts, _, dose in (microscope.frame() for _ in range(10)):
+            tally = tally.plus(Tally(**result_facts(reconstruct(counts))["tally"]))
+            truth += dose.sum()
+        value, low, high = tally.interval()
+        errors.append(value / truth - 1)
+        widths.append(1 - low / value)
+        held += low <= truth <= high
+    print(f"held {held} of 20, error {np.mean(errors):+.2%}, low end −{np.mean(widths):.2%}")
+    assert held >= 19
+    assert np.mean(widths) < 0.06
