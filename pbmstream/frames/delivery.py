@@ -1,6 +1,9 @@
 """How many particles a frame delivered. Vacuum and a blanked beam look alike, so it is a range."""
 
+import functools
 import math
+import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -95,6 +98,8 @@ def frame_tally(result: Result, lit: np.ndarray) -> Tally:
     scan, lit_pixels = result.scan, int(np.count_nonzero(lit))
     if not (result.measured and lit_pixels):
         return Tally(unknown_pixels=scan.pixels * result.frames)
+    if result.frames_tally is not None:
+        return result.frames_tally._replace(lit_pixels=lit_pixels)
     valid_pixels = np.count_nonzero(result.valid)
     arrived = np.count_nonzero(result.valid.any(axis=1)) * scan.cols
     dose, total = (a if lit.all() else a[lit] for a in (result.dose, result.total))
@@ -108,7 +113,22 @@ def frame_tally(result: Result, lit: np.ndarray) -> Tally:
     )
     unseen = max(scan.pixels * result.frames - covered * flagged, 0.0)
     margin = unseen_margin(result.beam.variation, result.scale_std)
-    return tally._replace(doubtful=float(unseen * particles / covered * margin))
+    hidden = _hidden_silence(result) * tally.particles / Z95
+    return tally._replace(
+        common_std=tally.common_std + hidden, doubtful=float(unseen * particles / covered * margin)
+    )
+
+
+def _hidden_silence(result: Result) -> float:
+    """An earlier release's integrated result says only in a warning that a frame was blanked."""
+    found = (re.match(r"no signal: \d+ pixels \(([\d.]+)%", text) for text in result.warnings)
+    shares = [float(match[1]) / 100 for match in found if match]
+    return max(shares, default=0.0) if result.frames > 1 else 0.0
+
+
+def summed_tally(results: Iterable[Result]) -> Tally:
+    """For `Result.frames_tally`."""
+    return functools.reduce(Tally.plus, (frame_tally(each, lit_mask(each)) for each in results))
 
 
 def frames_per_pixel(result: Result) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.frames.denoising import denoised_eta
+from pbmstream.frames.tally import Tally
 from pbmstream.protocol.scan import Scan
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ class Result:
     source: str = ""
     shifts: np.ndarray | None = None
     frames_per_pixel: np.ndarray | None = None
+    frames_tally: Tally | None = None  # what integrated frames delivered: their sum hides blanking
 
     @property
     def is_integrated(self) -> bool:

@@ -17,6 +17,7 @@ from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
 from pbmstream.frames.summary import detector_in_words, summarise
+from pbmstream.frames.tally import Tally
 from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.paths import new_file, stream_folder
@@ -91,6 +92,8 @@ def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
         warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
         fingerprint=fingerprint,
     )
+    if result.frames_tally is not None:
+        file.attrs["frames_tally"] = np.array(result.frames_tally, float)
     for prefix, record in (("beam", result.beam), ("detector", result.detector)):
         file.attrs.update({f"{prefix}_{name}": value for name, value in asdict(record).items()})
     file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
@@ -127,12 +130,14 @@ def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> R
                 )
             scan = Scan.from_dict(json.loads(attrs["scan"]))
             arrays = _arrays(file, scan, limits or Limits())
+            tally = attrs.get("frames_tally")
             detector = _stored_fields(attrs, "detector", Detector)
             return Result(
                 **arrays,
                 beam=BeamModel(**_stored_fields(attrs, "beam", BeamModel)),
                 detector=Detector(**detector) if detector else ASSUMED_IDEAL,
                 scale_std=float(attrs.get("scale_std", 0.0)),
+                frames_tally=None if tally is None else Tally(*map(float, tally)),
                 started=str(attrs.get("started", "")),
                 ended=str(attrs.get("ended", "")),
                 source=str(attrs.get("source", "")),

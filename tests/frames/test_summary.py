@@ -6,6 +6,7 @@ import pytest
 from pbmsim.beams import Beam
 from pbmstream import BeamModel, reconstruct
 from pbmstream.estimators.laws.detector import Detector
+from pbmstream.frames.delivery import summed_tally
 from pbmstream.frames.panels import panel
 from pbmstream.frames.result import LAYERS
 from pbmstream.frames.summary import describe_beam, result_facts, summarise
@@ -95,6 +96,23 @@ def test_an_integrated_result_with_a_partial_frame_gives_the_beams_current(stead
     assert summary["total_particles"] == pytest.approx(20 * 88 * 64, rel=0.02)
     conventional = panel(summed, "conventional").image
     np.testing.assert_allclose(conventional, steady.total / steady.dose.mean(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_an_integrated_total_allows_for_one_frames_blanking(steady, stored):
+    counts, _, dose = simulate((64, 64), Beam("blanking"), seed=1).frame()
+    blanked = reconstruct(counts)
+    summed = replace(
+        steady,
+        dose=steady.dose + blanked.dose,
+        total=steady.total + blanked.total,
+        frames=2,
+        frames_tally=summed_tally([steady, blanked]) if stored else None,
+        warnings=blanked.warnings,
+    )
+    low, value, high = interval(summarise(summed))
+    assert low < 20 * 4096 + dose.sum() < 20 * 8192 < high
+    assert value == pytest.approx(20 * 4096 + dose.sum(), rel=0.01 if stored else 0.07)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.estimators.laws.detector import Detector
 from pbmstream.frames.result import LAYERS
+from pbmstream.frames.tally import Tally
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result
@@ -34,6 +35,7 @@ def test_times_source_detector_and_shifts_are_read_back(tmp_path, result):
     described = {
         "detector": Detector(0.2, 1.5, 0.1, tail_std=0.01, origin="learned"),
         "scale_std": 0.02,
+        "frames_tally": Tally(1, 2, 3, 4, 5, 6),
         "started": "2026-03-01T14:10:00.250+01:00",
         "ended": "2026-03-01T14:10:01.000+01:00",
         "source": "顕微鏡.npz",
