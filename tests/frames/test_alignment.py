@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pbmsim.comparison import coverage, mse
-from pbmsim.specimens import procedural, read_picture, scaled
+from pbmsim.specimens import centre, procedural, read_picture, scaled
 from pbmsim.study.drift import STILL, faint_frames
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import gather
@@ -69,13 +69,16 @@ def test_shifts_are_found_to_a_fraction_of_a_pixel_in_faint_frames():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sponge0", "pin"])
-def test_sixteen_drifting_frames_of_a_micrograph_are_nearly_as_good_as_still_ones(name):
-    eta = scaled(read_picture(outside_data(f"micrographs/{name}.png"))[:256, :256], (1, 5))
-    shifts = np.outer(range(16), [0.3, -0.4])
-    result = integrate(faint_frames(eta, shifts, 0), 16, align=True)
-    assert (2 * mse(result.shifts, shifts)) ** 0.5 < 0.5
-    assert mse(result.eta, eta) < 1.15 * mse(integrate(faint_frames(eta, STILL, 0), 16).eta, eta)
+def test_sixteen_drifting_frames_of_a_micrograph_are_nearly_as_good_as_still_ones():
+    shifts, ratios = np.outer(range(16), [0.3, -0.4]), []
+    for name in ("sponge0", "sponge1", "pin", "nanowires"):
+        eta = scaled(centre(read_picture(outside_data(f"micrographs/{name}.png")), 256), (1, 5))
+        result = integrate(faint_frames(eta, shifts, 0), 16, align=True)
+        still, inside = integrate(faint_frames(eta, STILL, 0), 16), result.frames_per_pixel == 16
+        assert (2 * mse(result.shifts, shifts)) ** 0.5 < 0.5
+        assert mse(result.eta[inside], eta[inside]) < 1.05 * mse(still.eta[inside], eta[inside])
+        ratios.append(mse(result.eta, eta) / mse(still.eta, eta))
+    assert np.mean(ratios) < 1.15  # each depends on how bright the edges that drift away are
 
 
 @pytest.mark.parametrize(

@@ -16,18 +16,14 @@ _FEWEST_CYCLES, _FEWEST_BINS = 3, 32
 _WORTH_FITTING, _CLEARLY_BETTER = 4.0, 9.0  # in log-likelihood, beyond the cost of the search
 _NEAR = 1.5  # cycles per frame: lines nearer than this can't be told apart
 _BAND = 8.0  # cycles per frame on each side of a line, above which it must stand
-_ROUNDS = 2
 
 
 class Hum(NamedTuple):
     frequencies: np.ndarray
     regression: Regression
+    log_likelihood: float
     wander: Wander  # of the readings less the hum
     dose: np.ndarray
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.regression.log_likelihood
 
     @property
     def amplitudes(self) -> np.ndarray:
@@ -40,7 +36,7 @@ class Hum(NamedTuple):
         return {"hum_frequency": float(self.frequencies[line]), "hum_amplitude": float(share)}
 
     def refitted(self, readings: Readings) -> "Hum":
-        return _fit(readings, self.wander, self.frequencies, 1)
+        return _fit(readings, self.wander, self.frequencies, self.regression.coefficients)
 
     def variance(self, readings: Readings) -> np.ndarray:
         """The wander's, and the share of the sinusoids' errors that the wander does not take up."""
@@ -60,7 +56,8 @@ def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float
         frequency, promise, cost = spectrum.strongest_line(lines, row_dwells)
         if promise < cost + _WORTH_FITTING:
             break
-        hum = _fit(readings, wander, np.append(lines, frequency), _ROUNDS)
+        more = np.append(lines, frequency)
+        hum = _fit(readings, wander, more, regress(readings, wander.fit, more).coefficients)
         spectrum = _Periodogram(readings, hum.wander, hum.dose)
         # Either wander was fitted on only some of the readings, so the rival gets both.
         rival = max(regress(readings, w.fit, lines).log_likelihood for w in (wander, hum.wander))
@@ -117,21 +114,17 @@ class _Periodogram:
         return np.abs(self._cycles - frequency * self._span)
 
 
-def _fit(readings: Readings, wander: Wander, frequencies: np.ndarray, rounds: int) -> Hum:
-    """The terms in u take up an error of frequency, and so give a Newton step for it."""
+def _fit(readings: Readings, wander: Wander, frequencies: np.ndarray, terms: np.ndarray) -> Hum:
+    """Improve on an earlier regression's `terms`. Those in u give a Newton step in frequency."""
     times = _centred_times(readings)
+    cos, sin, u_cos, u_sin = _by_line(terms)
+    turn = np.clip((sin * u_cos - cos * u_sin) / (cos * cos + sin * sin + 1e-100), -1, 1)
+    frequencies = frequencies + turn / (2 * math.pi * times[-1])
     regression = regress(readings, wander.fit, frequencies)
-    for _ in range(rounds):
-        cos, sin, u_cos, u_sin = _by_line(regression.coefficients)
-        turn = np.clip((sin * u_cos - cos * u_sin) / (cos * cos + sin * sin + 1e-100), -1, 1)
-        frequencies = frequencies + turn / (2 * math.pi * times[-1])
-        regression = regress(readings, wander.fit, frequencies)
-        ripple = _ripple(times, frequencies, regression.coefficients)
-        rest = readings._replace(dose=readings.dose - ripple)
-        wander = learn_wander(rest, wander.mean, wander.fit.noise)
-    return Hum(
-        frequencies, regress(readings, wander.fit, frequencies), wander, wander.dose + ripple
-    )
+    ripple = _ripple(times, frequencies, regression.coefficients)
+    rest = readings._replace(dose=readings.dose - ripple)
+    wander, log_likelihood = learn_wander(rest, wander.mean, wander.fit.noise)
+    return Hum(frequencies, regression, log_likelihood, wander, wander.dose + ripple)
 
 
 def _ripple(times: np.ndarray, frequencies: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

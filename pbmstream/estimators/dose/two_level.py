@@ -134,8 +134,8 @@ def _improve(readings: Readings, chain: _Chain, wander: Wander, offset: np.ndarr
     )
     # p(readings) = p(readings | offset)·p(offset)/p(offset | readings), at the offset used above.
     misfit = (rest.information * np.square(rest.dose - mean - offset)).sum() / noise
-    wander = learn_wander(rest, mean, noise)
-    log_likelihood += regress(rest, wander.fit).log_likelihood + misfit / 2
+    wander, of_rest = learn_wander(rest, mean, noise)
+    log_likelihood += of_rest + misfit / 2
     shift = wander.mean - mean
     chain = chain._replace(low=low_level + shift, high=high_level + shift)
     doubt += shares[0] / precisions[0] + shares[1] / precisions[1]

@@ -1,5 +1,6 @@
 """The AR(1) wander as one part of a beam: what is left when levels or hum are taken out."""
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -34,8 +35,8 @@ class Wander(NamedTuple):
         return 2 * power * tau / (1 + np.square(2 * math.pi * tau * frequencies))
 
 
-def learn_wander(readings: Readings, mean: float, noise: float) -> Wander:
-    """`noise` is kept as it is, so that the likelihoods of models can be compared.
+def learn_wander(readings: Readings, mean: float, noise: float) -> tuple[Wander, float]:
+    """Also its log-likelihood. `noise` is kept as it is, so that those of models can be compared.
 
     Often no wander is left, and following one would only add noise. So the dose moves in
     proportion to the chance that it is real, while the variance allows for all of it.
@@ -47,9 +48,11 @@ def learn_wander(readings: Readings, mean: float, noise: float) -> Wander:
         readings, mean, fit.variance * noise, fit.correlation, noise, True,
         space[0], space[1], space[2:],
     )  # fmt: skip
-    wandering, steady = (regress(readings, each) for each in (fit, fit._replace(variance=0.0)))
-    chance = special.expit(wandering.log_likelihood - steady.log_likelihood - _DOUBT)
-    return Wander(fit, mean, mean + chance * (space[0] - mean), space[1])
+    log_likelihood = regress(readings, fit).log_likelihood
+    level = np.average(readings.dose, weights=readings.information)
+    steady = -(readings.information * np.square(readings.dose - level)).sum() / (2 * noise)
+    chance = special.expit(log_likelihood - steady - _DOUBT)
+    return Wander(fit, mean, mean + chance * (space[0] - mean), space[1]), log_likelihood
 
 
 class Regression(NamedTuple):
@@ -81,18 +84,23 @@ def _whitened_products(
         half += steps[t] / 2
     states, surprises, products = np.zeros(size), np.empty(size), np.zeros((size, size))
     spread = variance = fit.variance * fit.noise
-    now, step, a, growth, log_spread = -half, 1.0, fit.correlation, 1.0, 0.0
+    now, step, a, growth, log_spread = -half, -1.0, 0.0, 1.0, 0.0
+    waves = np.empty(len(frequencies), np.complex128)  # turned at each step, to spare the sines
+    turns = np.empty_like(waves)
     for t in range(len(values)):
         if steps[t] != step:
             step = steps[t]
             a = decay(fit.correlation, step)
+            for line in range(len(frequencies)):
+                rate = 2j * math.pi * frequencies[line]
+                waves[line], turns[line] = cmath.exp(rate * now), cmath.exp(rate * step)
         now += step
         surprises[0], surprises[1] = values[t], 1.0
         for line in range(len(frequencies)):
-            phase, at = 2 * math.pi * frequencies[line] * now, 2 + LINE_TERMS * line
-            surprises[at], surprises[at + 1] = math.cos(phase), math.sin(phase)
-            surprises[at + 2] = surprises[at] * now / half
-            surprises[at + 3] = surprises[at + 1] * now / half
+            waves[line] = wave = waves[line] * turns[line]
+            at, u = 2 + LINE_TERMS * line, now / half
+            surprises[at], surprises[at + 1] = wave.real, wave.imag
+            surprises[at + 2], surprises[at + 3] = u * wave.real, u * wave.imag
         predicted, weight = a * a * spread + variance * (1 - a * a), information[t] / fit.noise
         widening = 1 + predicted * weight
         spread, weight, growth = predicted / widening, weight / widening, growth * widening

@@ -15,6 +15,7 @@ from pbmstream.estimators.jit import kernel, unsigned
 SMALLEST_SIDE = 16  # of an image in which every patch finds a whole group
 _SIDE, _STEP, _REACH, _GROUP = 7, 4, 12, 32
 _SPAN = 2 * _REACH + 1
+_SLOT_BITS = (1 << (_SPAN * _SPAN).bit_length()) - 1
 _PILOT_CONTRAST = 0.5  # the share of the true detail's energy that a pilot is taken to keep
 _ROUNDING = 1e-6  # of a group's energy: keeps float32 stable, and errs towards the noisy patch
 _LEAST_KEPT_NOISE = 1 / (10 * _GROUP)  # limits a flat patch's weight in the average
@@ -52,7 +53,11 @@ def _find_groups(pilot: np.ndarray, top: int, lefts: np.ndarray) -> np.ndarray:
     distances = np.full((len(lefts), _SPAN * _SPAN), np.inf, np.float32)
     _measure_distances(pilot, top, lefts, distances)
     distances[:, _SPAN * _SPAN // 2] = -1
-    nearest = np.sort(np.argpartition(distances, _GROUP - 1)[:, :_GROUP])
+    # Floats that are not negative sort as their bits do. With its slot in a key's lowest bits, no
+    # two keys tie, and `partition` is several times quicker than `argpartition`.
+    keys = distances.view(np.int32) & ~_SLOT_BITS | np.arange(_SPAN * _SPAN, dtype=np.int32)
+    keys.partition(_GROUP - 1)
+    nearest = np.sort(keys[:, :_GROUP] & _SLOT_BITS).astype(np.intp)
     down, across = np.divmod(nearest, _SPAN)
     return (top + down - _REACH) * pilot.shape[1] + lefts[:, None] + across - _REACH
 
