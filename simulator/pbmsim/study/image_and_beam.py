@@ -19,7 +19,8 @@ def run(plan: Plan) -> Iterator[Table]:
 def draw(plan: Plan) -> None:
     figure, picture = Figure(figsize=(13, 9.6), layout="constrained"), plan.pictures[0]
     figure.suptitle("Denoising, drift and beam models, on simulated counts")
-    top, middle, bottom = figure.subfigures(3, 1, height_ratios=(1, 1.12, 0.8))
+    grid = figure.add_gridspec(3, 1, height_ratios=(1, 1.12, 0.8))
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
     denoising.draw(top.subplots(1, 4), picture)
     drift.draw(middle.subplots(1, 3), picture)
     left, right = bottom.subplots(1, 2)
