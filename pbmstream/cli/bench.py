@@ -15,10 +15,10 @@ _USUAL_SCAN = (512, 512, 200, 20.0, 2e-6)  # the defaults, for which the targets
 def run(
     size: options.Size = "512",
     subacquisitions: Annotated[
-        int, Option(min=2, metavar="N", help="Your sub-acquisitions a pixel.")
+        int, Option(min=2, metavar="N", help="Your sub-acquisitions per pixel.")
     ] = 200,
-    dose: Annotated[float, Option(help="Your particles a pixel.")] = 20.0,
-    dwell: Annotated[float, Option(metavar="S", help="Your seconds a pixel.")] = 2e-6,
+    dose: Annotated[float, Option(help="Your particles per pixel.")] = 20.0,
+    dwell: Annotated[float, Option(metavar="S", help="Your seconds per pixel.")] = 2e-6,
     quick: Annotated[bool, Option("--quick", help="Only what your scan settings bear on.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:

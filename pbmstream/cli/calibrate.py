@@ -183,8 +183,8 @@ def _describe(calibrated: "Calibrated", path: Path) -> None:
         print(f"One electron's pulse is {profile.volts_per_electron:.4g} V high.")
     print(
         f"The counts gave a dose of {read:.4g}. The profile corrects that by "
-        f"{profile.dose_factor - 1:+.1%}, and holds the scale to ±{profile.scale_std:.1%}."
+        f"{profile.dose_factor - 1:+.1%}, and holds the scale to ± {1.96 * profile.scale_std:.1%}."
     )
     if wander > _NOTABLE_WANDER:
-        print(f"The beam's wander accounts for ±{wander:.1%} of that: a longer scan would help.")
+        print(f"The beam's wander accounts for ± {1.96 * wander:.1%} of that: scan for longer.")
     print(f"wrote {printable(str(path))}: use it with --detector")

@@ -12,7 +12,7 @@ from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
 @dataclass
 class Estimate:
-    """A frame's final values, one a pixel in acquisition order."""
+    """A frame's final values, one per pixel in acquisition order."""
 
     eta: np.ndarray
     eta_std: np.ndarray

@@ -26,7 +26,7 @@ def _as_yield(eta: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def conventional(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:
-    """η = Y/λ. `counts` is (rows, cols, n); `dose` is a number, or one a pixel."""
+    """η = Y/λ. `counts` is (rows, cols, n); `dose` is a number, or one per pixel."""
     histograms, shape = _reduced(counts)
     return histograms.totals.reshape(shape) / validation.as_dose_map(dose, shape)
 

@@ -25,7 +25,7 @@ class Block:
     scan: Scan
     histograms: Histograms
     digests: list[int]
-    profiles: np.ndarray  # of the dwell, one a row
+    profiles: np.ndarray  # of the dwell, one per row
     lags: np.ndarray  # `lag_sums`, likewise
     origin: int = 0  # the caller's own mark, such as the message's place in a recording
     arrival: float | None = None  # seconds since 1970

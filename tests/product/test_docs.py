@@ -1,26 +1,36 @@
-"""The manual's `sh` and `python` blocks run, page by page. `console` blocks are only shown."""
+"""The manual's `sh` and `python` blocks run, page by page. `console` blocks are parsed."""
 
+import ast
 import os
 import re
+import runpy
+import shlex
 import socket
 import sys
+import tomllib
 from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 
 import pytest
+import typer
+from PIL import Image
 
-from pbmstream.config import Config
+from pbmstream.cli import build_app
+from pbmstream.config import Config, load_config
+from pbmstream.estimators.diagnostics import misfits
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.status import Status
 from rigs import running
-from support import ANY_PORT, PATIENCE_S, ROOT, tool
+from support import ANY_PORT, PATIENCE_S, ROOT, run_cli, tool
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page, languages="sh|python"):
+    return re.findall(
+        rf"^```({languages})\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
+    )
 
 
 def free_addresses():
@@ -83,3 +93,73 @@ def test_the_status_table_lists_exactly_the_records_fields(serve):
     first_cells = re.findall(r"^\| (`.*?) \|", section.partition("\n#")[0], re.M)
     documented = set(re.findall(r"`(\w+)`", " ".join(first_cells)))
     assert documented == {field.name for field in fields(Status)} == set(serve().expect("status"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_what_is_only_shown_would_be_understood(page, tmp_path):
+    """Commands that need an instrument, an installation or a cluster are parsed, not run."""
+    commands = typer.main.get_command(build_app()).commands
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    text = page.read_text(encoding="utf-8")
+    for _, code in blocks(page, "console"):
+        for line in code.replace("\\\n", " ").splitlines():
+            program, *words = shlex.split(line, comments=True) or [""]
+            if program == "pbmstream":
+                commands[words[0]].make_context(words[0], [w for w in words[1:] if w != "&"])
+            elif program == "make":
+                assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+    for _, code in blocks(page, "toml"):
+        (tmp_path / "shown.toml").write_text(code, encoding="utf-8")
+        load_config(tmp_path / "shown.toml", {})
+    for names in re.findall(r'"\.\[([\w,]+)\]"', text):
+        assert set(names.split(",")) <= set(extras)
+    flags = {f for c in commands.values() for p in c.params for f in (*p.opts, *p.secondary_opts)}
+    assert set(re.findall(r"`(?:[a-z ]+ )?(--[a-z-]+)", text)) <= flags | {"--help", "--version"}
+    assert not re.findall(r"\]\(\w+://", text), "a link to elsewhere can't be checked"
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in readme] == []
+
+
+def test_the_references_are_what_the_code_gives():
+    for page, text in runpy.run_path(str(ROOT / "tools/write_reference.py"))["PAGES"].items():
+        assert (ROOT / "docs" / page).read_text(encoding="utf-8") == text(), (
+            "run write_reference.py"
+        )
+
+
+def warning_kinds():
+    """Each kind that a text in the estimators or in the frames' code starts with."""
+    kinds, package = set(), ROOT / "pbmstream"
+    sources = [*package.glob("estimators/diagnostics/*.py"), *package.glob("frames/*.py")]
+    for source in sources:
+        if source.stem in ("summary", "beam_alarms"):  # their texts are no warnings
+            continue
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                kinds.update(re.findall(r"^([a-z]+ [a-z]+): ", node.value))
+    named = (value for name, value in vars(misfits).items() if name.isupper())
+    return kinds | {value for value in named if isinstance(value, str)}
+
+
+def test_every_warning_has_an_entry():
+    entries = {}
+    for page in ("warnings", "integration"):
+        text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+        for kind, *cells in re.findall(r"^\| `([a-z ]+)` \|(.+?)\|(.+?)\|(.+?)\|$", text, re.M):
+            entries[kind] = cells
+    assert set(entries) == warning_kinds()
+    assert all(cell.strip().endswith(".") for cells in entries.values() for cell in cells)
+
+
+def test_the_example_goes_from_a_file_to_a_figure(tmp_path, monkeypatch, capsys):
+    assert run_cli("simulate", "--out", tmp_path / "counts.npy", "--size", 64).returncode == 0
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "counts.npy"), str(tmp_path / "a.png")])
+    runpy.run_path(str(ROOT / "examples/file_to_figure.py"))
+    assert "pA" in capsys.readouterr().out
+    with Image.open(tmp_path / "a.png") as figure:
+        assert figure.width > 2 * figure.height

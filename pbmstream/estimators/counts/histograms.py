@@ -13,7 +13,7 @@ _SWEPT_BELOW = 64  # for counts beyond this, sorting is quicker than more sweeps
 _STRETCH = 224  # sub-acquisitions a sweep: whole vectors, and few enough for a byte to count
 _PREFETCH_AHEAD, _CACHE_LINE = 2048, 64
 _MOST_REPEATS = 0xFFFF
-_USUAL_ENTRIES = 10  # a first guess at distinct counts a pixel; the arrays grow if it is short
+_USUAL_ENTRIES = 10  # a first guess at distinct counts per pixel; the arrays grow if it is short
 
 
 class Histograms(NamedTuple):
@@ -66,7 +66,7 @@ def flattened(counts: np.ndarray) -> np.ndarray:
 
 
 def reduce_counts(counts: np.ndarray) -> Histograms:
-    """Reduce C-ordered unsigned counts (..., n) to one histogram a pixel."""
+    """Reduce C-ordered unsigned counts (..., n) to one histogram per pixel."""
     flat, n = flattened(counts), counts.shape[-1]
     pixels = len(flat) // n
     offsets, totals = np.zeros(pixels + 1, np.int64), np.empty(pixels, np.int64)

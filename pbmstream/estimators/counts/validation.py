@@ -73,7 +73,7 @@ def as_dose(value: object) -> float:
     dose = as_positive("dose", value)
     if not SMALLEST_DOSE <= dose <= LARGEST_DOSE:
         raise InputError(
-            f"dose is in particles a pixel, from {SMALLEST_DOSE:g} to {LARGEST_DOSE:g}, "
+            f"dose is in particles per pixel, from {SMALLEST_DOSE:g} to {LARGEST_DOSE:g}, "
             f"not {dose:g}"
         )
     return dose
@@ -97,10 +97,10 @@ def as_variation(value: object) -> float:
 
 
 def as_map(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """Return a number, or one a pixel, as a finite float64 array of `shape`."""
+    """Return a number, or one per pixel, as a finite float64 array of `shape`."""
     array = np.asarray(value)
     if array.dtype.kind not in "uif":
-        raise InputError(f"{name} must be a number, or one a pixel, not {value!r:.40}")
+        raise InputError(f"{name} must be a number, or one per pixel, not {value!r:.40}")
     if array.size != 1 and array.shape != shape:
         raise InputError(f"{name} must be a number or have the shape {shape}, not {array.shape}")
     if not np.isfinite(array).all():

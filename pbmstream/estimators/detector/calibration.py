@@ -1,10 +1,10 @@
 """What is known of a detector before a frame's counts are seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_number, as_positive
-from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
+from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, RANGES, Detector
 
 
 @dataclass(frozen=True)
@@ -57,5 +57,12 @@ class Profile:
     def at(self, n: int, dwell_s: float | None) -> Calibration:
         """For a scan with no `obstacle`."""
         longer = dwell_s / self.dwell_s if dwell_s and self.dwell_s else 1.0
-        detector = self.detector.scaled(longer, n / self.subacquisitions / longer)
+        known, finer = self.detector, n / self.subacquisitions / longer
+        detector = replace(
+            known,
+            dark_counts=known.dark_counts * longer,
+            dark_counts_std=known.dark_counts_std * longer,
+            tail=min(known.tail * finer, RANGES["tail"][1]),
+            tail_std=known.tail_std * finer,
+        )
         return Calibration(detector, self.dose_factor, self.scale_std)

@@ -47,14 +47,14 @@ def no_bursts_warning(
     outcome = (
         f"The nominal dose of {nominal:g} is kept, unconfirmed, and eta is counts over it."
         if nominal
-        else "No dose was stated, so the dose is NaN and eta holds counts a pixel, not yields."
+        else "No dose was stated, so the dose is NaN and eta holds counts per pixel, not yields."
     )
     if not histograms.totals.any():
         return f"{NO_SIGNAL}: every count is zero: vacuum, a blanked beam or no detector. {outcome}"
     if dark and not above_dark(float(histograms.totals.sum()), 1.1 * dark * histograms.pixels):
         return f"{NO_SIGNAL}: there are only dark counts: vacuum or a blanked beam. {outcome}"
     if histograms.subacquisitions == 1:
-        seen = "with one sub-acquisition a pixel, the counts"
+        seen = "with one sub-acquisition per pixel, the counts"
     elif lopsided:
         seen = (
             "nearly all counts fall in one part of the dwell, as when photon counts were saved "

@@ -1,6 +1,6 @@
 """How a detector departs from the ideal one."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_number
@@ -50,23 +50,13 @@ class Detector:
     def is_ideal(self) -> bool:
         return not (self.excess_variance or self.dark_counts or self.tail or self.afterpulses)
 
-    def scaled(self, dark_factor: float, tail_factor: float) -> "Detector":
-        """The same detector at another dwell or n."""
-        return replace(
-            self,
-            dark_counts=self.dark_counts * dark_factor,
-            dark_counts_std=self.dark_counts_std * dark_factor,
-            tail=min(self.tail * tail_factor, RANGES["tail"][1]),
-            tail_std=self.tail_std * tail_factor,
-        )
-
 
 ASSUMED_IDEAL = Detector(origin="assumed")
 _ORIGINS = {"learned": "learned from the counts", "profile": "from a profile"}
 
 
 def describe_detector(detector: Detector, dwell_s: float | None, subacquisitions: int) -> str:
-    """In words, and in physical units where the dwell is known."""
+    """In words, and in physical units where the dwell is known. Each ± is a 95% interval."""
     if detector.is_ideal and detector.origin == "learned":
         return "ideal, as far as the counts can tell"
     phrases = []
@@ -87,4 +77,4 @@ def describe_detector(detector: Detector, dwell_s: float | None, subacquisitions
 
 
 def _with_error(value: float, error: float, scale: float = 1.0) -> str:
-    return f"{value * scale:.3g}" + (f" ± {error * scale:.2g}" if error else "")
+    return f"{value * scale:.3g}" + (f" ± {1.96 * error * scale:.2g}" if error else "")

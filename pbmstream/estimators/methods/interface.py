@@ -23,10 +23,10 @@ class FrameCounts(NamedTuple):
 class LiveRows(NamedTuple):
     """In acquisition order. The dose is NaN while nothing is known of it."""
 
-    eta: np.ndarray  # these three have one value a pixel
+    eta: np.ndarray  # these three have one value per pixel
     dose: np.ndarray
     dose_std: np.ndarray
-    # And these, one a row:
+    # And these, one per row:
     measured: np.ndarray  # false while counts say nothing of the dose, and the nominal is shown
     silent_pixels: np.ndarray  # since the last count, at the row's end
     scale_std: np.ndarray  # the relative error of the dose's scale, which is part of `dose_std`
