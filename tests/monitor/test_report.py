@@ -83,6 +83,13 @@ def test_names_stay_text_in_the_terminal_the_csv_and_the_page(tmp_path, result):
     assert len(report(tmp_path / "out", "--stream", NAMES[2])[1]) == 1
 
 
+@pytest.mark.parametrize("source", ["-1+1", " +1", "a\nb"])
+def test_a_cell_of_ordinary_characters_is_still_no_formula_and_one_line(tmp_path, result, source):
+    store(tmp_path / "out", replace(result, source=source))
+    (row,) = report(tmp_path / "out")[1]
+    assert row["source"] in ("'" + source, "a\\nb")
+
+
 def test_report_names_what_is_wrong_and_replaces_only_a_report(tmp_path, result):
     assert_one_line_error(run_cli("report", tmp_path / "absent"), "no such folder")
     assert_one_line_error(run_cli("report", tmp_path), "holds no results")

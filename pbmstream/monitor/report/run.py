@@ -77,7 +77,7 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
         database,
         "SELECT warnings, started = '', count(*) "
         "FROM frames WHERE counted AND stream_id = (SELECT id FROM streams WHERE name = ?) "
-        "GROUP BY 1, 2",
+        "AND (warnings != '' OR started = '') GROUP BY 1, 2",
         report.name,
     ).fetchall()
     if any(untimed for _, untimed, _ in groups):

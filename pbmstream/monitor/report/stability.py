@@ -71,8 +71,10 @@ def allan_deviation(series: Series) -> list[AllanPoint]:
     sums, members = series.value / series.value.mean(), np.ones(len(slots))
     points, length = [], series.step
     while len(slots) > _FEWEST_PAIRS:
-        starts = np.flatnonzero(np.diff(slots, prepend=-1))
-        slots, sums, members = slots[starts], *(np.add.reduceat(a, starts) for a in (sums, members))
+        if not (steps := np.diff(slots)).all():
+            places = np.concatenate([[0], np.cumsum(steps != 0)])
+            sums, members = np.bincount(places, sums), np.bincount(places, members)
+            slots = slots[np.append(True, steps != 0)]
         usual = members.mean()
         full = members >= usual / 2
         pairs = (np.diff(slots) == 1) & full[1:] & full[:-1]

@@ -1,8 +1,9 @@
 """A run as CSV: one row for each result file."""
 
 import csv
-import functools
 import re
+import string
+from collections.abc import Sequence
 from typing import TextIO
 
 from pbmstream.monitor.beam_log import as_text_cell
@@ -17,26 +18,37 @@ _NUMBERS = (
 COLUMNS = ("stream", "frame", *_TEXTS[:2], *_NUMBERS, *_TEXTS[2:], "file")
 _WHOLE = ("frames", "counted", "missing_rows")
 _DIGITS = 9
-_is_plain = re.compile(r"[0-9A-Za-z][0-9A-Za-z_ .:+/-]*|").fullmatch  # needs no quoting of any kind
+_BATCH_ROWS = 2048
+_PLAIN = (string.ascii_letters + string.digits + "_ .:+/-").encode()  # these need no quotes
+_ODD_START = re.compile(r"\n[ +-]")
 
 
 def write_table(database: Database, stream: str | None, file: TextIO) -> None:
     query = (
-        f"SELECT frame, started, ended, {_numbers_as_text()}, source, warnings, path "
+        f"SELECT frame || '', started, ended, {_numbers_as_text()}, source, warnings, path "
         "FROM frames WHERE stream_id = ? ORDER BY {}, id"
     )
     csv.writer(file).writerow(COLUMNS)
-    usual = functools.cache(_cell)
     chosen = "SELECT id, name FROM streams WHERE ? IS NULL OR name = ? ORDER BY name"
     for stream_id, name in tuples(database, chosen, stream, stream).fetchall():
         timed = scalar(database, "SELECT started FROM frames WHERE stream_id = ?", stream_id)
         rows = tuples(database, query.format("start_s" if timed else "frame"), stream_id)
         first = _cell(name)
-        file.writelines(
-            f"{first},{frame},{_cell(started)},{_cell(ended)},{values},{usual(source)},"
-            f"{usual(warnings)},{_cell(path.decode(errors='backslashreplace'))}\r\n"
-            for frame, started, ended, values, source, warnings, path in rows
-        )
+        while batch := rows.fetchmany(_BATCH_ROWS):
+            frames, started, ended, values, sources, warnings, paths = zip(*batch, strict=True)
+            names = b"\0".join(paths).decode(errors="backslashreplace").split("\0")
+            texts = [_cells(each) for each in (started, ended, sources, warnings, names)]
+            columns = ([first] * len(batch), frames, *texts[:2], values, *texts[2:])
+            file.write("\r\n".join(map(",".join, zip(*columns, strict=True))) + "\r\n")
+
+
+def _cells(texts: Sequence[str]) -> Sequence[str]:
+    """One look at a whole column spares one at each of its cells."""
+    joined = "\n".join(texts)
+    plain = not joined.encode(errors="replace").translate(None, _PLAIN + b"\n")
+    if plain and joined.count("\n") < len(texts) and not _ODD_START.search("\n" + joined):
+        return texts
+    return [_cell(text) for text in texts]
 
 
 def _numbers_as_text() -> str:
@@ -49,7 +61,5 @@ def _numbers_as_text() -> str:
 
 
 def _cell(text: str) -> str:
-    if _is_plain(text):
-        return text
     text = as_text_cell(text)
     return '"' + text.replace('"', '""') + '"' if set(text) & set('",;') else text
