@@ -27,12 +27,7 @@ class Path:
     sync: np.ndarray
 
     def __add__(self, other):
-        return Path(
-            *(
-                np.append(a, b)
-                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
-            )
-        )
+        return joined([self, other])
 
     def ringing(self, samples):
         return replace(self, x=lfilter(*butter(2, 1 / samples / np.pi), self.x))
@@ -40,6 +35,10 @@ class Path:
     def lagged(self, samples):
         keep = np.exp(-1 / samples)
         return replace(self, x=lfilter([1 - keep], [1, -keep], self.x))
+
+
+def joined(paths):
+    return Path(*(np.concatenate([vars(each)[name] for each in paths]) for name in vars(paths[0])))
 
 
 def moving(x):
@@ -51,12 +50,12 @@ def parked(periods, x=0.0):
 
 
 def lines(count, first=0, serpentine=False, bend=lambda x: x, flyback=FLYBACK):
-    along, path = (np.arange(LINE) + 0.5) / LINE, parked(0)
+    along, parts = (np.arange(LINE) + 0.5) / LINE, []
     for line in range(first, first + count):
         x = bend(along)[:: -1 if serpentine and (line - first) % 2 else 1]
         back = np.full(flyback, round(x[-1])) if serpentine else np.linspace(1, 0, flyback)
-        path += Path(x, np.full(LINE, line), along < 0.01) + moving(back)
-    return path
+        parts += [Path(x, np.full(LINE, line), along < 0.01), moving(back)]
+    return joined(parts)
 
 
 def frame(number, **more):

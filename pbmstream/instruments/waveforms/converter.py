@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveforms import scan_check
-from pbmstream.instruments.waveforms.height_law import electrons
+from pbmstream.instruments.waveforms.height_law import count_electrons
 from pbmstream.instruments.waveforms.line_reader import LineReader, ReadLine
 from pbmstream.instruments.waveforms.lines import Line
 from pbmstream.instruments.waveforms.numbering import (
@@ -100,7 +100,9 @@ class WaveformConverter:
 
     def _electrons(self, pulses: Pulses) -> np.ndarray:
         setup = self._setup
-        return electrons(pulses.sizes(setup.pulse_width) / setup.volts_per_electron, setup.borders)
+        return count_electrons(
+            pulses.sizes(setup.pulse_width) / setup.volts_per_electron, setup.borders
+        )
 
     def _bin(self, read: ReadLine, row: int) -> np.ndarray:
         scan, timing, line = self._setup.scan, self._setup.lines, read.line

@@ -95,7 +95,7 @@ def fit_heights(sizes: np.ndarray, threshold: float) -> HeightFit:
     return fit._replace(borders=tuple(np.maximum.accumulate(HALVES + moved).tolist()))
 
 
-def electrons(sizes: np.ndarray, borders: tuple[float, ...]) -> np.ndarray:
+def count_electrons(sizes: np.ndarray, borders: tuple[float, ...]) -> np.ndarray:
     """Even a small pulse was a particle, and the dose is read from how many there were."""
     beyond = np.floor(np.maximum(sizes - borders[-1], 0))
     return 1 + np.searchsorted(borders, sizes, "right") + beyond

@@ -218,6 +218,7 @@ def _calibrate(
         heights,
         occupied=total.pulses * width / max(total.samples, 1),
         widths=setup.lines.dwell / setup.scan.subacquisitions / width,
+        per_pixel=total.pulses * setup.lines.dwell / max(total.samples, 1),
         restored=total.restored / total.area if total.area > 0 else 0,
     )
     meta = {

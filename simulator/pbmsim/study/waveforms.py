@@ -18,8 +18,8 @@ from pbmstream.frames.settings import Settings
 from pbmstream.instruments import WaveformConverter, survey_waveform
 
 _FRAMES, _DWELL_S, _DOSE, _FLYBACK = 16, 2e-6, 1.3107, 20.3137
-_SURVEYED_LINES = 16
-_SIDE = 128  # of the cases other than the first, each of whose pixels is 3,200 samples
+_SURVEYED_LINES = 128
+_SIDE = 128  # each pixel is 3,200 samples
 
 
 def waveform_trial(
@@ -57,6 +57,7 @@ def waveform_trial(
     current = float(result.dose.sum(dtype=float)) / (setup.scan.dwell_s or _DWELL_S)
     return {
         "current error %": 100 * (current / (true_dose / _DWELL_S) - 1),
+        "scale_std %": 100 * result.scale_std,
         "image MSE": mse(result.eta, eta),
         "image MSE over the averaged voltage's": mse(result.eta, eta) / mse(averaged, eta),
     }
@@ -65,12 +66,14 @@ def waveform_trial(
 def run(plan: Plan) -> Iterator[Table]:
     whole = scaled(plan.pictures[0], EXAMPLES[1].yields)
     part = centre(whole, min(_SIDE, len(whole) // 2 + 1))
-    dim = scaled(part, (0.5, 2.5))
+    dim, broad = scaled(part, (0.5, 2.5)), Digitiser(gain_spread=0.5)
     scores = {
-        "gain spread 20%": waveform_trial(whole, Digitiser(), 0),
-        "gain spread 50%, middle of the image": waveform_trial(part, Digitiser(gain_spread=0.5), 1),
-        "gain stated 10% high, middle of the image": waveform_trial(part, Digitiser(), 2, 0.1),
-        "yields 0.5 to 2.5, middle of the image": waveform_trial(dim, Digitiser(), 3),
+        "yields 1 to 5": waveform_trial(part, Digitiser(), 0),
+        "a 50% spread of heights": waveform_trial(part, broad, 1),
+        "one electron's height stated 10% high": waveform_trial(part, Digitiser(), 2, 0.1),
+        "yields 0.5 to 2.5": waveform_trial(dim, Digitiser(), 3),
+        "yields 0.5 to 2.5, a 50% spread": waveform_trial(dim, broad, 4),
     }
     rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
-    yield Table("Waveforms (first image, one seed)", ["case", *scores["gain spread 20%"]], rows)
+    title = "Waveforms (middle of the first image, one seed)"
+    yield Table(title, ["case", *scores["yields 1 to 5"]], rows)

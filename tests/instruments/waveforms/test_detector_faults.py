@@ -1,12 +1,14 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from pbmstream import InputError
+from pbmstream import InputError, reconstruct
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.waveforms import calibrate_gain
 from pbmstream.instruments.waveforms.calibration import fit_gain
+from pbmstream.instruments.waveforms.height_law import count_electrons, fit_heights
 from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
 from waveform_rig import (
     COLS,
@@ -134,6 +136,30 @@ def test_a_known_current_gives_the_height_where_there_are_no_peaks(blurred, eta,
 def test_a_current_that_the_pulses_contradict_is_refused(blurred, factor):
     with pytest.raises(InputError, match="check the current"):
         calibrate_gain(blurred(3.0, 0.5), ImportOptions(sample_rate=RATE), factor * CURRENT_PA)
+
+
+@pytest.mark.parametrize(("eta", "spread"), [(1.2, 0.5), (3.0, 0.2)])
+def test_the_corrected_dose_is_right_and_its_error_bar_is_not_idle(eta, spread):
+    source = open_trace(record(lines(200), eta=eta, spread=spread, dose=2 * DOSE)[0])
+    counts = np.concatenate([block.counts for block in source.blocks()])
+    scan = replace(source.scan, rows=200)
+    result = reconstruct(counts, scan=scan)
+    plain = reconstruct(counts, scan=replace(scan, meta={}))
+    error = result.dose.mean() / (2 * DOSE) - 1
+    assert abs(error) < min(0.04, 2 * result.scale_std)
+    assert result.dose.mean() > 1.01 * plain.dose.mean()
+    assert plain.scale_std < result.scale_std < 0.15
+
+
+def test_blurred_heights_are_counted_as_the_electrons_were():
+    rng = np.random.default_rng(0)
+    true = rng.poisson(0.6, 60_000)
+    true = true[true > 0]
+    sizes = rng.gamma(true / 0.4**2, 0.4**2)
+    counted = count_electrons(sizes, fit_heights(sizes[sizes > 0.2], 0.2).borders)
+    shares = [np.bincount(each.astype(int))[1:4] / len(true) for each in (counted, true)]
+    np.testing.assert_allclose(*shares, rtol=0.1)
+    assert np.mean(np.rint(sizes) == 3) > 1.3 * shares[1][2]
 
 
 def test_no_peaks_are_imagined_in_a_bright_specimen(blurred):

@@ -40,7 +40,7 @@ def counts_of(blocks):
 
 def test_sixteen_frames_give_the_current_and_beat_the_averaged_voltage():
     scores = waveform_trial(simulate((48, 128), yields=(2, 5)).eta, Digitiser(), seed=0)
-    assert abs(scores["current error %"]) < 3
+    assert abs(scores["current error %"]) < min(3, 2 * scores["scale_std %"])
     assert scores["image MSE over the averaged voltage's"] <= 0.5
 
 

@@ -56,7 +56,7 @@ def _find_lines(channel: Channel, count: int, size: int) -> list[Stretch]:
 def _roughness(channel: Channel) -> float:
     """How often it jumps by a fifth of its range: pulses do so far more than lines. −1 if flat."""
     probes = [samples_of(channel, *each) for each in windows(channel.length, _PROBES, _PROBE)]
-    sample = filled(np.concatenate([np.empty(0), *probes]))
+    sample = filled(np.concatenate([np.empty(0, np.float32), *probes])).astype(float)
     if len(sample) < 2 * _ROUGHNESS_LAG or not np.ptp(sample):
         return -1.0
     return float(np.mean(np.abs(np.diff(sample[::_ROUGHNESS_LAG])) > np.ptp(sample) / 5))
