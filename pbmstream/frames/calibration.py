@@ -10,14 +10,13 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.bursts import burst_moments
-from pbmstream.estimators.counts.histograms import concatenate
 from pbmstream.estimators.detector.calibration import IDEAL, Calibration, Profile
 from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.methods import detector_choice, selection
-from pbmstream.estimators.methods.interface import FrameCounts
+from pbmstream.estimators.methods.interface import FrameCounts, joined_counts
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.refinement import frame_counts
 from pbmstream.frames.settings import Settings
@@ -55,7 +54,7 @@ def calibrate(
     route = Settings().calibration(scan)  # a digitiser's own correction applies to every scan
     sums = np.zeros(4)
     for counts in itertools.chain([first], (counts for _, counts in groups)):
-        estimate = _usable(counts, Calibration(replace(detector, origin="assumed")))
+        estimate = _usable(counts, Calibration(detector, trusted=True))
         pixels = counts.histograms.pixels
         sums += (
             pixels,
@@ -126,20 +125,9 @@ def _in_groups(frames: Iterable[Frame]) -> Iterator[tuple[Scan, FrameCounts]]:
             raise InputError("it holds scans of different sizes or dwells: give one scan")
         group.append(frame_counts(frame)[0])
         if sum(each.histograms.pixels for each in group) >= _PIXELS_AT_ONCE:
-            yield scan, _joined(group)
+            yield scan, joined_counts(group)
             group = []
     if scan is None:
         raise InputError("it holds no whole line")
     if group:
-        yield scan, _joined(group)
-
-
-def _joined(group: list[FrameCounts]) -> FrameCounts:
-    histograms, lags, profiles, steps, cols = zip(*group, strict=True)
-    return FrameCounts(
-        concatenate(histograms),
-        np.concatenate(lags),
-        np.sum(profiles, axis=0),
-        np.concatenate(steps),
-        cols[0],
-    )
+        yield scan, joined_counts(group)

@@ -2,18 +2,22 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
+from pbmstream.estimators.detector.calibration import Calibration
+from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics.misfits import DETECTOR_MISMATCH, INSTRUMENT
-from pbmstream.estimators.dose.beam_model import pixel_steps
+from pbmstream.estimators.dose.beam_model import BeamHints, pixel_steps
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.interface import CountLaw
 from pbmstream.estimators.methods import selection
@@ -34,6 +38,8 @@ class Refined(NamedTuple):
     histograms: Histograms  # of those rows, in acquisition order
     law: CountLaw
     dose_factor: float  # the result's dose over the one that the law read
+    counts: FrameCounts
+    reread: Callable[[Learned], "Refined"]  # the same frame under a detector learned elsewhere
 
 
 def frame_counts(frame: Frame) -> tuple[FrameCounts, Histograms]:
@@ -54,7 +60,8 @@ def refine(
     scan, flagged = without_flags(settings.apply(frame.scan)), FlaggedPixels(frame.blocks)
     rows, method = np.array(sorted(frame.digests)), settings.method_for(scan)
     counts, histograms = frame_counts(frame)
-    estimate = selection.refine(method, counts, settings.hints(scan), settings.calibration(scan))
+    hints, calibration = settings.hints(scan), settings.calibration(scan)
+    estimate = selection.refine(method, counts, hints, calibration)
     await_live(estimate)
     live = np.concatenate(
         [
@@ -67,31 +74,70 @@ def refine(
     def image(values: np.ndarray) -> np.ndarray:
         return lay_out(scan, rows, flagged.blank(values))
 
-    total = image(histograms.totals)
+    total, warnings = (
+        image(histograms.totals),
+        _frame_warnings(frame, settings) + flagged.warnings(),
+    )
     started, ended = map(_timestamp, frame.arrivals or (None, None))
-    result = Result(
-        eta=image(estimate.eta),
-        eta_std=image(estimate.eta_std),
-        dose=image(estimate.dose),
-        dose_std=image(estimate.dose_std),
+    described = partial(
+        Result,
         eta_live=image(live[0]),
         dose_live=image(live[1]),
         total=total,
         valid=~np.isnan(total),
-        beam=estimate.beam,
-        warnings=_frame_warnings(frame, settings) + flagged.warnings() + estimate.warnings,
         scan=scan,
         method=method,
         stream=frame.stream,
         frame=frame.number,
-        measured=estimate.measured,
-        detector=estimate.detector,
-        scale_std=estimate.scale_std,
         started=started,
         ended=ended,
         source=frame.source,
     )
-    return Refined(result, rows, histograms, estimate.law, estimate.dose_factor)
+    return _Reader(
+        counts, histograms, rows, hints, calibration, warnings, image, described
+    ).refined(estimate)
+
+
+class _Reader(NamedTuple):
+    """All of a frame that does not depend on the estimate."""
+
+    counts: FrameCounts
+    histograms: Histograms
+    rows: np.ndarray
+    hints: BeamHints
+    calibration: Calibration
+    warnings: list[str]
+    image: Callable[[np.ndarray], np.ndarray]
+    described: Callable[..., Result]
+
+    def refined(self, estimate: Estimate) -> Refined:
+        result = self.described(
+            eta=self.image(estimate.eta),
+            eta_std=self.image(estimate.eta_std),
+            dose=self.image(estimate.dose),
+            dose_std=self.image(estimate.dose_std),
+            beam=estimate.beam,
+            warnings=self.warnings + estimate.warnings,
+            measured=estimate.measured,
+            detector=estimate.detector,
+            scale_std=estimate.scale_std,
+        )
+        return Refined(
+            result,
+            self.rows,
+            self.histograms,
+            estimate.law,
+            estimate.dose_factor,
+            self.counts,
+            self.reread,
+        )
+
+    def reread(self, learned: Learned) -> Refined:
+        scale_std = math.hypot(self.calibration.scale_std, learned.scale_std)
+        given = replace(
+            self.calibration, detector=learned.detector, scale_std=scale_std, trusted=True
+        )
+        return self.refined(selection.refine("adaptive", self.counts, self.hints, given))
 
 
 def _timestamp(seconds: float | None) -> str:

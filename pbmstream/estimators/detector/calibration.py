@@ -14,9 +14,10 @@ class Calibration:
     detector: Detector | None = None
     dose_factor: float = 1.0
     scale_std: float = 0.0
+    trusted: bool = False  # the detector is not checked against the counts
 
 
-LEARN, IDEAL = Calibration(), Calibration(ASSUMED_IDEAL)
+LEARN, IDEAL = Calibration(), Calibration(ASSUMED_IDEAL, trusted=True)
 
 
 @dataclass(frozen=True)

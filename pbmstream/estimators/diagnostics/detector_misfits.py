@@ -2,7 +2,6 @@
 
 import math
 
-from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics.misfits import (
     AFTERPULSES,
@@ -10,7 +9,6 @@ from pbmstream.estimators.diagnostics.misfits import (
     LONG_TAIL,
     POOR_FIT,
 )
-from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.detector import Detector, describe_detector
 
 _CALIBRATE = "measure the current with a Faraday cup, and run `pbmstream calibrate`"
@@ -19,10 +17,10 @@ _GOOD_TAIL, _GOOD_DOSE = 0.3, 0.3  # in and per sub-acquisition
 _NOTABLE_DEFICIT = 0.03
 
 
-def check_learned(learned: Learned, histograms: Histograms, estimate: Estimate) -> list[str]:
+def check_learned(learned: Learned, n: int, dose: float) -> list[str]:
     detector, warnings = learned.detector, []
     if detector.tail > _LONG_TAIL or (detector.tail and not learned.resolved):
-        warnings.append(_long_tail(detector.tail, histograms.subacquisitions, estimate.beam.mean))
+        warnings.append(_long_tail(detector.tail, n, dose))
     if detector.afterpulses:
         warnings.append(
             f"{AFTERPULSES}: about {detector.afterpulses:.1%} of the electrons are followed by a "

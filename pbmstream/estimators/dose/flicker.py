@@ -53,10 +53,7 @@ def unresolved_variance(
 def _scatter(
     histograms: Histograms, law: CountLaw, excess_variance: float, beam: BeamModel, lag: int
 ) -> _Scatter:
-    stretches = (histograms.pixels - lag) // _STRETCH
-    starts = _STRETCH * np.arange(
-        0, stretches, max(len(histograms.values) / (_MOST_ENTRIES * lag * lag), 1)
-    ).astype(np.intp)
+    starts = _stretch_starts(histograms, lag, _MOST_ENTRIES * lag * lag)
     bursts, totals, kk, ky, yy = _differences(histograms, starts, lag)
     if not bursts.any():
         return _Scatter(0.0, 0.0, 0.0)
@@ -80,6 +77,19 @@ def _scatter(
     leak += doubt * law.fragment_pairs * bursts.sum() / squares.sum()
     unmodelled = found - beam.variation**2 * (1 - abs(beam.correlation) ** lag)
     return _Scatter(float(unmodelled), error, float(leak))
+
+
+def scatter_of_totals(histograms: Histograms, lag: int) -> float:
+    """The relative variance of λ·η between pixels that far apart."""
+    _, totals, _, _, yy = _differences(
+        histograms, _stretch_starts(histograms, lag, _MOST_ENTRIES), lag
+    )
+    return float(yy.sum() * _STRETCH / max(np.square(totals).sum(), 1.0))
+
+
+def _stretch_starts(histograms: Histograms, lag: int, most_entries: int) -> np.ndarray:
+    every = max(len(histograms.values) / most_entries, 1)
+    return _STRETCH * np.arange(0, (histograms.pixels - lag) // _STRETCH, every).astype(np.intp)
 
 
 def _yield_slope(burst_size: np.ndarray, excess_variance: float) -> np.ndarray:

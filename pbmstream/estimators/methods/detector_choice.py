@@ -40,8 +40,10 @@ def refine(
         if not learned.detector.is_ideal:
             estimate = _under(learned.detector, counts, moments, hints)
         estimate.detector, scale_std = learned.detector, learned.scale_std
-        estimate.warnings += detector_misfits.check_learned(learned, counts.histograms, estimate)
-    elif given.origin != "assumed":
+        estimate.warnings += detector_misfits.check_learned(
+            learned, counts.histograms.subacquisitions, estimate.beam.mean
+        )
+    elif not calibration.trusted:
         scale_std = _check_given(given, counts, moments, estimate)
     estimate.rescale(factor, math.hypot(scale_std, calibration.scale_std))
     return estimate

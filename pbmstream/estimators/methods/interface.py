@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.histograms import Histograms, concatenate
 from pbmstream.estimators.jit import kernel
 
 UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that counts can't confirm
@@ -18,6 +18,18 @@ class FrameCounts(NamedTuple):
     profile: np.ndarray  # of the dwell
     steps: np.ndarray  # the dwells from each pixel's predecessor to it
     cols: int
+
+
+def joined_counts(group: list[FrameCounts]) -> FrameCounts:
+    """Frames of one size as if they were one, each following the last with no pause."""
+    histograms, lags, profiles, steps, cols = zip(*group, strict=True)
+    return FrameCounts(
+        concatenate(histograms),
+        np.concatenate(lags),
+        np.sum(profiles, axis=0),
+        np.concatenate(steps),
+        cols[0],
+    )
 
 
 class LiveRows(NamedTuple):

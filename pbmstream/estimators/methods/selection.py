@@ -13,8 +13,9 @@ from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.diagnostics.detector_misfits import not_ideal_warning
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
+from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel, scaled_beam
 from pbmstream.estimators.dose.flicker import unresolved_variance
+from pbmstream.estimators.dose.pool_bias import mixed_yield_bias
 from pbmstream.estimators.dose.silence import widen_in_silence, without_dark_stretches
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.conditions import MOST_COUNTS
@@ -30,6 +31,7 @@ from pbmstream.estimators.methods.interface import (
 )
 from pbmstream.estimators.methods.learning_live import LearningLive
 
+_NOTABLE_BIAS = 0.03  # twice what pooled readings always allow for
 METHODS = ("adaptive", "sequential")
 
 
@@ -82,13 +84,14 @@ def refine(
     uneven = misfits.check_dwell(counts.profile, n)
     checked = calibration.detector != ASSUMED_IDEAL
     if calibration.detector is None and not _can_teach(histograms, uneven + bad_counts):
-        calibration, checked = replace(calibration, detector=ASSUMED_IDEAL), False
+        calibration, checked = replace(calibration, detector=ASSUMED_IDEAL, trusted=True), False
     if method == "sequential":
         estimate = _refine_sequentially(counts, moments, hints, checked)
     else:
         estimate = detector_choice.refine(counts, moments, hints, calibration)
         if checked:
             _allow_for_flicker(histograms, estimate)
+            _allow_for_mixed_pools(histograms, estimate)
     estimate.warnings += _allow_for_silence(histograms, estimate) + uneven
     estimate.warnings += misfits.check_estimate(histograms, estimate, hints) + bad_counts
     return estimate
@@ -122,6 +125,15 @@ def _allow_for_flicker(histograms: Histograms, estimate: Estimate) -> None:
     if variance := unresolved_variance(histograms, estimate.law, b, estimate.beam, known):
         np.sqrt(dose_std**2 + variance * dose**2, out=dose_std)
         estimate.warnings.append(misfits.flicker_warning(variance))
+
+
+def _allow_for_mixed_pools(histograms: Histograms, estimate: Estimate) -> None:
+    factor, notable = estimate.dose_factor, max(estimate.scale_std, _NOTABLE_BIAS)
+    dose, beam = (
+        estimate.dose / factor if factor != 1 else estimate.dose,
+        scaled_beam(estimate.beam, 1 / factor),
+    )
+    estimate.rescale(1.0, mixed_yield_bias(histograms, estimate.law, dose, beam, notable))
 
 
 def _allow_for_silence(histograms: Histograms, estimate: Estimate) -> list[str]:

@@ -13,7 +13,9 @@ from pbmsim.specimens import procedural, read_picture, scaled
 from pbmsim.study.detectors import OTHER_LAWS, SETTINGS
 from pbmstream import Detector, InputError, Scan, reconstruct
 from pbmstream.frames.frame import Block
+from pbmstream.frames.group_detector import with_one_detector
 from pbmstream.frames.live import LiveTrack
+from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
 from support import assert_same_final, kinds, outside_data, simulate
 
@@ -218,3 +220,28 @@ def test_through_the_processor_the_law_is_taken_up_with_no_false_alarm(serve, no
         result = rig.result(frame=frame)
     assert result.dose_live.mean() == pytest.approx(20, rel=0.025)
     assert rig.status(received=64)["recent_alarms"] == []
+
+
+def test_frames_too_small_to_show_the_detector_show_it_together():
+    microscope = simulate((32, 64), Beam(dose=1.3), detector=DetectorFaults(0, 0.07))
+    frames = [microscope.frame() for _ in range(48)]
+    alone = [
+        refine_offline(gather("", k, microscope.scan, [(0, f.counts)]), Settings())
+        for k, f in enumerate(frames)
+    ]
+    together = with_one_detector(alone)
+    truth = sum(frame.dose.mean() for frame in frames)
+    assert sum(each.result.dose.mean() for each in alone) > 1.03 * truth
+    assert sum(each.result.dose.mean() for each in together) == pytest.approx(truth, rel=0.03)
+    assert len({each.result.detector for each in together}) == 1
+
+
+def test_the_scales_error_owns_what_pools_miss_on_a_dim_and_detailed_specimen():
+    picture = read_picture(outside_data("micrographs/nanowires.png"), (128, 128))
+    counts, _, dose = Microscope(scaled(picture, (0.5, 2.5)), Beam(dose=1.3), 5, 0).frame()
+    result = reconstruct(counts)
+    assert (
+        2 * reconstruct(counts, detector="ideal").scale_std
+        < -bias(result, dose)
+        < 2 * result.scale_std
+    )
