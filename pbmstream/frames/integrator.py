@@ -12,6 +12,7 @@ from pbmstream.estimators.image.drift import overlap
 from pbmstream.estimators.methods.integration import Exposure, joint_trml, typical_frame
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
 from pbmstream.frames.alignment import find_shifts
+from pbmstream.frames.delivery import summed_tally
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import summarise
@@ -81,6 +82,7 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
         ended=results[-1].ended,
         shifts=_by_frame_number(shifts, results, wanted_frames) if align else None,
         frames_per_pixel=stack.frames_per_pixel,
+        frames_tally=summed_tally(results),
     )
 
 

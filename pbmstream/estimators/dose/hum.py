@@ -13,7 +13,7 @@ from pbmstream.estimators.jit import kernel, unsigned
 _MOST_LINES = 4  # mains and its strongest harmonics
 _BIN_READINGS = 8  # so the shortest period is 16 readings
 _FEWEST_CYCLES, _FEWEST_BINS = 3, 32
-_WORTH_FITTING, _CLEARLY_BETTER = 4.0, 9.0  # in log-likelihood, beyond the cost of the search
+_WORTH_FITTING, _CLEARLY_BETTER = 6.0, 9.0  # in log-likelihood, beyond the cost of the search
 _NEAR = 1.5  # cycles per frame: lines nearer than this can't be told apart
 _BAND = 8.0  # cycles per frame on each side of a line, above which it must stand
 
@@ -54,7 +54,7 @@ def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float
     best, lines, spectrum = None, np.empty(0), _Periodogram(readings, wander, wander.dose)
     while len(lines) < _MOST_LINES:
         frequency, promise, cost = spectrum.strongest_line(lines, row_dwells)
-        if promise < cost + _WORTH_FITTING:
+        if promise / spectrum.background(frequency) < cost + _WORTH_FITTING:
             break
         more = np.append(lines, frequency)
         hum = _fit(readings, wander, more, regress(readings, wander.fit, more).coefficients)
