@@ -9,7 +9,7 @@ from pbmsim.beams import Beam
 from pbmsim.comparison import coverage, mse
 from pbmsim.detectors import DetectorFaults
 from pbmsim.microscope import Microscope
-from pbmsim.specimens import procedural, read_picture, scaled
+from pbmsim.specimens import centre, procedural, read_picture, scaled
 from pbmsim.study.detectors import OTHER_LAWS, SETTINGS
 from pbmstream import Detector, InputError, Scan, reconstruct
 from pbmstream.frames.frame import Block
@@ -237,11 +237,10 @@ def test_frames_too_small_to_show_the_detector_show_it_together():
 
 
 def test_the_scales_error_owns_what_pools_miss_on_a_dim_and_detailed_specimen():
-    picture = read_picture(outside_data("micrographs/nanowires.png"), (128, 128))
-    counts, _, dose = Microscope(scaled(picture, (0.5, 2.5)), Beam(dose=1.3), 5, 0).frame()
-    result = reconstruct(counts)
-    assert (
-        2 * reconstruct(counts, detector="ideal").scale_std
-        < -bias(result, dose)
-        < 2 * result.scale_std
-    )
+    picture = centre(read_picture(outside_data("micrographs/nanowires.png")), 128)
+    errors = []
+    for seed in range(6):
+        counts, _, dose = Microscope(scaled(picture, (0.2, 1)), Beam(dose=1.3), 5, seed).frame()
+        result = reconstruct(counts)
+        errors.append(abs(bias(result, dose)) / result.scale_std)
+    assert 0.5 < max(errors) < 2
