@@ -68,7 +68,8 @@ def allan_deviation(series: Series) -> list[AllanPoint]:
     A mean that a gap has left with under half the usual share of values is left out.
     """
     slots = np.floor(series.time / series.step)
-    sums, members = series.value / series.value.mean(), np.ones(len(slots))
+    sums = series.value / series.value.mean()
+    members: np.ndarray = np.ones(len(slots))
     points, length = [], series.step
     while len(slots) > _FEWEST_PAIRS:
         if not (steps := np.diff(slots)).all():
