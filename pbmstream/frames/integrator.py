@@ -13,6 +13,7 @@ from pbmstream.estimators.methods.integration import Exposure, joint_trml, typic
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
 from pbmstream.frames.alignment import find_shifts
 from pbmstream.frames.delivery import summed_tally
+from pbmstream.frames.group_detector import with_one_detector
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import summarise
@@ -56,7 +57,7 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
     group = sorted(group, key=lambda refined: refined.result.frame)
     left_out = [refined.result.frame for refined in group if not refined.result.measured]
     if measured := len(left_out) < len(group):  # one blanked frame must not spoil the rest
-        group = [refined for refined in group if refined.result.measured]
+        group = with_one_detector([refined for refined in group if refined.result.measured])
     results = [refined.result for refined in group]
     shifts, notes = find_shifts(group) if align else (np.zeros((len(group), 2)), [])
     stack = _Stack(group, shifts)

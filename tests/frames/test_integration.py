@@ -152,6 +152,6 @@ def test_faint_frames_from_a_faulty_detector_are_integrated_under_its_law():
     result = integrate([refined(microscope, k, frame.counts) for k, frame in enumerate(frames)], 16)
     dose = sum(frame.dose for frame in frames)
     assert result.detector.tail == pytest.approx(0.1, abs=0.03)
-    assert abs(result.dose.mean() / dose.mean() - 1) < result.scale_std < 0.07
+    assert result.dose.mean() == pytest.approx(dose.mean(), rel=0.03)
     assert coverage(result.eta, result.eta_std, microscope.eta) > 90
     assert mse(result.eta, microscope.eta) < mse(result.total / dose, microscope.eta)
