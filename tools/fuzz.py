@@ -53,12 +53,14 @@ def fuzz_sparse(data: bytes) -> None:
     """The bytes as codes, and as a dense payload, which must come back unchanged."""
     with suppress(InputError):
         counts = messages.decode([SPARSE_HEADER, data], LIMITS).counts
-        assert counts.shape == SPARSE_COUNTS.shape
+        packed = packing.Packer().pack(packing.SparsePayload(data, counts.nbytes))
+        assert packing.unpack(packed, counts.nbytes) == counts.tobytes()
     with suppress(InputError):
         parts = [data, SPARSE_CODES]
         message = messages.decode(parts, LIMITS)
-        plain = messages.as_dense(messages.decode_header(parts, LIMITS), parts, message)
-        assert messages.decode(plain, LIMITS)[:4] == message[:4]
+        plain = [messages.as_rows_header(data), SPARSE_COUNTS.tobytes()]
+        if messages.decode_header(parts, LIMITS).type == "sparse_rows":
+            assert messages.decode(plain, LIMITS)[:4] == message[:4]
     assert sparse.expand(sparse.compress(data), len(data)) == data
 
 

@@ -1,7 +1,7 @@
 """Wire protocol 1: the detector's messages, to and from bytes."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ _PARTS = {"rows": 2, "sparse_rows": 2, "end": 1}
 _MALFORMED = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 Bytes = bytes | memoryview
+Zeros = Callable[[int], np.ndarray]  # gives so many bytes, for sparse rows to be expanded into
 
 
 class Rows(NamedTuple):
@@ -93,7 +94,7 @@ def encode(
         raise InputError(f"a count of {counts.max()} is over the protocol's limit of 65535")
     header.update(type="rows", frame=message.frame, row=message.row, dtype=dtype)
     header["scan"] = message.scan.to_dict()
-    payload = _as_bytes(np.ascontiguousarray(counts, _DTYPES[dtype]))
+    payload = np.ascontiguousarray(counts, _DTYPES[dtype]).reshape(-1).view(np.uint8).data
     if sparse and len(codes := sparse_codec().compress(payload)) < len(payload):
         header.update(type="sparse_rows", row_count=len(counts))
         payload = codes
@@ -109,24 +110,15 @@ def sparse_codec() -> ModuleType:
     return sparse
 
 
-def as_dense(header: Header, parts: Sequence[Bytes], message: Message) -> Sequence[Bytes]:
-    """The parts of a decoded message as plain `rows` or `end`, which is all that is recorded."""
-    if isinstance(message, End) or header.type == "rows":
-        return parts
+def as_rows_header(header: Bytes) -> bytes:
+    """The header of `sparse_rows` that were decoded, with its other keys just as they came."""
     try:
-        fields = _decode_fields(parts[0])
-        fields["type"] = msgspec.Raw(_ROWS)
-        plain = msgspec.msgpack.encode(fields)
+        return msgspec.msgpack.encode(_decode_fields(header) | {"type": msgspec.Raw(_ROWS)})
     except _MALFORMED:
-        pairs = lenient_msgpack.pairs(bytes(parts[0]))
-        plain = lenient_msgpack.join_pairs(
+        pairs = lenient_msgpack.pairs(bytes(header))
+        return lenient_msgpack.join_pairs(
             [(k, _ROWS if lenient_msgpack.decode(k, 0) == "type" else v) for k, v in pairs]
         )
-    return [plain, _as_bytes(message.counts)]
-
-
-def _as_bytes(counts: np.ndarray) -> memoryview:
-    return counts.reshape(-1).view(np.uint8).data
 
 
 def decode(parts: Sequence[Bytes], limits: Limits) -> Message:
@@ -154,7 +146,9 @@ def decode_header(parts: Sequence[Bytes], limits: Limits) -> Header:
         raise _refusal(error) from None
 
 
-def decode_body(header: Header, parts: Sequence[Bytes], limits: Limits) -> Message:
+def decode_body(
+    header: Header, parts: Sequence[Bytes], limits: Limits, zeros: Zeros | None = None
+) -> Message:
     try:
         if not isinstance(header.type, str) or header.type not in _PARTS:
             raise InputError(
@@ -163,7 +157,9 @@ def decode_body(header: Header, parts: Sequence[Bytes], limits: Limits) -> Messa
         stream, expected = as_stream_name(header.stream), _PARTS[header.type]
         if len(parts) != expected:
             raise InputError(f"'{header.type}' has {expected} message part(s), not {len(parts)}")
-        return End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits)
+        return (
+            End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits, zeros)
+        )
     except _MALFORMED as error:
         raise _refusal(error) from None
 
@@ -184,7 +180,7 @@ def _decode_odd_header(data: bytes) -> Header:
     return header
 
 
-def _rows(header: Header, stream: str, payload: Bytes, limits: Limits) -> Rows:
+def _rows(header: Header, stream: str, payload: Bytes, limits: Limits, zeros: Zeros | None) -> Rows:
     frame, row = as_index("frame", header.frame), as_index("row", header.row)
     if not isinstance(header.dtype, str) or header.dtype not in _DTYPES:
         raise InputError(f"dtype must be 'uint8' or 'uint16', not {header.dtype!r:.40}")
@@ -200,7 +196,9 @@ def _rows(header: Header, stream: str, payload: Bytes, limits: Limits) -> Rows:
         raise InputError(f"a payload of {size} bytes is not whole rows of {row_bytes} bytes")
     if row + rows > scan.rows:
         raise InputError(f"rows {row} to {row + rows - 1} lie outside a frame of {scan.rows} rows")
-    counts = np.frombuffer(sparse_codec().expand(payload, size) if sparse else payload, dtype)
+    counts = np.frombuffer(
+        sparse_codec().expand(payload, size, zeros) if sparse else payload, dtype
+    )
     return Rows(stream, frame, row, scan, counts.reshape(rows, scan.cols, scan.subacquisitions))
 
 

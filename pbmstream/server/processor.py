@@ -5,8 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from pbmstream.config import Config
 from pbmstream.estimators.diagnostics.misfits import MISFITS
 from pbmstream.frames import alarms, reports
@@ -28,8 +26,10 @@ from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.messages import End, Header, Rows, encode
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
+from pbmstream.server.receiver import BATCH_BYTES
 from pbmstream.server.recorder import Arrived, Recorder
 from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
+from pbmstream.server.row_buffer import RowBuffer
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +60,7 @@ class Processor:
         )
         self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
+        self.row_buffer = RowBuffer(2 * BATCH_BYTES)
         self._throttle = Throttle(log)
         self.pixels, self._closing = 0, False
 
@@ -76,9 +77,8 @@ class Processor:
         self, run: Sequence[Rows], listening_s: float, arrival: float, sequence: int = 0
     ) -> list[Event]:
         """Add rows that join, and return the events to `handle`. If it raises, none was added."""
-        stream, frame, row, scan, counts = run[0]
-        if len(run) > 1:
-            counts = np.concatenate([message.counts for message in run])
+        stream, frame, row, scan, _ = run[0]
+        counts = self.row_buffer.join([message.counts for message in run])
         block = Block.reduce(stream, frame, row, scan, counts, sequence, arrival)
         if not (events := self.assembler.add(block, listening_s, len(run))):
             self._throttle.warn(

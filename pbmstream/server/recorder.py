@@ -10,15 +10,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pbmstream.config import Config
 from pbmstream.protocol.limits import MIB
-from pbmstream.protocol.messages import Bytes, Header, Message, Rows, as_dense
+from pbmstream.protocol.messages import Bytes, Header, Message, Rows, as_rows_header
 from pbmstream.server.recordings import MESSAGE_OVERHEAD, Entry, Recordings
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.journal import Journal
-from pbmstream.storage.packing import Packer
+from pbmstream.storage.packing import Packer, SparsePayload
 from pbmstream.storage.recording import encode_record
 
 log = logging.getLogger(__name__)
@@ -36,11 +36,22 @@ class Arrived(NamedTuple):
 
 
 class _Queued(NamedTuple):
-    arrived: Arrived
+    """Without the decoded counts, so that sparse rows wait in their small form."""
+
+    parts: Sequence[Bytes]
+    arrival: float
+    dense_bytes: int  # of sparse rows
+    stream: str
+    frame: int | None
+    row: int | None
     session: str | None
+    sequence: int
     record: bool
     journal: bool
-    size: int
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.parts)) + MESSAGE_OVERHEAD
 
 
 class Recorder:
@@ -87,12 +98,27 @@ class Recorder:
         journaled: bool = False,
     ) -> None:
         record, journal = record and self._record, session is not None and not journaled
-        if record or journal:
-            message = arrived.message
-            size = len(arrived.parts[0]) + MESSAGE_OVERHEAD
-            size += message.counts.nbytes if isinstance(message, Rows) else 0
-            self._bytes_in += size
-            self._queue.append(_Queued(arrived, session, record, journal, size))
+        if not (record or journal):
+            return
+        header, parts, message, arrival = arrived
+        frame, row, dense_bytes = None, None, 0
+        if isinstance(message, Rows):
+            frame, row = message.frame, message.row
+            dense_bytes = message.counts.nbytes if header.type == "sparse_rows" else 0
+        item = _Queued(
+            parts,
+            arrival,
+            dense_bytes,
+            message.stream,
+            frame,
+            row,
+            session,
+            header.sequence,
+            record,
+            journal,
+        )
+        self._bytes_in += item.size
+        self._queue.append(item)
 
     def sync(self, stream: str) -> None:
         """Bring all that was appended for `stream` to the disk."""
@@ -164,13 +190,15 @@ class Recorder:
             self._bytes_out += item.size
 
     def _pack_one(self, item: _Queued) -> None:
-        (header, parts, message, arrival), session = item.arrived, item.session
-        frame, row = message[1:3] if isinstance(message, Rows) else (None, None)
-        record = encode_record(as_dense(header, parts, message), arrival, self._packer)
+        parts: Sequence[Any] = item.parts
+        if item.dense_bytes:  # recorded as plain `rows`, which every release reads
+            parts = as_rows_header(parts[0]), SparsePayload(parts[1], item.dense_bytes)
+        record = encode_record(parts, item.arrival, self._packer)
+        session = item.session
         if session and item.journal and self._journal:
-            self._journal.append(session, header.sequence, frame, record)
-        if item.record and not (session and header.sequence < self._recorded.get(session, 0)):
-            self._recordings.append(Entry(message.stream, frame, row == 0, record))
+            self._journal.append(session, item.sequence, item.frame, record)
+        if item.record and not (session and item.sequence < self._recorded.get(session, 0)):
+            self._recordings.append(Entry(item.stream, item.frame, item.row == 0, record))
 
     def _commit(self) -> None:
         """Make the journal safe, say so, and delete from it what is no longer needed."""

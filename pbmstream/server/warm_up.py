@@ -8,7 +8,7 @@ from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.messages import sparse_codec
 from pbmstream.protocol.scan import Scan
-from pbmstream.storage.packing import Packer, unpack
+from pbmstream.storage.packing import Packer, SparsePayload, unpack
 
 
 def warm_up(config: Config, journal: bool = False) -> None:
@@ -34,6 +34,7 @@ def warm_up(config: Config, journal: bool = False) -> None:
         refined = refine_offline(gather("", 0, Scan(*lit.shape), [(0, lit)]), Settings())
         if config.integrate > 1:
             integrate([refined], 1)
-    sparse_codec()
+    codes = sparse_codec().compress(bytes(8))
     if config.record or journal:
         unpack(Packer().pack(bytes(8)), 8)
+        Packer().pack(SparsePayload(codes, 8))

@@ -3,17 +3,30 @@
 A payload becomes pairs of bytes, in one zstd frame: a number of zeros to skip, and a byte to store.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import zstandard
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.jit import kernel, unsigned
-from pbmstream.protocol.sparse import skip_pairs
+from pbmstream.protocol.sparse import pairs_of_codes, skip_pairs
 
 
 def largest_packed(payload_bytes: int) -> int:
     """The most that a payload of this size can pack to, with ample room for zstd's own framing."""
     return 3 * payload_bytes + 1024
+
+
+@dataclass(frozen=True)
+class SparsePayload:
+    """Stands for the dense payload of sparse rows, and packs to the same counts."""
+
+    codes: bytes | memoryview
+    dense_bytes: int
+
+    def __len__(self) -> int:
+        return self.dense_bytes
 
 
 class Packer:
@@ -22,8 +35,13 @@ class Packer:
     def __init__(self) -> None:
         self._compressor = zstandard.ZstdCompressor(level=1)
 
-    def pack(self, payload: bytes | memoryview) -> bytes:
-        return self._compressor.compress(skip_pairs(payload).data)
+    def pack(self, payload: bytes | memoryview | SparsePayload) -> bytes:
+        pairs = (
+            pairs_of_codes(payload.codes)
+            if isinstance(payload, SparsePayload)
+            else skip_pairs(payload)
+        )
+        return self._compressor.compress(pairs.data)
 
 
 def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:

@@ -1,3 +1,4 @@
+import io
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,9 @@ from pbmstream import InputError, Scan
 from pbmstream.errors import ProtocolError
 from pbmstream.protocol import sparse
 from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.messages import Rows, as_dense, decode, decode_header, encode
+from pbmstream.protocol.messages import Rows, as_rows_header, decode, encode
+from pbmstream.storage.packing import Packer, SparsePayload, unpack
+from pbmstream.storage.recording import encode_record, read_record
 from support import header, simulate
 
 COUNTS = np.zeros((4, 3, 6), np.uint8)
@@ -38,6 +41,7 @@ def test_any_bytes_come_back_and_follow_the_documented_code(runs):
     dense = b"\0" + b"".join(bytes(zeros) + data for zeros, data in runs)
     codes = sparse.compress(dense)
     assert slow_expand(codes) == bytes(sparse.expand(codes, len(dense))) == dense
+    assert unpack(Packer().pack(SparsePayload(codes, len(dense))), len(dense)) == dense
 
 
 @settings(max_examples=200)
@@ -49,6 +53,7 @@ def test_codes_are_taken_only_if_they_give_exactly_the_stated_size(codes, error)
         dense, error = slow_expand(codes + b"\0"), None
     if error == 0:
         assert bytes(sparse.expand(codes, len(dense))) == dense
+        assert unpack(Packer().pack(SparsePayload(codes, len(dense))), len(dense)) == dense
     else:
         with pytest.raises(InputError, match="does not give"):
             sparse.expand(codes, max(len(dense) + (error or 0), 0))
@@ -73,10 +78,13 @@ def test_sparse_rows_decode_to_the_same_counts_and_are_recorded_as_plain_rows(od
     rows = Rows("a", 1, 2, Scan(4, 3, 40, meta={"k": 1}), counts)
     first, payload = encode(rows, sparse=True, more={"?": 1})
     parts = [first.replace(b"\xa1?", odd_key), payload]
-    plain = as_dense(decode_header(parts, Limits()), parts, decode(parts, Limits()))
+    plain = [as_rows_header(parts[0]), SparsePayload(payload, counts.nbytes)]
+    record = encode_record(plain, 0.0, Packer())
     assert len(payload) < 20
-    assert (decode_header(plain, Limits()).type, bytes(plain[1])) == ("rows", counts.tobytes())
-    assert decode(plain, Limits())[:4] == rows[:4]
+    assert b"sparse_rows" not in record
+    for message in decode(parts, Limits()), read_record(io.BytesIO(record), 0, Limits())[0].message:
+        assert message[:4] == rows[:4]
+        np.testing.assert_array_equal(message.counts, counts)
 
 
 @pytest.mark.parametrize(
