@@ -59,10 +59,14 @@ def find_hum(readings: Readings, wander: Wander, row_dwells: float, least: float
         more = np.append(lines, frequency)
         hum = _fit(readings, wander, more, regress(readings, wander.fit, more).coefficients)
         spectrum = _Periodogram(readings, hum.wander, hum.dose)
-        # Either wander was fitted on only some of the readings, so the rival gets both.
-        rival = max(regress(readings, w.fit, lines).log_likelihood for w in (wander, hum.wander))
-        gain = (hum.log_likelihood - rival) / spectrum.background(hum.frequencies[-1])
-        if gain < cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
+        # Without the line: under the wander that took it up, and under the one beside it, to which
+        # the periodogram's background is relative.
+        gain, height = (
+            hum.log_likelihood - regress(readings, each.fit, lines).log_likelihood
+            for each in (wander, hum.wander)
+        )
+        height /= spectrum.background(hum.frequencies[-1])
+        if min(gain, height) < cost + _CLEARLY_BETTER or hum.amplitudes[-1] < least:
             break
         best, lines, wander = hum, hum.frequencies, hum.wander
     return best
