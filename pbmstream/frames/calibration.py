@@ -62,8 +62,8 @@ def calibrate(
             pixels * estimate.scale_std,
             (pixels * estimate.mean_std) ** 2,
         )
-    pixels, particles, readings_error, wander_squared = sums
-    read = float(particles / pixels * route.dose_factor)
+    area, particles, readings_error, wander_squared = sums.tolist()
+    read = float(particles / area * route.dose_factor)
     factor, wander = dose / read, math.sqrt(wander_squared) / particles
     if abs(math.log(factor)) > min(max(math.log(_PLAUSIBLE_FACTOR), 3 * learned.scale_std), 1):
         raise InputError(
@@ -71,7 +71,7 @@ def calibrate(
             "No detector explains that: check the current, its unit and the dwell"
         )
     transfer = _TRANSFER_ERROR * math.hypot(math.log(factor), learned.scale_std)
-    scale_std = min(math.hypot(_METER_ERROR, wander, readings_error / pixels, transfer), 1.0)
+    scale_std = min(math.hypot(_METER_ERROR, wander, readings_error / area, transfer), 1.0)
     return Calibrated(
         Profile(detector, factor, scale_std, scan.subacquisitions, scan.dwell_s), read, wander
     )

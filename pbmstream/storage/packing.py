@@ -3,6 +3,7 @@
 A payload becomes pairs of bytes, in one zstd frame: a number of zeros to skip, and a byte to store.
 """
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ import zstandard
 from pbmstream.errors import InputError
 from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.protocol.sparse import pairs_of_codes, skip_pairs
+
+_per_thread = threading.local()
 
 
 def largest_packed(payload_bytes: int) -> int:
@@ -44,12 +47,27 @@ class Packer:
         return self._compressor.compress(pairs.data)
 
 
-def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:
-    """The payload again. Nothing larger than `payload_bytes` allows is ever inflated."""
+def _decompressor() -> zstandard.ZstdDecompressor:
+    """One for each thread: making one takes as long as inflating a row."""
+    if not hasattr(_per_thread, "decompressor"):
+        _per_thread.decompressor = zstandard.ZstdDecompressor()
+    return _per_thread.decompressor
+
+
+def check_packed(packed: bytes | memoryview, payload_bytes: int) -> None:
+    """What can be checked without inflating."""
     try:
         if not 0 <= zstandard.frame_content_size(packed) <= 2 * payload_bytes:
             raise InputError("its packed counts would inflate to more than it states")
-        pairs = np.frombuffer(zstandard.ZstdDecompressor().decompress(packed), np.uint8)
+    except zstandard.ZstdError as error:
+        raise InputError(f"its packed counts can't be inflated ({error})") from None
+
+
+def unpack(packed: bytes | memoryview, payload_bytes: int) -> memoryview:
+    """The payload again. Nothing larger than `payload_bytes` allows is ever inflated."""
+    check_packed(packed, payload_bytes)
+    try:
+        pairs = np.frombuffer(_decompressor().decompress(packed), np.uint8)
     except zstandard.ZstdError as error:
         raise InputError(f"its packed counts can't be inflated ({error})") from None
     payload = np.zeros(payload_bytes, np.uint8)

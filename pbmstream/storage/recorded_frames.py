@@ -3,7 +3,7 @@
 import itertools
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +14,13 @@ from pbmstream.errors import ProtocolError, about
 from pbmstream.frames.assembler import Assembler, Closed, Event, Started
 from pbmstream.frames.flagged import FLAGGED_RUNS
 from pbmstream.frames.frame import Block, Frame
-from pbmstream.protocol.limits import LimitError, Limits
+from pbmstream.protocol.limits import MIB, LimitError, Limits
 from pbmstream.protocol.messages import End, Rows
 from pbmstream.protocol.scan import Scan
-from pbmstream.storage.recording import Damage, read_file, read_record
+from pbmstream.storage.packed_rows import PackedBlock
+from pbmstream.storage.recording import Damage, read_headers, read_record
+
+_RUN_BYTES = 2 * MIB
 
 
 class Place(NamedTuple):
@@ -48,8 +51,11 @@ class FrameEntry:
                     yield message._replace(row=rows.start, counts=counts)
 
     def load(self) -> Frame:
-        blocks = [Block.reduce(*message) for message in self.messages()]
-        return replace(self.outline, blocks=blocks, nbytes=sum(block.nbytes for block in blocks))
+        frame = replace(self.outline, blocks=[], digests={}, nbytes=0)
+        for run in _runs(self.messages()):
+            counts = np.concatenate([each.counts for each in run]) if run[1:] else run[0].counts
+            frame.add(Block.reduce(*run[0]._replace(counts=counts)))
+        return frame
 
     def joined(self, later: "FrameEntry") -> "FrameEntry":
         """With the rest of the frame, from another recording. Rows in both are taken once."""
@@ -69,6 +75,21 @@ class FrameEntry:
         return replace(self, outline=outline, places=tuple(places))
 
 
+def _runs(messages: Iterable[Rows]) -> Iterator[list[Rows]]:
+    """Consecutive rows are reduced together, which spares Python's overhead. No result changes."""
+    run: list[Rows] = []
+    for message in messages:
+        if run and not (
+            message.scan is run[-1].scan
+            and message.row == run[-1].row + len(run[-1].counts)
+            and (message.row - run[0].row) * message.counts[0].nbytes < _RUN_BYTES
+        ):
+            yield run
+            run = []
+        run.append(message)
+    yield from [run] if run else []
+
+
 def is_over_a_limit(stretch: Damage) -> bool:
     """Such a stretch is sound, and is read once the limit is raised."""
     return "over the limit" in stretch.reason
@@ -80,7 +101,7 @@ def limit_error(stretch: Damage) -> LimitError:
 
 
 class RecordingIndex:
-    """Iterate once, for the frames as they close and the damage as it is met."""
+    """Iterate once, for frames as they close and damage as it is met. No count is unpacked."""
 
     def __init__(self, path: Path, limits: Limits, idle_timeout: float = 10.0) -> None:
         self._path, self._limits = path, limits
@@ -92,7 +113,7 @@ class RecordingIndex:
         self.arrivals: tuple[float, float] | None = None  # the first and the last
 
     def __iter__(self) -> Iterator[FrameEntry | Damage]:
-        for item in read_file(self._path, self._limits):
+        for item in read_headers(self._path, self._limits):
             if isinstance(item, Damage):
                 yield item
                 continue
@@ -105,7 +126,8 @@ class RecordingIndex:
                 yield from self._entries(self._assembler.end(message.stream))
                 continue
             try:
-                events = self._assembler.add(Block.reduce(*message, offset, arrival), arrival)
+                block = PackedBlock.of(message, self._path, offset, arrival, self._limits)
+                events = self._assembler.add(block, arrival)
             except ProtocolError as error:
                 yield Damage(offset, message.counts.nbytes, str(error))
             else:

@@ -1,5 +1,6 @@
 """The .pbm format: a stream's messages as they arrived. docs/formats.md gives the layout."""
 
+import functools
 import math
 import os
 import struct
@@ -12,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 from pbmstream.errors import InputError
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Bytes, Message, decode
-from pbmstream.storage.packing import Packer, largest_packed, unpack
+from pbmstream.storage.packing import Packer, check_packed, largest_packed, unpack
 from pbmstream.storage.paths import sync_folder
 
 FORMAT_VERSION = 1
@@ -24,6 +25,7 @@ _CRC = struct.Struct("<I")
 _PREAMBLE_BYTES, _HEAD_BYTES = _PREAMBLE.size + _CRC.size, _HEAD.size + _CRC.size
 _SEARCH_BYTES = 1 << 16
 _CUT_SHORT = "the file is cut short"
+_Restore = Callable[[Bytes, int], Bytes]  # a payload from its packed form and its size
 
 
 class Record(NamedTuple):
@@ -119,7 +121,9 @@ def read_records(file: BinaryIO, limits: Limits) -> Iterator[Record | Damage]:
     return (item if isinstance(item, Damage) else item.record for item in _read_all(file, limits))
 
 
-def _read_all(file: BinaryIO, limits: Limits, start: int = 0) -> Iterator[Stored | Damage]:
+def _read_all(
+    file: BinaryIO, limits: Limits, start: int = 0, restore: _Restore = unpack
+) -> Iterator[Stored | Damage]:
     """`start` is 0, or the end of a whole record."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
@@ -140,7 +144,7 @@ def _read_all(file: BinaryIO, limits: Limits, start: int = 0) -> Iterator[Stored
         offset, damage, recognised = start, None, True
     while offset < size:
         try:
-            stored = _read_one(file, offset, limits)
+            stored = _read_one(file, offset, limits, restore)
         except InputError as error:
             damage = damage or (offset, str(error))
             offset = _find_mark(file, offset + 1, size)
@@ -161,7 +165,7 @@ def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, in
     return record, end
 
 
-def _read_one(file: BinaryIO, offset: int, limits: Limits) -> Stored:
+def _read_one(file: BinaryIO, offset: int, limits: Limits, restore: _Restore = unpack) -> Stored:
     size = file.seek(0, os.SEEK_END)
     file.seek(offset)
     head = file.read(_HEAD_BYTES)
@@ -181,7 +185,7 @@ def _read_one(file: BinaryIO, offset: int, limits: Limits) -> Stored:
         raise InputError("a record fails its checksum")
     try:
         parts: list[Bytes] = [body[:header_bytes]]
-        parts += [unpack(body[header_bytes:], payload_bytes)] if payload_bytes else []
+        parts += [restore(body[header_bytes:], payload_bytes)] if payload_bytes else []
         return Stored(Record(offset, arrival, decode(parts, limits)), parts, end)
     except InputError as error:
         raise InputError(f"a record is refused: {error}") from None
@@ -247,12 +251,30 @@ def read_file(path: Path, limits: Limits) -> Iterator[Record | Damage]:
     return (item if isinstance(item, Damage) else item.record for item in read_parts(path, limits))
 
 
-def read_parts(path: Path, limits: Limits, sync: bool = False) -> Iterator[Stored | Damage]:
+def read_headers(path: Path, limits: Limits) -> Iterator[Record | Damage]:
+    """As `read_file`, and every checksum is checked. But zeros stand in for the counts."""
+    items = read_parts(path, limits, restore=_left_packed)
+    return (item if isinstance(item, Damage) else item.record for item in items)
+
+
+def _left_packed(packed: Bytes, payload_bytes: int) -> Bytes:
+    check_packed(packed, payload_bytes)
+    return _zeros(payload_bytes)
+
+
+@functools.lru_cache(maxsize=2)
+def _zeros(size: int) -> bytes:
+    return bytes(size)  # never written or read, so it takes no memory
+
+
+def read_parts(
+    path: Path, limits: Limits, sync: bool = False, restore: _Restore = unpack
+) -> Iterator[Stored | Damage]:
     """As `read_file`, with each record's message as it came. `sync` first flushes the file."""
     try:
         with path.open("r+b" if sync else "rb") as file:
             if sync:
                 os.fsync(file.fileno())
-            yield from _read_all(file, limits)
+            yield from _read_all(file, limits, restore=restore)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None

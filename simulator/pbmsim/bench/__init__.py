@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pbmsim.bench import image_and_beam, kernels, pipeline, settings_map
+from pbmsim.bench import archive, image_and_beam, kernels, pipeline, settings_map
 from pbmsim.bench.workload import Measurement, Workload
 
 
@@ -12,6 +12,9 @@ def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
     yield from pipeline.latency(workload)
     yield kernels.open_frame_memory(workload.counts, "memory for an open frame")
     if not quick:
+        yield pipeline.logbook_cost(workload, repeats=3)
+        yield from pipeline.ways_of_sending(workload, repeats=3)
+        yield from archive.recording_costs(workload)
         yield kernels.imperfect_detector(workload)
         yield from image_and_beam.image_and_beam(workload)
         yield from settings_map.other_settings()
