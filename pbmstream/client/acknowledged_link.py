@@ -24,6 +24,7 @@ _OPTIONS: dict[int, int] = {
     zmq.MAXMSGSIZE: 1 << 16,
     zmq.IMMEDIATE: 1,  # queue nothing for a processor that is not there
 }
+_SHARED_BYTES = 1 << 17  # larger payloads are not copied, or ZeroMQ would hold the window again
 _NOBLOCK = int(zmq.NOBLOCK)
 _STEP_S, _IDLE_STEP_S = 0.005, 0.02
 _SILENCE_S = 10.0  # a processor sends an ack each second, however busy it is
@@ -197,8 +198,9 @@ class AcknowledgedLink(Link):
         return PbmstreamError(f"the processor at {self.address} refused a message: {reason}")
 
     def _send_parts(self, parts: Sequence[bytes]) -> bool:
+        last = parts[-1] if len(parts[-1]) < _SHARED_BYTES else zmq.Frame(parts[-1], copy=False)
         self._mid_message = True
-        sent = try_send(self._connection.socket, parts, _NOBLOCK)
+        sent = try_send(self._connection.socket, (*parts[:-1], last), _NOBLOCK)
         self._mid_message = False
         return sent
 
