@@ -9,6 +9,7 @@ _FIT_REACH, _SHIFTS = 1.4, np.linspace(-1, 1, 81)  # in pulse widths
 _SHAPE_TOLERANCE = 0.04  # of the clipping level: pulses differ in shape by about this
 _LONGEST_CLIP = 20  # pulse widths: any longer is an overload, which hides whole pixels
 _SHORTEST_HOLD = 64  # samples: a noisy signal never repeats one value for so long
+_TALLEST = 6  # times the clipping level: the outer flanks of two pulses can fit one giant
 _MOST_BRIDGED = 1.5  # pulse widths
 
 
@@ -85,6 +86,7 @@ def restore(
     lone = (misfit < np.hypot(1.5 * noise, _SHAPE_TOLERANCE * level)) & (
         (known & (seen > level / 10)).sum(axis=1) >= 2
     )
+    lone &= fitted.max(axis=1) < _TALLEST * level
     own = (places >= spans[:, :1]) & (places < spans[:, 1:]) & lone[:, None]
     gains = np.maximum(fitted - seen, 0) * own
     added = gains.sum(axis=1)

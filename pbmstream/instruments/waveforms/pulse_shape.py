@@ -11,7 +11,7 @@ from pbmstream.instruments.waveforms.pulses import BLOCK, Pulses, find_all
 NO_PULSES = "the detector channel shows no pulses clear of its noise"
 _FEWEST_PULSES, _MOST_AVERAGED = 20, 1000
 _NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
-_FIRST_WIDTH = 4.0
+_NARROW = 4.0  # samples
 _REPEATS_IF_NOISY = 0.6  # the share of samples that equal the one before
 
 
@@ -48,7 +48,7 @@ def survey_pulses(voltage: np.ndarray) -> PulseShape:
     pieces = [each for each in np.array_split(voltage, 64) if len(each) > 1]
     repeats = [np.mean(each[1:4096] == each[:4096][:-1]) for each in pieces]
     noisy = bool(repeats and np.quantile(repeats, 0.1) < _REPEATS_IF_NOISY)
-    lost = [clipping.lost_stretches(each, noisy, 5 * _FIRST_WIDTH) for each in blocks]
+    lost = [clipping.lost_stretches(each, noisy, 5 * _NARROW) for each in blocks]
     signal = np.concatenate([clipping.centre(*each, 1) for each in zip(blocks, lost, strict=True)])
     sample = signal[:: 1 + len(signal) // (1 << 21)].copy()
     low, high = np.quantile(sample, (0.0005, 0.9995))
@@ -61,8 +61,8 @@ def survey_pulses(voltage: np.ndarray) -> PulseShape:
         clipping.clipping_level(signal[at : at + BLOCK], noise)
         for at in range(0, len(signal), BLOCK)
     )
-    width = _FIRST_WIDTH
-    for _ in range(2):  # the second pass smooths as the first one's width asks
+    width = _rough_width(signal, 2 * smallest)
+    for _ in range(2):  # each pass smooths as the width so far asks
         pulses = find_all(signal, smallest, 1, width)
         lone = pulses.part((pulses.shared == 0) & (pulses.heights < 0.95 * level))
         if np.count_nonzero(lone.heights > 2 * smallest) < _FEWEST_PULSES:
@@ -81,6 +81,16 @@ def survey_pulses(voltage: np.ndarray) -> PulseShape:
         return shape
     pulses = find_all(np.concatenate([repair(b, shape).signal for b in blocks]), smallest, 1, width)
     return shape._replace(heights=pulses.heights[pulses.shared == 0])
+
+
+def _rough_width(signal: np.ndarray, clear: float) -> float:
+    """How long the pulses stay clear of the noise. Noise breaks a wide pulse's flanks into many
+    short runs, so each run counts by its length."""
+    lengths = np.sort(np.diff(clipping.runs(signal > clear)).ravel())
+    lengths = lengths[: int(0.99 * len(lengths))]  # without steps in the baseline
+    if not len(lengths):
+        return _NARROW
+    return max(_NARROW, float(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]) / 2)
 
 
 def _template(signal: np.ndarray, pulses: Pulses, width: float) -> np.ndarray:

@@ -58,6 +58,14 @@ def test_clipped_pulses_keep_their_electrons(pulse, way):
     assert not warnings
 
 
+def test_a_pulse_a_hundred_samples_wide_is_not_split_by_noise():
+    wide = np.exp(-0.5 * (np.arange(-160, 161) / 40) ** 2)
+    voltage = record(lines(200), eta=3.0, pulse=wide, dose=0.2)[0][0]
+    shape = survey_pulses(voltage + np.random.default_rng(1).normal(0, 0.006, len(voltage)))
+    assert shape.width == pytest.approx(wide.sum(), rel=0.05)
+    assert fit_gain(shape).volts_per_electron == pytest.approx(VOLTS, rel=0.05)
+
+
 def test_the_gain_is_fitted_through_clipping():
     trace, _ = record(lines(4 * ROWS))
     fit = fit_gain(survey_pulses(trace[0].clip(max=0.02 + 3.4 * VOLTS)))
