@@ -15,6 +15,8 @@ _MOST_BRIDGED = 1.5  # pulse widths
 
 def runs(flags: np.ndarray) -> np.ndarray:
     """(k, 2): where each run of true flags starts and stops."""
+    if not flags.any():
+        return np.empty((0, 2), int)
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
