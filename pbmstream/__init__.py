@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from pbmstream import estimators
     from pbmstream.client.sender import Sender
     from pbmstream.client.subscriber import Subscriber
-    from pbmstream.estimators.dose.beam_model import BeamModel
+    from pbmstream.estimators.beam_models.model import BeamModel
     from pbmstream.estimators.laws.detector import Detector
     from pbmstream.frames.result import Result
     from pbmstream.protocol.scan import Scan
@@ -37,7 +37,7 @@ __all__ = [
 
 # Loaded on first use: numba takes a second to import, and `pbmstream --help` must not wait for it.
 _HOMES = {
-    "BeamModel": "estimators.dose.beam_model",
+    "BeamModel": "estimators.beam_models.model",
     "Detector": "estimators.laws.detector",
     "Result": "frames.result",
     "Scan": "protocol.scan",

@@ -12,9 +12,9 @@ import msgspec
 from pbmstream import units
 from pbmstream.errors import InputError, about
 from pbmstream.estimators.counts.validation import as_positive
+from pbmstream.frames.dose_totals.target import Target
 from pbmstream.frames.integrator import as_group_size
 from pbmstream.frames.settings import DETECTOR_WORDS, Settings
-from pbmstream.frames.target import Target
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.storage.profiles import resolve_detector
 from pbmstream.text import as_file_name, printable

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pbmstream.estimators.dose.beam_model import BeamModel, scaled_beam
+from pbmstream.estimators.beam_models.model import BeamModel, scaled_beam
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.counts import validation
 from pbmstream.estimators.counts.histograms import Histograms, reduce_counts
-from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.image.closed_forms import lambert_correction, quotient_mode
 from pbmstream.estimators.image.trml import solve_trml
 from pbmstream.estimators.laws.ideal import neyman

@@ -13,7 +13,7 @@ import numpy as np
 
 from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.formats.exporters import check_choice, export
-from pbmstream.frames.delivery import dose_per_frame
+from pbmstream.frames.dose_totals.delivery import dose_per_frame
 from pbmstream.frames.result import LAYERS, Result
 from pbmstream.frames.summary import describe_result, detector_in_words, pixel_times, summarise
 from pbmstream.protocol.scan import reorder_rows

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.bursts import burst_moments
 from pbmstream.estimators.detector.calibration import IDEAL, Calibration, Profile
 from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics import misfits
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.methods import detector_choice, selection
 from pbmstream.estimators.methods.interface import FrameCounts, joined_counts

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.image.drift import overlap
 from pbmstream.estimators.methods.integration import Exposure, joint_trml, typical_frame
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
 from pbmstream.frames.alignment import find_shifts
-from pbmstream.frames.delivery import summed_tally
+from pbmstream.frames.dose_totals.delivery import summed_tally
 from pbmstream.frames.group_detector import with_one_detector
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result

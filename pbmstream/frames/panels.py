@@ -6,7 +6,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.frames import denoising
-from pbmstream.frames.delivery import dose_per_frame, frames_per_pixel
+from pbmstream.frames.dose_totals.delivery import dose_per_frame, frames_per_pixel
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import summarise
 from pbmstream.frames.thinning import contrast, dose_limits

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream._version import __version__
+from pbmstream.estimators.beam_models.model import BeamHints, pixel_steps
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
 from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics.misfits import DETECTOR_MISMATCH, INSTRUMENT
-from pbmstream.estimators.dose.beam_model import BeamHints, pixel_steps
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.interface import CountLaw
 from pbmstream.estimators.methods import selection

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.frames.denoising import denoised_eta
-from pbmstream.frames.tally import Tally
+from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.protocol.scan import Scan
 
 if TYPE_CHECKING:

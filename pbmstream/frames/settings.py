@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts import validation
 from pbmstream.estimators.detector.calibration import IDEAL, LEARN, Calibration, Profile
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.laws.detector import Detector
 from pbmstream.estimators.methods import selection
 from pbmstream.protocol.scan import Scan

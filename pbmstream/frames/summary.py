@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pbmstream.estimators.laws.detector import describe_detector
-from pbmstream.frames.delivery import dose_per_frame, frame_tally, lit_mask
+from pbmstream.frames.dose_totals.delivery import dose_per_frame, frame_tally, lit_mask
+from pbmstream.frames.dose_totals.tally import Z95, Tally
 from pbmstream.frames.result import Result
-from pbmstream.frames.tally import Z95, Tally
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 

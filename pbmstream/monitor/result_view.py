@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbmstream.formats.exporters import check_choice, export, export_path
-from pbmstream.frames.delivery import dose_per_frame, lit_mask
+from pbmstream.frames.dose_totals.delivery import dose_per_frame, lit_mask
 from pbmstream.frames.panels import panel
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import pixel_times, result_facts

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.frames.alarm_advice import advice_for
 from pbmstream.frames.alarms import still_raised_note
+from pbmstream.frames.alarms.advice import advice_for
 from pbmstream.frames.thinning import contrast, dose_limits
 from pbmstream.monitor.model import Model, StreamView
 from pbmstream.storage.logbook.episodes import describe_extent

@@ -9,8 +9,8 @@ from rich.text import Text
 
 from pbmstream.estimators.laws.detector import PARAMETERS
 from pbmstream.frames.alarms import STREAM_ENDED
+from pbmstream.frames.dose_totals.tally import describe_totals
 from pbmstream.frames.summary import describe_beam
-from pbmstream.frames.tally import describe_totals
 from pbmstream.monitor.model import Model
 from pbmstream.protocol.publications import Publication
 from pbmstream.storage.logbook.episodes import describe_duration

@@ -11,10 +11,10 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.diagnostics.misfits import NO_BURSTS
 from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.alarms import STREAM_ENDED, TARGET_DOSE, TARGET_UNTRACKED, AlarmStates
-from pbmstream.frames.dose_account import DoseAccount
+from pbmstream.frames.dose_totals.account import DoseAccount
+from pbmstream.frames.dose_totals.tally import Interval, StreamDose
+from pbmstream.frames.dose_totals.target import Target
 from pbmstream.frames.frame import Block
-from pbmstream.frames.tally import Interval, StreamDose
-from pbmstream.frames.target import Target
 from pbmstream.logs import Throttle
 from pbmstream.protocol.publications import Publication
 from pbmstream.server.logbook_keeper import MOST_STREAMS

@@ -8,9 +8,9 @@ from collections import deque
 from pathlib import Path
 
 from pbmstream.frames.alarms import Alarm
-from pbmstream.frames.dose_account import ResultTotals
+from pbmstream.frames.dose_totals.account import ResultTotals
+from pbmstream.frames.dose_totals.tally import StreamDose
 from pbmstream.frames.result import Result
-from pbmstream.frames.tally import StreamDose
 from pbmstream.logs import Throttle
 from pbmstream.storage.logbook import reading, writing
 from pbmstream.storage.logbook.catch_up import read_batch, unread_files

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pbmstream.config import Config
 from pbmstream.estimators.diagnostics.misfits import MISFITS
 from pbmstream.frames import alarms, reports
+from pbmstream.frames.alarms.beam import BeamAlarms
 from pbmstream.frames.assembler import (
     Added,
     Assembler,
@@ -18,7 +19,6 @@ from pbmstream.frames.assembler import (
     Skipped,
     Started,
 )
-from pbmstream.frames.beam_alarms import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle

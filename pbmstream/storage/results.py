@@ -13,11 +13,11 @@ import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.errors import InputError
-from pbmstream.estimators.dose.beam_model import BeamModel
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
+from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
 from pbmstream.frames.summary import detector_in_words, summarise
-from pbmstream.frames.tally import Tally
 from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.paths import new_file, stream_folder

@@ -8,8 +8,8 @@ import numpy as np
 
 from pbmsim.beam_traces import BeamTrace
 from pbmstream.errors import InputError
+from pbmstream.estimators.beam_models.model import BeamModel, decay
 from pbmstream.estimators.counts import validation
-from pbmstream.estimators.dose.beam_model import BeamModel, decay
 from pbmstream.estimators.jit import kernel
 
 KINDS = ("ar1", "steady", "step", "decay", "hum", "blanking", "flicker")

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pbmsim.microscope import SimulatedFrame
+from pbmstream.estimators.beam_models.model import BeamModel
+from pbmstream.estimators.beam_models.smoother import Readings, smooth
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.dose.readings import read_dose
-from pbmstream.estimators.dose.smoother import Readings, smooth
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
 from pbmstream.estimators.laws.interface import ideal_law

@@ -7,9 +7,9 @@ from pbmsim.beams import Beam
 from pbmsim.detectors import DetectorFaults
 from pbmstream import reconstruct
 from pbmstream.frames import alarms
-from pbmstream.frames.alarm_advice import ADVICE
 from pbmstream.frames.alarms import AlarmStates
-from pbmstream.frames.beam_alarms import BeamAlarms
+from pbmstream.frames.alarms.advice import ADVICE
+from pbmstream.frames.alarms.beam import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings

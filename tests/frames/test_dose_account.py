@@ -4,12 +4,12 @@ import pytest
 from pbmsim.beams import Beam
 from pbmsim.detectors import DetectorFaults
 from pbmstream import InputError, Scan
-from pbmstream.frames.dose_account import DoseAccount
+from pbmstream.frames.dose_totals.account import DoseAccount
+from pbmstream.frames.dose_totals.tally import StreamDose
+from pbmstream.frames.dose_totals.target import Target
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
-from pbmstream.frames.tally import StreamDose
-from pbmstream.frames.target import Target
 from support import simulate
 
 

@@ -6,11 +6,11 @@ import pytest
 from pbmsim.beams import Beam
 from pbmstream import BeamModel, reconstruct
 from pbmstream.estimators.laws.detector import Detector
-from pbmstream.frames.delivery import summed_tally
+from pbmstream.frames.dose_totals.delivery import summed_tally
+from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.frames.panels import panel
 from pbmstream.frames.result import LAYERS
 from pbmstream.frames.summary import describe_beam, result_facts, summarise
-from pbmstream.frames.tally import Tally
 from support import simulate
 
 

@@ -137,7 +137,7 @@ def warning_kinds():
     kinds, package = set(), ROOT / "pbmstream"
     sources = [*package.glob("estimators/diagnostics/*.py"), *package.glob("frames/*.py")]
     for source in sources:
-        if source.stem in ("summary", "beam_alarms"):  # their texts are no warnings
+        if source.stem == "summary":  # its texts are no warnings
             continue
         for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Constant) and isinstance(node.value, str):

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.estimators.laws.detector import Detector
+from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.frames.result import LAYERS
-from pbmstream.frames.tally import Tally
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result

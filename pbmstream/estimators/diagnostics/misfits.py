@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamHints, BeamModel
 from pbmstream.estimators.counts.bursts import above_dark, is_hot
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.diagnostics.dwell_profile import unevenness
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.jit import kernel, unsigned
 

@@ -1,4 +1,1 @@
-"""The beam: readings of the dose, the models of its wander, their fit, and the smoother.
-
-A new beam model belongs here.
-"""
+"""Readings of the dose from counts: by pixel, by pool and by pairs, and what they can't see."""

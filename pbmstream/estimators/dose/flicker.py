@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.dose.pools import ENOUGH_BURSTS
 from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.laws.interface import CountLaw

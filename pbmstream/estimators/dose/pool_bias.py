@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.dose.beam_model import BeamModel
 from pbmstream.estimators.dose.flicker import scatter_of_totals
 from pbmstream.estimators.dose.pairs import count_pairs
 from pbmstream.estimators.dose.pools import ENOUGH_BURSTS, POOL_BURSTS

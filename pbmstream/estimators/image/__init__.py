@@ -1,1 +1,1 @@
-"""The yield at a given dose: TRML with its error, and the closed forms."""
+"""The image: TRML with its error, the closed forms, denoising, and the drift between frames."""

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.choice import choose_beam_model, row_period
+from pbmstream.estimators.beam_models.model import BeamHints, BeamModel
+from pbmstream.estimators.beam_models.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.wander import Wander
+from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.dose.beam_fit import Fit, fit_beam
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel
-from pbmstream.estimators.dose.model_choice import choose_beam_model, row_period
 from pbmstream.estimators.dose.pairs import (
     Pairs,
     count_pairs,
@@ -17,8 +19,6 @@ from pbmstream.estimators.dose.pairs import (
 )
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool_edges, pool_frame
 from pbmstream.estimators.dose.readings import read_dose, residual_bias
-from pbmstream.estimators.dose.smoother import Readings, smooth
-from pbmstream.estimators.dose.wander import Wander
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel, unsigned

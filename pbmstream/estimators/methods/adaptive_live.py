@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamHints, decay
+from pbmstream.estimators.beam_models.smoother import Readings
+from pbmstream.estimators.beam_models.wander_fit import fit_beam
 from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments, moments, rough_dose
 from pbmstream.estimators.counts.histograms import Histograms, window
-from pbmstream.estimators.dose.beam_fit import fit_beam
-from pbmstream.estimators.dose.beam_model import BeamHints, decay
 from pbmstream.estimators.dose.pairs import FEWEST_GROUPS, shortfall
 from pbmstream.estimators.dose.pools import MOSTLY_UNPOOLED, pool, pool_edges
 from pbmstream.estimators.dose.readings import read_dose, residual_bias
 from pbmstream.estimators.dose.silence import silence_variance
-from pbmstream.estimators.dose.smoother import Readings
 from pbmstream.estimators.jit import helper, kernel, unsigned
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 from pbmstream.estimators.laws.moments import MomentFactors, ideal_moments

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.bursts import BurstMoments
 from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.detector.learning import (
@@ -16,7 +17,6 @@ from pbmstream.estimators.detector.learning import (
 from pbmstream.estimators.detector.sample import conditions_of
 from pbmstream.estimators.detector.scale import errors_of, scale_slopes
 from pbmstream.estimators.diagnostics import detector_misfits
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import law_for

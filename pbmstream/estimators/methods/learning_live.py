@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.bursts import burst_moments
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
 from pbmstream.estimators.detector.calibration import Calibration
@@ -17,7 +18,6 @@ from pbmstream.estimators.detector.learning import (
 )
 from pbmstream.estimators.detector.sample import conditions_of
 from pbmstream.estimators.detector.scale import errors_of, scale_slopes
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import law_for
 from pbmstream.estimators.methods.adaptive_live import AdaptiveLive

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.beam_models.model import BeamHints, BeamModel, scaled_beam
 from pbmstream.estimators.counts.bursts import BurstMoments, burst_moments
 from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.detector.burst_pairs import largest_usual_count
@@ -13,7 +14,6 @@ from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.diagnostics.detector_misfits import not_ideal_warning
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel, scaled_beam
 from pbmstream.estimators.dose.flicker import unresolved_variance
 from pbmstream.estimators.dose.pool_bias import mixed_yield_bias
 from pbmstream.estimators.dose.silence import widen_in_silence, without_dark_stretches

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from pbmstream.estimators.beam_models.model import BeamModel, decay, pixel_steps
 from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.dose.beam_model import BeamModel, decay, pixel_steps
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel

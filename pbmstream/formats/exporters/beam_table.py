@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pbmstream.frames.delivery import dose_per_frame
+from pbmstream.frames.dose_totals.delivery import dose_per_frame
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import pixel_times
 from pbmstream.protocol.scan import reorder_rows

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
-from pbmstream.frames.delivery import dose_per_frame, lit_mask
+from pbmstream.frames.dose_totals.delivery import dose_per_frame, lit_mask
 from pbmstream.frames.panels import panel
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import describe_result, pixel_times

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pbmstream.errors import InputError
-from pbmstream.frames.tally import Interval, describe_totals
+from pbmstream.frames.dose_totals.tally import Interval, describe_totals
 from pbmstream.monitor.report.stability import AllanPoint, Series, allan_deviation, beam_series
 from pbmstream.storage.logbook import reading
 from pbmstream.storage.logbook.database import Database, note, tuples

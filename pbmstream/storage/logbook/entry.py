@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbmstream.frames.tally import FieldOfView, Tally
+from pbmstream.frames.dose_totals.tally import FieldOfView, Tally
 
 SEGMENTS = 16  # equal parts of a frame, whose mean doses give the stability within it
 

@@ -6,8 +6,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pbmstream.frames.alarm_advice import advice_for
 from pbmstream.frames.alarms import PROCESSOR_STOPPED, Alarm, still_raised_note
+from pbmstream.frames.alarms.advice import advice_for
 from pbmstream.storage.alarm_log import alarms_after
 from pbmstream.storage.logbook.database import Database, note, scalar, set_note
 

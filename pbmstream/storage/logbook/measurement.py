@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.frames.delivery import frame_tally, lit_mask
+from pbmstream.frames.dose_totals.delivery import frame_tally, lit_mask
+from pbmstream.frames.dose_totals.tally import FieldOfView
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import detector_in_words, means_by_row, summary_of
-from pbmstream.frames.tally import FieldOfView
 from pbmstream.frames.thinning import thinning_factor
 from pbmstream.storage.logbook.database import BEAM_STEPS_S
 from pbmstream.storage.logbook.entry import SEGMENTS, Entry

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbmstream.frames.tally import FieldOfView, StreamDose, Tally
+from pbmstream.frames.dose_totals.tally import FieldOfView, StreamDose, Tally
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, note, scalar, tuples
 
 _STREAM = "(SELECT id FROM streams WHERE name = ?)"

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.frames.tally import Tally
+from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, scalar, set_note
 from pbmstream.storage.logbook.entry import Entry
 

@@ -12,8 +12,8 @@ from pbmsim.specimens import procedural, scaled
 from pbmsim.study.beam_models import HUMMING, SWITCHING
 from pbmsim.study.drift import FRAMES, faint_frames
 from pbmstream import reconstruct
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.methods import adaptive
 from pbmstream.frames.integrator import integrate
 

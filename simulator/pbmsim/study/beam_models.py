@@ -12,8 +12,8 @@ from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import USUAL_DWELL_S, Microscope
 from pbmsim.specimens import centre, scaled
 from pbmsim.study.plan import Plan, Scores, Table
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.methods import adaptive
 

@@ -10,8 +10,8 @@ from pbmsim.comparison import mse
 from pbmsim.examples import EXAMPLES, PAPER_WRONG_CORRELATION
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmstream import estimators, reconstruct
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.dose.beam_model import BeamHints
 from pbmstream.estimators.methods import adaptive, sequential
 from pbmstream.formats.exporters.figures import show_image
 from pbmstream.frames.thinning import contrast

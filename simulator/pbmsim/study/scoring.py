@@ -10,7 +10,7 @@ from pbmsim.comparison import coverage, mse
 from pbmsim.examples import Example
 from pbmsim.study.plan import Scores
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators.dose.beam_model import BeamHints
+from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.methods import adaptive, sequential
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack

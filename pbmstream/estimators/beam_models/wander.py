@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pbmstream.estimators.dose.beam_fit import Fit, fit_beam
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel, decay
-from pbmstream.estimators.dose.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.model import BeamHints, BeamModel, decay
+from pbmstream.estimators.beam_models.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
 from pbmstream.estimators.jit import kernel
 
 _FIT_SAMPLES = 8192

@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 
 from pbmstream.estimators.methods.interface import LiveRows
-from pbmstream.frames.delivery import lit_tally, silence_length, silent_pixels, unseen_margin
+from pbmstream.frames.dose_totals.delivery import (
+    lit_tally,
+    silence_length,
+    silent_pixels,
+    unseen_margin,
+)
+from pbmstream.frames.dose_totals.tally import FieldOfView, StreamDose, Tally
 from pbmstream.frames.frame import Block
-from pbmstream.frames.tally import FieldOfView, StreamDose, Tally
 
 _MOST_UNREFINED = 4096  # frames; one whose result never comes keeps its live estimate
 _LIVE_BIAS = 0.01  # the live filter's, beyond a result's

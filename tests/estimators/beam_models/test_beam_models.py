@@ -7,12 +7,12 @@ from scipy import linalg, signal
 from pbmsim.comparison import coverage, mse
 from pbmsim.specimens import procedural, scaled
 from pbmstream import Scan, reconstruct
+from pbmstream.estimators.beam_models import two_level
+from pbmstream.estimators.beam_models.model import BeamHints
+from pbmstream.estimators.beam_models.smoother import Readings
+from pbmstream.estimators.beam_models.wander import regress
+from pbmstream.estimators.beam_models.wander_fit import Fit
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.dose import two_level
-from pbmstream.estimators.dose.beam_fit import Fit
-from pbmstream.estimators.dose.beam_model import BeamHints
-from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.dose.wander import regress
 from pbmstream.estimators.methods import adaptive
 from support import outside_data
 

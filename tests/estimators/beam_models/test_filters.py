@@ -4,9 +4,9 @@ import pytest
 
 from pbmsim.comparison import mse
 from pbmstream import BeamModel, estimators
-from pbmstream.estimators.dose.beam_fit import _filter_sums
-from pbmstream.estimators.dose.beam_model import pixel_steps
-from pbmstream.estimators.dose.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.model import pixel_steps
+from pbmstream.estimators.beam_models.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.wander_fit import _filter_sums
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
 from pbmstream.estimators.methods import sequential
 from support import simulate

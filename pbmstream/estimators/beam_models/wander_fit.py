@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.dose.beam_model import BeamHints, BeamModel, decay
-from pbmstream.estimators.dose.smoother import Readings
+from pbmstream.estimators.beam_models.model import BeamHints, BeamModel, decay
+from pbmstream.estimators.beam_models.smoother import Readings
 from pbmstream.estimators.jit import kernel, unsigned
 
 _STRETCHES = 32

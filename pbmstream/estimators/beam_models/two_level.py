@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.dose.wander import Wander, learn_wander, regress
+from pbmstream.estimators.beam_models.smoother import Readings
+from pbmstream.estimators.beam_models.wander import Wander, learn_wander, regress
 from pbmstream.estimators.jit import kernel
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 4096  # of the smoothed dose, for the first look

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.estimators.dose.hum import Hum, find_hum
-from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.dose.two_level import TwoLevels, find_two_levels
-from pbmstream.estimators.dose.wander import Wander
+from pbmstream.estimators.beam_models.hum import Hum, find_hum
+from pbmstream.estimators.beam_models.smoother import Readings
+from pbmstream.estimators.beam_models.two_level import TwoLevels, find_two_levels
+from pbmstream.estimators.beam_models.wander import Wander
 
 _STRETCHES, _LIKENESS = 1024, 0.85  # over which dose and yield are compared; a correlation
 _LOWEST_SHARE = 0.25  # of the wander's dose, which keeps a Gaussian model's dose positive

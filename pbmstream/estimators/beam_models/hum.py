@@ -6,8 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from pbmstream.estimators.dose.smoother import Readings
-from pbmstream.estimators.dose.wander import LINE_TERMS, Regression, Wander, learn_wander, regress
+from pbmstream.estimators.beam_models.smoother import Readings
+from pbmstream.estimators.beam_models.wander import (
+    LINE_TERMS,
+    Regression,
+    Wander,
+    learn_wander,
+    regress,
+)
 from pbmstream.estimators.jit import kernel, unsigned
 
 _MOST_LINES = 4  # mains and its strongest harmonics

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pbmstream.frames.dose_totals.tally import Z95, Tally
 from pbmstream.frames.result import Result
-from pbmstream.frames.tally import Z95, Tally
 from pbmstream.protocol.scan import reorder_rows
 
 SHORTEST_SILENCE = 16  # pixels

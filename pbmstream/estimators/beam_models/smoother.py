@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.dose.beam_model import decay
+from pbmstream.estimators.beam_models.model import decay
 from pbmstream.estimators.jit import kernel
 
 _TINY = 1e-100  # keeps a beam with no variance from dividing by zero

@@ -1,4 +1,7 @@
-"""Alarms: raised at once, and cleared only once their cause has stayed away."""
+"""Alarms: raised at once, and cleared only once their cause has stayed away.
+
+A new alarm gets its kind here, its words in `advice`, and its trigger in a module such as `beam`.
+"""
 
 from dataclasses import dataclass, replace
 

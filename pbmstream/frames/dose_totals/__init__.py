@@ -1,0 +1,1 @@
+"""The particles that a frame or a stream delivered, and the target that they count towards."""
