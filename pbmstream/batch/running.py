@@ -17,7 +17,7 @@ from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.refinement import Refined, fingerprint
 from pbmstream.frames.result import Result
-from pbmstream.frames.summary import describe_beam, detector_in_words, summarise
+from pbmstream.frames.summary import beam_kind_in_words, describe_beam, detector_in_words, summarise
 from pbmstream.storage.paths import candidates, export_candidates
 from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
 
@@ -109,6 +109,8 @@ def _deliver(
     text = f"{path}: {describe_beam(summarise(result))}"
     if result.measured and result.method == "sequential":
         text += " (the correlation is the given one)"
+    if kind := beam_kind_in_words(result):
+        text += f"; it {kind}"
     if not result.detector.is_ideal:
         text += f"; detector: {detector_in_words(result)}"
     for name in batch.formats:

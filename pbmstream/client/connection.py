@@ -23,6 +23,12 @@ _WATCHED = (
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_CONNECT_RETRIED
 )
+_PORT_ADVICE: dict[int, str] = {
+    zmq.PUSH: ". This sender is plain: the port of `serve --acknowledged` needs acknowledged=True, "
+    "or --acknowledged",
+    zmq.DEALER: ". This sender is acknowledged: it needs the port of `serve --acknowledged`, and "
+    "not that of --listen",
+}
 
 
 class Connection:
@@ -86,6 +92,7 @@ class Connection:
             raise PbmstreamError(
                 f"{self.address} refused the connection: check the port, that both sides use keys "
                 "or neither, and that the processor allows this key"
+                + _PORT_ADVICE.get(self._kind, "")
             )
         # A port forwarder with nothing behind it hangs up too, but without a word. The processor
         # may have started just now, so an answer counts only if further handshakes fail.

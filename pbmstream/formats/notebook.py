@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pbmstream.errors import InputError, PbmstreamError
-from pbmstream.formats.exporters import check_choice, export
+from pbmstream.formats.exporters import check_choice, export, layer_named
 from pbmstream.frames.dose_totals.delivery import dose_per_frame
 from pbmstream.frames.result import LAYERS, Result
 from pbmstream.frames.summary import describe_result, detector_in_words, pixel_times, summarise
@@ -59,6 +59,7 @@ def describe(result: Result) -> str:
 def plot(result: Result, layer: str) -> "Figure":
     from pbmstream.formats.exporters.paper_figure import draw
 
+    layer = layer_named(layer)
     # For a program that uses pyplot, make the figure there, so that its `show` finds it.
     pyplot = sys.modules.get("matplotlib.pyplot")
     return draw(result, layer, pyplot.figure) if pyplot else draw(result, layer)

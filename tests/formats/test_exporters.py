@@ -10,7 +10,7 @@ from rsciio import hspy
 from rsciio import tiff as rosetta_tiff
 
 from pbmstream import reconstruct
-from pbmstream.formats.exporters import export
+from pbmstream.formats.exporters import export, export_path
 from pbmstream.storage.results import write_result
 from support import HOSTILE, run_cli
 
@@ -77,3 +77,16 @@ def test_a_folder_of_results_is_exported_under_each_streams_name(tmp_path, resul
     for name in "ab":
         image = tifffile.imread(tmp_path / "both" / name / "frame-conventional.tif")
         np.testing.assert_allclose(image, result.total / result.dose.mean(), rtol=1e-6)
+
+
+def test_the_layer_yield_is_eta(tmp_path, result):
+    path = result.save(tmp_path / "a.tif", "yield")
+    np.testing.assert_array_equal(tifffile.imread(path), result.eta)
+    assert export_path(tmp_path / "a.h5", "tiff", "yield") == tmp_path / "a.tif"
+
+
+def test_a_denoised_panel_says_where_to_measure(result):
+    (axes,) = [
+        each for each in result.plot("denoised").axes if "Denoised" in each.get_title("left")
+    ]
+    assert axes.get_xlabel().endswith("belong to the undenoised yield")

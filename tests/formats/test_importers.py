@@ -11,6 +11,7 @@ from pbmsim.counts import draw_counts
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.batch.jobs import BatchOptions
 from pbmstream.batch.local import run_locally
+from pbmstream.batch.reading import file_frames
 from pbmstream.formats.importers import (
     ImportOptions,
     containers,
@@ -19,6 +20,7 @@ from pbmstream.formats.importers import (
     sampling,
     unpacking,
 )
+from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
 from support import assert_same_final, outside_data, simulate
@@ -208,6 +210,14 @@ def test_axes_that_the_counts_contradict_and_idle_options_get_notes(tmp_path, co
     idle, doubt = read(tmp_path / "a.npy", axes="nyx", subacquisitions=5)[1]
     assert idle.startswith("--subacquisitions had no effect")
     assert doubt.startswith("check --axes nyx")
+
+
+@pytest.mark.parametrize(("axes", "doubted"), [("yxn", False), ("nyx", True)])
+def test_a_doubt_about_the_axes_stays_with_the_result(tmp_path, counts, axes, doubted):
+    np.save(tmp_path / "a.npy", counts)
+    (frame,) = file_frames(tmp_path / "a.npy", ImportOptions(axes=axes), print)
+    warnings = refine_offline(frame, Settings()).result.warnings
+    assert any(f"check --axes {axes}" in warning for warning in warnings) == doubted
 
 
 def test_hdf5_links_are_followed_and_each_dataset_is_one_candidate(tmp_path, counts):

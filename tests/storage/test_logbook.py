@@ -19,6 +19,7 @@ from pbmstream.storage.logbook import reading, writing
 from pbmstream.storage.logbook.database import open_logbook
 from pbmstream.storage.logbook.episodes import episodes
 from pbmstream.storage.logbook.measurement import read_entry
+from pbmstream.storage.results import result_path, write_result
 from rigs import running
 from support import ROOT, simulate, wait_until
 
@@ -59,6 +60,11 @@ def first_rows(result, rows):
     return replace(result, valid=~missing, **layers)
 
 
+def take_in(out, path):
+    with open_logbook(out, write=True) as database:
+        writing.add_entries(database, out, [read_entry(out, path)])
+
+
 def all_episodes(out):
     with open_logbook(out) as database:
         return episodes(database, None, -math.inf, math.inf, 100)[0][::-1]
@@ -74,6 +80,44 @@ def test_each_exposure_counts_once_however_many_results_it_has(out, steady):
     assert [row["counted"] for row in rows].count("1") == 2
     assert len(rows) == 5
     assert frames_delivered(out) == (2, 2)
+
+
+def later_rows(result, first):
+    missing = (np.arange(32) < first)[:, None] & result.valid
+    layers = {name: np.where(missing, np.nan, getattr(result, name)) for name in LAYERS}
+    return replace(result, valid=~missing, **layers)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0)])
+@pytest.mark.parametrize("restart_s", [3, 4])  # queued rows may all arrive in the last instant
+def test_the_parts_of_a_rejoined_frame_add_nothing_to_it(out, steady, order, restart_s):
+    results = [
+        (first_rows(steady, 16), 0, 1),
+        (later_rows(steady, 16), restart_s, 4 - restart_s),
+        (steady, 0, 4),
+    ]
+    for result, start_s, seconds in (results[index] for index in order):
+        path = store(out, result, start_s=START_S + start_s, seconds=seconds)
+        take_in(out, path)
+    assert frames_delivered(out) == (1, 1)
+
+
+def test_a_scan_that_begins_as_an_aborted_one_ends_counts_too(out, steady):
+    take_in(out, store(out, first_rows(steady, 16)))
+    take_in(out, store(out, steady, start_s=START_S + 1))
+    assert frames_delivered(out) == (1.5, 1.5)
+
+
+def test_a_corrected_dwell_corrects_an_imported_frames_times(out, steady):
+    for dwell_s in (2.0, 2e-6):
+        result = replace(steady, scan=replace(steady.scan, dwell_s=dwell_s), started="", ended="")
+        path = write_result(result, result_path(out, "run", 0))
+        take_in(out, path)
+    with open_logbook(out) as database:
+        (first_s,) = database.execute("SELECT first_s FROM fields").fetchone()
+        table = reading.beam_table(database, "run", first_s - 5000, first_s - 400)[0]
+    assert first_s == pytest.approx(path.stat().st_mtime - 32 * 64 * 2e-6, abs=1e-3, rel=0)
+    assert len(table) == 0
 
 
 def test_a_partial_result_that_is_completed_in_place_counts_once(out, steady):

@@ -39,13 +39,17 @@ def _canonical(name: str) -> str:
     return _OTHER_NAMES.get(name, name)
 
 
+def layer_named(name: str) -> str:
+    return "eta" if name == "yield" else name
+
+
 def check_choice(formats: Iterable[str], layer: str = "eta") -> tuple[str, ...]:
     """Return the formats by their names in FORMATS, each once."""
     names = [name for given in formats for name in given.split(",")]
     for name in names:
         if _canonical(name) not in FORMATS:
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
-    if layer not in EXPORTED_LAYERS:
+    if layer_named(layer) not in EXPORTED_LAYERS:
         raise InputError(f"layer must be one of {', '.join(EXPORTED_LAYERS)}, not {layer!r}")
     return tuple(dict.fromkeys(map(_canonical, names)))
 
@@ -69,7 +73,7 @@ def format_of_file(out: Path | None, formats: tuple[str, ...]) -> str | None:
 
 def _ending(format_name: str, layer: str) -> str:
     kind = FORMATS[_canonical(format_name)]
-    return (f"-{layer}" if layer != "eta" and kind.shows_a_layer else "") + kind.ending
+    return (f"-{layer}" if layer_named(layer) != "eta" and kind.shows_a_layer else "") + kind.ending
 
 
 def export_path(result_file: Path, format_name: str, layer: str = "eta") -> Path:
@@ -90,5 +94,5 @@ def export(result: Result, format_name: str, wanted: Path, layer: str = "eta") -
     kind = FORMATS[_canonical(format_name)]
     write = getattr(import_module(f"{__name__}.{kind.module}"), kind.function)
     with new_export(wanted) as target:
-        write(result, target.temporary, *([layer] if kind.shows_a_layer else []))
+        write(result, target.temporary, *([layer_named(layer)] if kind.shows_a_layer else []))
     return target.path

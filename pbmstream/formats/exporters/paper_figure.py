@@ -6,8 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from pbmstream.formats.exporters.captions import captioned_panel
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
-from pbmstream.frames.panels import panel
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import describe_beam, summarise
 from pbmstream.text import printable
@@ -36,7 +36,7 @@ def draw(result: Result, layer: str = "eta", new: Callable[..., Figure] = Notebo
     names = ["conventional", "eta"] if result.measured else ["conventional"]
     if layer not in ("conventional", "eta"):
         names.append(layer)
-    panels = [panel(result, name) for name in names]
+    panels = [captioned_panel(result, name) for name in names]
     scan, (beside, above) = result.scan, _MARGINS_INCHES
     bars = len({(each.unit, each.limits) for each in panels})
     width = (_WIDTH_INCHES - beside * bars) / max(len(panels), 2)

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pbmstream.formats.exporters.captions import captioned_panel
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
 from pbmstream.frames.dose_totals.delivery import dose_per_frame, lit_mask
-from pbmstream.frames.panels import panel
 from pbmstream.frames.result import Result
 from pbmstream.frames.summary import describe_result, pixel_times
 from pbmstream.instruments.waveforms.calibration import GainFit
@@ -35,7 +35,7 @@ def write_report(result: Result, path: Path, layer: str = "eta") -> None:
     if not result.measured:
         names = ["conventional"] + [layer] * (not usual)
     for axes, name in zip(images, names, strict=False):
-        each = panel(result, name)
+        each = captioned_panel(result, name)
         shown = show_image(axes, each.image, each.title, each.limits, each.colours)
         top.colorbar(shown, ax=axes, location="bottom", label=each.unit, aspect=30)
     for axes in images[len(names) :]:

@@ -11,6 +11,7 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.formats.importers.axes import as_axes, check_any_order, check_order, settle_axes
+from pbmstream.formats.importers.doubt import with_doubts
 from pbmstream.formats.importers.grey_levels import refuse_grey_levels
 from pbmstream.formats.importers.markers import find_mask, is_mask
 from pbmstream.formats.importers.named_axes import named_orders, stated_scales
@@ -130,6 +131,7 @@ class ArraySource:
             self.notes.append(
                 f"{unwritten} of its {sizes['f']} frames hold no data, and are left out"
             )
+        self.scan = with_doubts(self.scan, self.notes)
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
         """A frame with no usable pixel is an error, which waits until the others are given."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.diagnostics.flatness import is_flat
+from pbmstream.formats.importers.doubt import Doubt
 from pbmstream.formats.importers.named_axes import named_orders
 from pbmstream.formats.importers.stored import Stored
 from pbmstream.protocol.limits import LimitError, Limits
@@ -80,8 +81,10 @@ def settle_axes(
     ]
     if named:
         notes.append(
-            f"the file describes its axes as {named[-1]}, which the counts contradict, so its "
-            "scales are not used either. Give --axes to overrule this"
+            Doubt(
+                f"the file describes its axes as {named[-1]}, which the counts contradict, so its "
+                "scales are not used either. Give --axes to overrule this"
+            )
         )
     return order, not named, notes
 
@@ -114,4 +117,5 @@ def _doubts(sample: np.ndarray, axes: str) -> list[str]:
     flat = [name for axis, name in enumerate(axes) if name != "f" and is_flat(values, axis)]
     if not flat or "n" in flat:
         return []
-    return [f"check --axes {axes}: the mean is flat along its {flat[0]}, and not along its n"]
+    seen = f"the mean is flat along its {flat[0]}, and not along its n"
+    return [Doubt(f"check --axes {axes}: {seen}, so every number may be wrong")]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pbmstream.formats.importers.doubt import Doubt
 from pbmstream.formats.importers.stored import Stored
 
 # The top of each integer type, whatever type the array has since been given.
@@ -83,7 +84,7 @@ def find_mask(arrays: dict[str, Stored], name: str, image: tuple[int, ...]) -> t
     if found and (not found[0][0] or sum(not alias for _, alias, _ in found) == 1):
         return found[0][2], f"pixels where {found[0][2]} is not zero are marked not valid"
     if unused := [*doubtful, *(other for _, _, other in found)]:
-        return "", (
+        return "", Doubt(
             f"{unused[0]} is not applied, as what it marks is not known: an array called "
             "pixel_mask beside the counts flags the pixels where it is not zero"
         )

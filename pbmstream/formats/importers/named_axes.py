@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from pbmstream import units
+from pbmstream.formats.importers.doubt import Doubt
 from pbmstream.formats.importers.stored import Axis
 
 _WORDS = {
@@ -81,7 +82,9 @@ def stated_scales(axes: dict[str, Axis], subacquisitions: int) -> tuple[dict[str
             )
     if across and down and abs(across / down - 1) > _SQUARE_WITHIN:
         notes.append(
-            f"its pixels are {across:g} m wide and {down:g} m high. A result has one pixel size, "
-            "the width, so vertical distances in exports are not to scale"
+            Doubt(
+                f"its pixels are {across:g} m wide and {down:g} m high. A result has one "
+                "pixel size, the width, so vertical distances in exports are not to scale"
+            )
         )
     return fields, notes

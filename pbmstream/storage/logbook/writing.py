@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +38,30 @@ UPDATE streams SET (lowest_frame, highest_frame, frame_numbers) =
      WHERE stream_id = streams.id AND counted)
 WHERE id = ?
 """
-# A rerun of `process`, or a frame that timed out and was resumed, gives one exposure two results.
+# A rerun of `process`, a restart or a resumed frame gives one exposure several results, whose
+# times overlap. One that only begins as another ends is a new scan, and so are other whole counts.
 _SAME_EXPOSURE = """
 SELECT * FROM frames INDEXED BY frames_by_number
 WHERE stream_id = :stream_id AND frame = :frame AND counted AND CASE
-    WHEN started != '' AND :started != '' THEN start_s = :start_s ELSE digest = :digest END
+    WHEN started = '' OR :started = '' THEN digest = :digest
+    WHEN start_s = :start_s THEN 1
+    WHEN missing_rows = 0 AND :missing_rows = 0 AND digest != :digest THEN 0
+    ELSE end_s = :end_s OR (start_s < :end_s AND :start_s < end_s) END
+"""
+_TAKE_BIN = """
+UPDATE beam SET pixels = pixels - ?5, time_sum = time_sum - ?6, value_sum = value_sum - ?7,
+    error_sum = error_sum - ?8
+WHERE stream_id = ?1 AND level = ?2 AND bin = ?3 AND in_pa = ?4
+"""
+_DROP_EMPTY_BIN = """
+DELETE FROM beam WHERE stream_id = ? AND level = ? AND bin = ? AND in_pa = ? AND pixels <= 0
+"""
+# An imported frame's start is worked out from its dwell, which a rerun may have corrected.
+_FIND_START = """
+UPDATE fields SET first_s = coalesce(
+    (SELECT min(start_s) FROM frames
+     WHERE stream_id = fields.stream_id AND field_id = fields.id AND counted), last_s)
+WHERE id = :field_id AND first_s = :start_s
 """
 
 
@@ -82,23 +102,24 @@ def _add(database: Database, out: Path, entry: Entry) -> None:
     stream_id, field_id = _ids(database, entry)
     columns = entry.columns | {"stream_id": stream_id, "field_id": field_id}
     counted = not columns["integrated"]
-    twin = database.execute(_SAME_EXPOSURE, columns).fetchone() if counted else None
-    if twin:  # the fuller one counts, and else the later
-        ranks = [(-each["missing_rows"], each["modified_ns"]) for each in (twin, columns)]
-        if counted := ranks[1] >= ranks[0]:
-            _uncount(database, out, twin)
+    twins = database.execute(_SAME_EXPOSURE, columns).fetchall() if counted else []
+    counted = counted and all(_rank(columns) >= _rank(twin) for twin in twins)
+    replaced = twins if counted else []
+    for twin in replaced:
+        _uncount(database, out, twin)
     columns["counted"] = counted
-    if counted and not twin:
+    if counted and not twins:
         database.execute(_ADD_NUMBER, columns)
     names = ", ".join(columns)
     marks = ", ".join(f":{name}" for name in columns)
     database.execute(f"INSERT INTO frames ({names}) VALUES ({marks})", columns)
-    start_s, end_s = columns["start_s"], columns["end_s"]
     database.execute(
-        "UPDATE fields SET first_s = min(coalesce(first_s, ?), ?), "
-        "last_s = max(coalesce(last_s, ?), ?) WHERE id = ?",
-        (start_s, start_s, end_s, end_s, field_id),
+        "UPDATE fields SET first_s = min(coalesce(first_s, :start_s), :start_s), "
+        "last_s = max(coalesce(last_s, :end_s), :end_s) "
+        "WHERE id = :field_id AND (:counted OR first_s IS NULL)",
+        columns,
     )
+    database.executemany(_FIND_START, map(dict, replaced))
     if counted:
         _add_tally(database, field_id, entry.tally, 1)
         database.execute(
@@ -108,6 +129,11 @@ def _add(database: Database, out: Path, entry: Entry) -> None:
         )
         _add_map(database, field_id, entry, 1)
         database.executemany(_ADD_BIN, [(stream_id, *each) for each in entry.bins])
+
+
+def _rank(result: sqlite3.Row | dict[str, Any]) -> tuple[int, int]:
+    """Of one exposure's results the fullest counts, and else the latest."""
+    return -result["missing_rows"], result["modified_ns"]
 
 
 def _ids(database: Database, entry: Entry) -> tuple[int, int]:
@@ -158,6 +184,9 @@ def _uncount(database: Database, out: Path, row: sqlite3.Row) -> None:
         entry = read_entry(out, out / os.fsdecode(row["path"]))
         if entry.columns["modified_ns"] == row["modified_ns"]:
             _add_map(database, row["field_id"], entry, -1)
+            bins = [(row["stream_id"], *each) for each in entry.bins]
+            database.executemany(_TAKE_BIN, [each[:8] for each in bins])
+            database.executemany(_DROP_EMPTY_BIN, [each[:4] for each in bins])
 
 
 def remove_paths(database: Database, paths: Iterable[bytes]) -> None:
