@@ -19,14 +19,14 @@ _ANY_PORT = "tcp://127.0.0.1:*"
 _PIXEL_RATE = 100_000  # slow enough to watch
 # A beam that drifts over seconds, now and then past the alarm's tolerance, on a finer clock.
 _LIVE_BEAM = ("--variation", 0.07, "--correlation", 0.99999, "--dwell", 1 / _PIXEL_RATE)
-_DETECTOR = ("--excess-variance", 0.2, "--dark-counts", 0.6, "--tail", 0.1)
+_DETECTOR = ("--excess-variance", 0.2, "--dark-counts", 1, "--tail", 0.25)
 _MEANINGS = {
     "conventional": "counts over the nominal dose",
-    "TRML": "burst sizes, at the nominal dose",
-    "taken as ideal": "had the detector not been learned",
+    "TRML": "nominal dose, ideal detector",
+    "taken as ideal": "measured dose, ideal detector",
     "live": "as the rows arrived",
     "refined": "pbmstream's result",
-    "TRML at the true dose": "the best to hope for",
+    "TRML at the true dose": "if the beam had been known",
 }
 
 
@@ -143,7 +143,9 @@ def _compare(folder: Path, truth_file: Path) -> None:
         frame = SimulatedFrame(recorded.counts, truth["eta"], truth["dose"][0])
     result = read_result(folder / "frame-000000.h5")
     comparison = Comparison(frame, result, recorded.scan.dose or 1)
-    table = Table("estimator", "image MSE", "dose MSE", "", title="Errors on simulated counts")
+    table = Table(
+        "estimator", "image", "dose", "", title="Mean squared errors, on simulated counts"
+    )
     for name, image_error, dose_error in comparison.errors():
         table.add_row(name, f"{image_error:.4f}", f"{dose_error:.3f}", _MEANINGS[name])
     Console().print(table)

@@ -23,7 +23,7 @@ _LONGEST_FLYBACK = 1e9
 class Scan:
     """A frame's size, and whatever else is known about how it was acquired.
 
-    `dose` is the nominal number of particles a pixel; without it, `current_pa` and `dwell_s` give
+    `dose` is the nominal number of particles per pixel; without it, `current_pa` and `dwell_s` give
     it. With `serpentine`, odd rows were scanned right to left. `flyback_pixels` is the pause
     between rows, in dwells. `meta` is a small map that is carried into the results.
     """
@@ -81,7 +81,7 @@ class Scan:
 
     @property
     def picoamps_per_dose(self) -> float | None:
-        """The current that one particle a pixel stands for; None without a dwell time."""
+        """The current that one particle per pixel stands for; None without a dwell time."""
         return None if self.dwell_s is None else ELEMENTARY_CHARGE / self.dwell_s / _PICO
 
 

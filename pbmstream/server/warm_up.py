@@ -29,8 +29,8 @@ def warm_up(config: Config, journal: bool = False) -> None:
     refine_offline(gather("", 0, Scan(*switched.shape), [(0, switched)]), Settings())
     if config.detector != "ideal":
         lit = rng.poisson(3 * rng.poisson(0.1, (20, 256, 16)))
-        late = rng.binomial(lit, 0.2)  # a tail, so that a law is learned
-        lit = (lit - late + np.roll(late, 1, axis=2) + rng.poisson(0.01, lit.shape)).astype("u1")
+        late = rng.binomial(lit, 0.2)  # a tail and dark counts, so that a law is learned
+        lit = (lit - late + np.roll(late, 1, axis=2) + rng.poisson(0.03, lit.shape)).astype("u1")
         refined = refine_offline(gather("", 0, Scan(*lit.shape), [(0, lit)]), Settings())
         if config.integrate > 1:
             integrate([refined], 1)

@@ -80,14 +80,14 @@ class Comparison:
 
         limits = contrast(truth.dose)
         shown = show_image(bottom[0], truth.dose, "true dose λ", limits, "viridis")
-        bottom[3].plot(truth.dose.ravel()[:_TRACE_PIXELS], "k", lw=0.8, label="true")
+        bottom[3].plot(truth.dose.ravel()[-_TRACE_PIXELS:], "k", lw=0.8, label="true")
         for axes, (name, dose) in zip(bottom[1:3], self.doses.items(), strict=True):
             show_image(
                 axes, dose, f"{name} dose: MSE {mse(dose, truth.dose):.2f}", limits, "viridis"
             )
-        bottom[3].plot(self.doses["live"].ravel()[:_TRACE_PIXELS], lw=0.5, alpha=0.6, label="live")
-        bottom[3].plot(self.doses["refined"].ravel()[:_TRACE_PIXELS], lw=0.8, label="refined")
-        bottom[3].set_title("dose against time, in pixels", fontsize=10)
+        bottom[3].plot(self.doses["live"].ravel()[-_TRACE_PIXELS:], lw=0.5, alpha=0.6, label="live")
+        bottom[3].plot(self.doses["refined"].ravel()[-_TRACE_PIXELS:], lw=0.8, label="refined")
+        bottom[3].set_title("dose over the last pixels", fontsize=10)
         bottom[3].legend(fontsize=8, ncols=3, loc="upper center", columnspacing=1, handlelength=1)
         bottom[3].set_box_aspect(1)
         bottom[3].set_ylim(*limits)

@@ -144,7 +144,15 @@ def test_the_study_runs_every_experiment(tmp_path):
     for row in tables["Image MSE against the dose error ε"]:
         assert row["conventional"] == pytest.approx(row["closed form"], rel=0.06)
     drawn = {path.stem for path in tmp_path.glob("*.png")}
-    assert drawn == {"ramp", "dose-error", "dose", "rounds", "examples", "wrong-correlation"}
+    assert drawn == {
+        "ramp",
+        "dose-error",
+        "dose",
+        "rounds",
+        "examples",
+        "wrong-correlation",
+        "image-and-beam",
+    }
 
 
 def test_the_benchmark_reports_each_figure_beside_its_floor():

@@ -12,7 +12,7 @@ from pbmstream.estimators.jit import inline
 class BeamModel:
     """dose[p] = mean + correlation·(dose[p−1] − mean) + white noise.
 
-    `mean` (λ̃) is in particles a pixel, `variation` is σ_λ/λ̃, and `correlation` (a) holds between
+    `mean` (λ̃) is in particles per pixel, `variation` is σ_λ/λ̃, and `correlation` (a) holds between
     consecutive pixels. A value that is neither given nor learned is NaN.
 
     Those three describe all of the beam's movement, whatever its `kind`: "wander", "two-level" or
