@@ -86,6 +86,7 @@ def start_cluster(tmp_path, stack, size):
     return address, scheduler, workers
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
     files = [tmp_path / "a.pbm", tmp_path / "b.npy", tmp_path / "missing.pbm"]
     run_cli(
@@ -132,6 +133,7 @@ def test_a_lost_scheduler_is_one_error_after_the_summary(tmp_path, stack):
 
 
 @pytest.mark.parametrize("victim", ["worker", "parent"])
+@pytest.mark.slow
 def test_killing_one_of_the_processes_of_a_job_leaves_none_behind(recording, tmp_path, victim):
     copies = [shutil.copy(recording, tmp_path / f"{k}.pbm") for k in range(300)]
     with running("process", *copies, "--out", tmp_path / "out", "--jobs", 2) as process:

@@ -96,6 +96,7 @@ def test_the_demo_ends_with_a_table_and_a_picture(tmp_path):
         assert picture.width == 1360
 
 
+@pytest.mark.slow
 def test_the_live_demo_serves_the_page_until_stopped(tmp_path):
     with running("demo", "--live", "--size", 64, cwd=tmp_path) as demo:
         url = wait_until(lambda: re.search(r"http://\S+", demo.stdout.readline()), "the address")[0]
@@ -133,6 +134,7 @@ def test_export_writes_each_format_beside_the_result(tmp_path):
     assert read_result(tmp_path / "results/a/frame-000000.h5").scan.pixel_size_m == 1e-9
 
 
+@pytest.mark.slow
 def test_the_study_runs_every_experiment(tmp_path):
     Image.fromarray(np.add.outer(np.arange(24), np.arange(48)).astype(np.uint8)).save(
         tmp_path / "ramp.png"
@@ -155,6 +157,7 @@ def test_the_study_runs_every_experiment(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_benchmark_reports_each_figure_beside_its_floor():
     done = run_process("bench", "--quick", "--json", "--size", "8x128", "--subacquisitions", 50)
     report = json.loads(done.stdout)

@@ -53,6 +53,7 @@ def test_a_detector_that_is_being_learned_raises_nothing_and_hides_no_step(nomin
     assert 0 < pixel - step_at <= 4000
 
 
+@pytest.mark.slow
 def test_ten_million_steady_pixels_raise_no_alarm():
     microscope = simulate((100, 2000), Beam("steady"), n=100, dose=20)
     assert list(alarms_by_pixel(microscope, 50)) == []

@@ -83,6 +83,7 @@ def test_an_operator_sees_rows_the_reading_and_an_alarm(serve_process, page):
     assert all(each.startswith((url, "data:", "blob:")) for each in page.urls)
 
 
+@pytest.mark.slow
 def test_the_page_says_when_the_processor_is_gone_and_recovers(serve, page, stack, counts):
     rig = serve()
     monitor = stack.enter_context(
@@ -108,6 +109,7 @@ def test_the_page_says_when_the_processor_is_gone_and_recovers(serve, page, stac
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGSTOP")
+@pytest.mark.slow
 def test_a_frozen_monitor_changes_no_result_and_leaves_with_the_processor(serve_process, counts):
     rig = serve_process("--monitor", "--http", "127.0.0.1:0")
     (monitor,) = psutil.Process(rig.process.pid).children()
@@ -134,6 +136,7 @@ def plotted(page, name):
     ]
 
 
+@pytest.mark.slow
 def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, page, tmp_path):
     rig, pixels, blanked = serve_process("--monitor", "--http", "127.0.0.1:0"), 64 * 64, "=a'\"b"
     microscopes = {

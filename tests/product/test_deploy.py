@@ -54,6 +54,7 @@ def test_promtool_accepts_the_rules_and_sees_them_fire():
     check(tool("promtool"), "test", "rules", DEPLOY / "prometheus/alerts_test.yml")
 
 
+@pytest.mark.slow
 def test_a_real_prometheus_scrapes_every_metric_that_the_rules_use(serve, stack, counts, tmp_path):
     prometheus, rig = tool("prometheus"), serve()
     url = ready_line(

@@ -39,9 +39,14 @@ def free_addresses():
         return [f"tcp://127.0.0.1:{spare.getsockname()[1]}" for spare in spares]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
+def with_cost(page):
+    """Each command is a fresh process, so a page with many of them is slow."""
+    commands = sum(code.count("pbmstream ") for _, code in blocks(page, "sh"))
+    slow = commands > 2 and page.stem != "tutorial"
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("page", [with_cost(page) for page in PAGES if blocks(page)])
 def test_the_examples_run(page, serve, tmp_path, monkeypatch):
     examples = blocks(page)
     rig = (

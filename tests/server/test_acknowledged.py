@@ -119,6 +119,7 @@ def test_a_clean_exit_means_that_a_kill_costs_nothing(serve_process, serve, fram
     assert_whole_results(rig.out, frames[:10])
 
 
+@pytest.mark.slow
 def test_thirty_frames_outlive_a_link_that_is_cut_at_random(serve, frames):
     rig, rng = serve(acknowledged=ANY_PORT, record=True), random.Random(1)
     with (
@@ -135,6 +136,7 @@ def test_thirty_frames_outlive_a_link_that_is_cut_at_random(serve, frames):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_full_disk_holds_the_sender_back_and_costs_nothing(serve_process, frames, monkeypatch):
     monkeypatch.setattr(acknowledged_link, "WINDOW_BYTES", 1 << 20)
     rig = serve_process("--acknowledged", ANY_PORT, "--record", "--once")

@@ -186,6 +186,7 @@ def test_two_detectors_stay_apart_whatever_they_are_called(serve, tmp_path):
 
 
 @plain_only
+@pytest.mark.slow
 def test_a_hung_subscriber_changes_neither_results_nor_memory(serve_process):
     rig, counts = serve_process(), simulate((64, 512), Beam(dose=4), n=40).frame().counts
     hung = rig.socket(zmq.SUB, rig.publish, rcvhwm=1, rcvbuf=4096)
@@ -206,6 +207,7 @@ def test_a_hung_subscriber_changes_neither_results_nor_memory(serve_process):
     assert frames_seen < 75
 
 
+@pytest.mark.slow
 def test_slow_refinement_holds_the_sender_back_and_loses_nothing(serve, monkeypatch):
     gate, refine = threading.Event(), refinement.refine
     rig = serve(limits=Limits(backlog_bytes=1), idle_timeout=3.0)
@@ -262,9 +264,13 @@ def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
     rig.expect("beam", frame=1)
     assert "too large" in rig.expect("alarm", kind="write_failed", state="raised")["message"]
     rig.expect("status", recording="failing", results_waiting=1)
-    assert [path.name for path in rig.out.glob("run/*") if path.suffix != ".pbm"] == [
-        "frame-000000.h5"
-    ]
+    # Each retry has a temporary file for a moment.
+    wait_until(
+        lambda: (
+            [path.name for path in rig.out.glob("run/*") if path.suffix != ".pbm"]
+            == ["frame-000000.h5"]
+        )
+    )
 
     server.rlimit(psutil.RLIMIT_FSIZE, (-1, -1))
     rig.expect("alarm", kind="write_failed", state="cleared")
@@ -372,6 +378,7 @@ def test_a_damaged_recording_is_processed_on_both_sides_and_the_gap_reported(
 
 
 @plain_only
+@pytest.mark.slow
 def test_a_read_only_install_with_no_home_runs(serve_process, counts, tmp_path):
     # A file in each cache folder's place stops root as well, which permissions would not.
     install, wall = tmp_path / "install", tmp_path / "wall"

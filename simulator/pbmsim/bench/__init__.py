@@ -16,6 +16,7 @@ def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
         yield from pipeline.ways_of_sending(workload, repeats=3)
         yield from archive.recording_costs(workload)
         yield kernels.imperfect_detector(workload)
+        yield pipeline.imperfect_throughput(workload)
         yield from image_and_beam.image_and_beam(workload)
         yield from settings_map.other_settings()
         yield from kernels.scaling(workload)

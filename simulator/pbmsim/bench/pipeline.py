@@ -72,8 +72,10 @@ def _push(address: str) -> Iterator[zmq.Socket]:
         yield socket
 
 
-def _messages(workload: Workload, frames: int, sparse: bool = False) -> list[list[Bytes]]:
-    scan, counts = workload.scan, workload.counts
+def _messages(
+    workload: Workload, frames: int, sparse: bool = False, counts: np.ndarray | None = None
+) -> list[list[Bytes]]:
+    scan, counts = workload.scan, workload.counts if counts is None else counts
     return [
         encode(Rows("bench", frame, row, scan, counts[row : row + 1]), sparse)
         for frame in range(frames)
@@ -127,6 +129,14 @@ def throughput(workload: Workload, repeats: int) -> Iterator[Measurement]:
     yield Measurement(
         "counts over their recording's size", packing, "times", target=5, at_least=True
     )
+
+
+def imperfect_throughput(workload: Workload) -> Measurement:
+    frames = workload.frames
+    messages = _messages(workload, frames, counts=workload.imperfect_counts())
+    (rate,) = _rates(workload, [[_serve_seconds(messages, frames, "--record")[0]]])
+    name = f"{RECORD_RATE}, detector not ideal"
+    return Measurement(name, rate, "Mpx/s", target=0.5, at_least=True)
 
 
 def logbook_cost(workload: Workload, repeats: int) -> Measurement:

@@ -99,7 +99,7 @@ def test_counts_without_bursts_keep_the_nominal_dose(name, method):
 def test_with_no_bursts_and_no_nominal_the_dose_is_unknown():
     counts = burstless()["photons"]
     result = reconstruct(counts)
-    assert "counts a pixel, not yields" in result.warnings[0]
+    assert "counts per pixel, not yields" in result.warnings[0]
     assert np.isnan(result.dose).all()
     np.testing.assert_array_equal(result.eta, counts.sum(-1))
 
