@@ -70,15 +70,17 @@ def _run_in_processes(
 ) -> Iterator[Outcome]:
     """Not threads: reading a recording's many small records holds the GIL for half the time."""
     running: deque[Future[list[Outcome]]] = deque()
+    ready: deque[Outcome] = deque()
     done = known = 0
 
     def collect(most_left: int) -> Iterator[Outcome]:
         nonlocal done
         while running and (len(running) > most_left or running[0].done()):
             progress(done, known)
-            outcomes = running[0].result()
+            ready.extend(running[0].result())
             running.popleft()  # only now, or Ctrl-C during the wait would lose its outcomes
-            yield from outcomes
+            while ready:
+                yield ready.popleft()
             done += 1
 
     context = multiprocessing.get_context("spawn")
@@ -96,6 +98,7 @@ def _run_in_processes(
     except KeyboardInterrupt:  # the frames in hand are finished, and must be counted
         stopping.value = True
         pool.shutdown(cancel_futures=True)
+        yield from ready
         for future in running:
             if not (future.cancelled() or future.exception()):
                 yield from future.result()

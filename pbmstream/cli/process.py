@@ -98,8 +98,15 @@ def run(
         else:
             outcomes = run_locally(sources, batch, jobs, progress)
         with closing(outcomes):
-            for outcome in outcomes:
-                summary.add(outcome)
+            try:
+                for outcome in outcomes:
+                    summary.add(outcome)
+            except KeyboardInterrupt as interrupt:
+                # If it came while printing, the runner still holds frames that must be counted.
+                summary.add(outcomes.throw(interrupt))
+                for outcome in outcomes:
+                    summary.add(outcome)
+                raise
     if out and one_file and summary.result_files:
         result = read_result(_only_one(summary.result_files, out), chosen.limits)
         print("wrote", printable(str(export(result, one_file, out, layer))))
