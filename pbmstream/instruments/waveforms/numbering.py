@@ -90,7 +90,8 @@ def _explanations(gap: Gap, rows: int, runs: Sequence[int]) -> Iterator[tuple[Ca
     if gap.sync and gap.lost <= 3:
         yield from ((Cause.LOST, 1.0 if gap.on_beat else 1.6), (Cause.LOST_MORE, 3.3))
     else:
-        yield from ((Cause.LOST, 2.0 if gap.on_beat else 3.6), (Cause.LOST_MORE, 3.8))
+        # Below a trace's ending within a frame (2.0): of the two, only the loss is warned of.
+        yield from ((Cause.LOST, 1.95 if gap.on_beat else 3.6), (Cause.LOST_MORE, 3.8))
     # A scan that ran through the end of a frame doesn't pause between frames.
     yield Cause.STALL, 1.7 if max(runs, default=0) >= 1.5 * rows else 3.5
 

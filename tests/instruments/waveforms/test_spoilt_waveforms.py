@@ -75,6 +75,14 @@ def test_a_spoilt_waveform_is_read_rightly_or_says_what_is_wrong(spoilt):
     assert_right_or_explained(**spoilt)
 
 
+def test_a_frames_first_line_replaced_by_zeros_is_not_taken_for_a_pause():
+    wrong, warnings = assert_right_or_explained(
+        0, "ramp", (None, None, None), skip=0, loss=(0.5, 1.0), fill=0, clip=None, flip=False
+    )
+    assert not wrong
+    assert "dropped" in warnings
+
+
 @pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(SPOILT)
