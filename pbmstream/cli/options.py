@@ -46,7 +46,7 @@ Layer = Annotated[
     str,
     flag(
         OUTPUT,
-        "What an image shows: eta, denoised, conventional, eta_std, dose, total...",
+        "What an image shows: eta (or yield), denoised, conventional, eta_std, dose, total...",
         metavar="NAME",
     ),
 ]

@@ -12,9 +12,7 @@ def run(
     image: Annotated[
         list[Path] | None, Option(help="A micrograph to use as the specimen (repeatable).")
     ] = None,
-    quick: Annotated[
-        bool, Option("--quick", help="One seed on small frames: under a minute.")
-    ] = False,
+    quick: Annotated[bool, Option("--quick", help="One seed on small frames.")] = False,
     seeds: Annotated[int | None, Option(min=1, help="For each image (default 3).")] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("pbmstream-study"),
 ) -> None:

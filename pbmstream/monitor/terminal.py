@@ -106,7 +106,7 @@ class TerminalView:
         ] or [("waiting for the detector", "yellow")]
         counts = (
             f"{status['pixel_rate'] / 1e3:.1f} kpx/s, backlog {status['backlog_frames']}, "
-            f"lost rows {status['missing_rows']}, recording {status['recording']}"
+            f"missing rows {status['missing_rows']}, recording {status['recording']}"
         )
         if not self._panel:
             return [(f"{line}  [{counts}]", style) for line, style in lines]

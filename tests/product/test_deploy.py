@@ -7,6 +7,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from pbmstream import read_frames, reconstruct
 from pbmstream.config import Config, load_config
 from rigs import ready_line, running

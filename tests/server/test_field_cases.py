@@ -269,7 +269,8 @@ def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
         lambda: (
             [path.name for path in rig.out.glob("run/*") if path.suffix != ".pbm"]
             == ["frame-000000.h5"]
-        )
+        ),
+        "only the whole result",
     )
 
     server.rlimit(psutil.RLIMIT_FSIZE, (-1, -1))
