@@ -6,6 +6,7 @@ from pbmstream.instruments.waveforms.line_timing import LineTiming
 from pbmstream.instruments.waveforms.numbering import LEFT_OUT, Cause, Edge, Event, Numbering
 
 _LEAST_COUNTED = 0.95  # of a line's time
+_MOST_LOST_UNSEEN = 4  # lines
 
 
 def check_ramp(timing: LineTiming) -> list[str]:
@@ -77,6 +78,18 @@ def check_start(opening: Edge, lost: int, first: int, anchors: int, rows: int) -
             "before the scan."
         ]
     return []
+
+
+def check_end(numbering: Numbering, rows: int) -> list[str]:
+    """Lines lost before the first whole one leave no mark but a last frame that is short."""
+    short = -(numbering.places[-1] + 1) % rows
+    if numbering.events or not 0 < short <= _MOST_LOST_UNSEEN:
+        return []
+    return [
+        f"the trace seems to start at row {numbering.places[0]} of a frame, and ends {short} "
+        "line(s) before the end of one. If those lines were lost at its start, the image is "
+        "rolled vertically: start the digitiser before the scan, and stop it after."
+    ]
 
 
 def numbering_notes(numbering: Numbering, rows: int) -> list[str]:

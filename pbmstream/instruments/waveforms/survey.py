@@ -183,7 +183,10 @@ def review(setup: WaveformSetup, chunks: Chunks, given: bool, whole: bool) -> Wa
         *check_gain(gains, setup.volts_per_electron, given, frame_of),
         *scan_check.check_ramp(setup.lines),
         *scan_check.check_events(numbering.events, rows),
-        *scan_check.check_start(finder.opening, finder.lost_at_start, first, anchors, rows),
+        *(
+            scan_check.check_start(finder.opening, finder.lost_at_start, first, anchors, rows)
+            or scan_check.check_end(numbering, rows)
+        ),
     ]
     notes = scan_check.numbering_notes(numbering, rows)
     if check.total.clipped:

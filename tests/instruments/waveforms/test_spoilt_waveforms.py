@@ -83,6 +83,14 @@ def test_a_frames_first_line_replaced_by_zeros_is_not_taken_for_a_pause():
     assert "dropped" in warnings
 
 
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_lines_lost_before_the_first_whole_one_are_warned_of(fill):
+    _, warnings = assert_right_or_explained(
+        0, "ramp", (None, None, None), skip=0.5, loss=(0.0625, 1), fill=fill, clip=None, flip=False
+    )
+    assert "rolled" in warnings
+
+
 @pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(SPOILT)
