@@ -19,11 +19,8 @@ from pbmstream.transport.sockets import readable, try_send
 
 log = logging.getLogger(__name__)
 
-_OPTIONS: dict[int, int] = {
-    zmq.SNDHWM: 256,
-    zmq.MAXMSGSIZE: 1 << 16,
-    zmq.IMMEDIATE: 1,  # queue nothing for a processor that is not there
-}
+# Not IMMEDIATE: with it, a disconnection makes ZeroMQ drop the acks that have not been read yet.
+_OPTIONS: dict[int, int] = {zmq.SNDHWM: 256, zmq.MAXMSGSIZE: 1 << 16}
 _SHARED_BYTES = 1 << 17  # larger payloads are not copied, or ZeroMQ would hold the window again
 _NOBLOCK = int(zmq.NOBLOCK)
 _STEP_S, _IDLE_STEP_S = 0.005, 0.02
@@ -198,6 +195,8 @@ class AcknowledgedLink(Link):
         return PbmstreamError(f"the processor at {self.address} refused a message: {reason}")
 
     def _send_parts(self, parts: Sequence[bytes]) -> bool:
+        if not self._connection.connected:  # queue nothing for a processor that is not there
+            return False
         last = parts[-1] if len(parts[-1]) < _SHARED_BYTES else zmq.Frame(parts[-1], copy=False)
         self._mid_message = True
         sent = try_send(self._connection.socket, (*parts[:-1], last), _NOBLOCK)

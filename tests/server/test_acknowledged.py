@@ -278,6 +278,22 @@ def test_with_no_processor_the_error_names_the_first_row_that_is_not_safe(serve,
         sender.close()
 
 
+def test_an_ack_that_is_unread_when_the_processor_stops_still_counts(serve, frames, monkeypatch):
+    rig = serve(acknowledged=ANY_PORT)
+    sender = sender_to(rig.acknowledged, timeout=0.5)
+    sender.send(frames[0][:1])
+    rig.expect("beam", row=0)
+    with monkeypatch.context() as busy:
+        busy.setattr(acknowledged_link, "readable", lambda socket: socket.poll(0) and False)
+        sender.send(frames[0][1:7])
+        rig.expect("beam", row=6)
+        rig.stop()
+        wait_until(lambda: not sender._link._connection.connected, "the disconnection")
+        sender.send(frames[0][7:])
+    with pytest.raises(SendTimeout, match=r"frame 0, row 7 of 'run' is the first"):
+        sender.close()
+
+
 def test_the_users_own_error_says_what_is_not_safe(address, counts, monkeypatch):
     monkeypatch.setattr(acknowledged_link, "ABORT_LINGER_S", 0.0)
     with pytest.raises(ZeroDivisionError, match="frame 2, row 0"), sender_to(address) as sender:  # noqa: PT012
