@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms, flattened, reduce_counts, row_digests
-from pbmstream.estimators.counts.lags import lag_sums
-from pbmstream.estimators.diagnostics.dwell_profile import dwell_profiles
+from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.frames.reduction import reduce_rows
 from pbmstream.protocol.scan import Scan, same_settings
 
 _BLOCK_OVERHEAD_BYTES = 1200  # the Python objects around its arrays
@@ -38,16 +37,16 @@ class Block:
         frame: int,
         row: int,
         scan: Scan,
-        counts: np.ndarray,
+        counts: np.ndarray | list[np.ndarray],
         origin: int = 0,
         arrival: float | None = None,
     ) -> "Block":
-        histograms = reduce_counts(counts)
-        digests = row_digests(histograms, scan.cols).tolist()
-        flat = flattened(counts)
-        profiles = dwell_profiles(flat, scan.cols, scan.subacquisitions)
-        lags = lag_sums(flat, histograms.bursts, scan.cols, scan.pixels)
-        return cls(stream, frame, row, scan, histograms, digests, profiles, lags, origin, arrival)
+        """`counts` is (rows, cols, n), or a list of such arrays that follow one another."""
+        pieces = counts if isinstance(counts, list) else [counts]
+        histograms, digests, profiles, lags = reduce_rows(pieces, scan)
+        return cls(
+            stream, frame, row, scan, histograms, digests.tolist(), profiles, lags, origin, arrival
+        )
 
     @property
     def rows(self) -> range:

@@ -1,7 +1,7 @@
 """Wire protocol 1: the detector's messages, to and from bytes."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -24,7 +24,6 @@ _PARTS = {"rows": 2, "sparse_rows": 2, "end": 1}
 _MALFORMED = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 Bytes = bytes | memoryview
-Zeros = Callable[[int], np.ndarray]  # gives so many bytes, for sparse rows to be expanded into
 
 
 class Rows(NamedTuple):
@@ -146,9 +145,7 @@ def decode_header(parts: Sequence[Bytes], limits: Limits) -> Header:
         raise _refusal(error) from None
 
 
-def decode_body(
-    header: Header, parts: Sequence[Bytes], limits: Limits, zeros: Zeros | None = None
-) -> Message:
+def decode_body(header: Header, parts: Sequence[Bytes], limits: Limits) -> Message:
     try:
         if not isinstance(header.type, str) or header.type not in _PARTS:
             raise InputError(
@@ -157,9 +154,7 @@ def decode_body(
         stream, expected = as_stream_name(header.stream), _PARTS[header.type]
         if len(parts) != expected:
             raise InputError(f"'{header.type}' has {expected} message part(s), not {len(parts)}")
-        return (
-            End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits, zeros)
-        )
+        return End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits)
     except _MALFORMED as error:
         raise _refusal(error) from None
 
@@ -180,7 +175,7 @@ def _decode_odd_header(data: bytes) -> Header:
     return header
 
 
-def _rows(header: Header, stream: str, payload: Bytes, limits: Limits, zeros: Zeros | None) -> Rows:
+def _rows(header: Header, stream: str, payload: Bytes, limits: Limits) -> Rows:
     frame, row = as_index("frame", header.frame), as_index("row", header.row)
     if not isinstance(header.dtype, str) or header.dtype not in _DTYPES:
         raise InputError(f"dtype must be 'uint8' or 'uint16', not {header.dtype!r:.40}")
@@ -196,9 +191,7 @@ def _rows(header: Header, stream: str, payload: Bytes, limits: Limits, zeros: Ze
         raise InputError(f"a payload of {size} bytes is not whole rows of {row_bytes} bytes")
     if row + rows > scan.rows:
         raise InputError(f"rows {row} to {row + rows - 1} lie outside a frame of {scan.rows} rows")
-    counts = np.frombuffer(
-        sparse_codec().expand(payload, size, zeros) if sparse else payload, dtype
-    )
+    counts = np.frombuffer(sparse_codec().expand(payload, size) if sparse else payload, dtype)
     return Rows(stream, frame, row, scan, counts.reshape(rows, scan.cols, scan.subacquisitions))
 
 

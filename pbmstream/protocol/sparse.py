@@ -11,8 +11,6 @@ A code is a byte with `skip` in its high four bits and `value` in its low four.
 The codes must give exactly the dense payload, so none can stand for more than 256 bytes.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pbmstream.errors import InputError
@@ -54,14 +52,12 @@ def compress(payload: bytes | memoryview) -> memoryview:
     return codes[: _write_codes(pairs, len(payload), codes)].data
 
 
-def expand(
-    sparse: bytes | memoryview, size: int, zeros: Callable[[int], np.ndarray] | None = None
-) -> memoryview:
-    """The dense payload, which the header says has `size` bytes. `zeros` gives its memory."""
+def expand(sparse: bytes | memoryview, size: int) -> memoryview:
+    """The dense payload, which the header says has `size` bytes."""
     codes = np.frombuffer(sparse, np.uint8)
     codes.flags.writeable = False
     if size <= _LONGEST_RUN * len(codes):  # so that a few bytes can't ask for much memory
-        payload = zeros(size) if zeros else np.zeros(size, np.uint8)
+        payload = np.zeros(size, np.uint8)
         if _read_codes(codes, payload):
             return payload.data
     raise InputError(f"a sparse payload of {len(codes)} bytes does not give the {size} of its rows")

@@ -62,7 +62,6 @@ class AcknowledgedIntake:
     def take(self, waiting: deque[list[Bytes]], listening_s: float) -> None:
         """Take a batch from `waiting`, whose first parts name the peers."""
         size = 0
-        self._processor.row_buffer.clear()
         for _ in range(min(len(waiting), BATCH_MESSAGES)):
             peer, *parts = waiting.popleft()
             if (size := size + self._take(bytes(peer), parts, listening_s)) >= BATCH_BYTES:
@@ -149,7 +148,7 @@ class AcknowledgedIntake:
         session = self.inbox.sessions[name]
         self._peers[session] = peer
         try:
-            message = decode_body(header, parts, self._limits, self._processor.row_buffer.zeros)
+            message = decode_body(header, parts, self._limits)
             session.check_stream(message.stream)
         except Exception as error:
             self._add_run(listening_s)

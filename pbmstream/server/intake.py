@@ -24,7 +24,6 @@ class Intake:
         """Take a batch from `waiting`. `listening_s` is the idle timeout's clock."""
         processor, now, size = self._processor, time.time(), 0
         run: list[Rows] = []
-        processor.row_buffer.clear()
         for _ in range(min(len(waiting), BATCH_MESSAGES)):
             self.received += 1
             try:
@@ -65,7 +64,7 @@ class Intake:
 
     def _decode(self, parts: list[Bytes], now: float) -> Arrived:
         header = decode_header(parts, self._limits)
-        message = decode_body(header, parts, self._limits, self._processor.row_buffer.zeros)
+        message = decode_body(header, parts, self._limits)
         return Arrived(header, parts, message, now)
 
     def _add(self, run: list[Rows], listening_s: float, now: float) -> None:

@@ -26,10 +26,8 @@ from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.messages import End, Header, Rows, encode
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
-from pbmstream.server.receiver import BATCH_BYTES
 from pbmstream.server.recorder import Arrived, Recorder
 from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
-from pbmstream.server.row_buffer import RowBuffer
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +58,6 @@ class Processor:
         )
         self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
-        self.row_buffer = RowBuffer(2 * BATCH_BYTES)
         self._throttle = Throttle(log)
         self.pixels, self._closing = 0, False
 
@@ -78,7 +75,7 @@ class Processor:
     ) -> list[Event]:
         """Add rows that join, and return the events to `handle`. If it raises, none was added."""
         stream, frame, row, scan, _ = run[0]
-        counts = self.row_buffer.join([message.counts for message in run])
+        counts = [message.counts for message in run]
         block = Block.reduce(stream, frame, row, scan, counts, sequence, arrival)
         if not (events := self.assembler.add(block, listening_s, len(run))):
             self._throttle.warn(

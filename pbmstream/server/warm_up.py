@@ -3,6 +3,7 @@
 import numpy as np
 
 from pbmstream.config import Config
+from pbmstream.frames.dose_totals.delivery import silent_pixels
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
@@ -34,6 +35,7 @@ def warm_up(config: Config, journal: bool = False) -> None:
         refined = refine_offline(gather("", 0, Scan(*lit.shape), [(0, lit)]), Settings())
         if config.integrate > 1:
             integrate([refined], 1)
+    silent_pixels(np.zeros(1), 1, 0.0)
     codes = sparse_codec().compress(bytes(8))
     if config.record or journal:
         unpack(Packer().pack(bytes(8)), 8)

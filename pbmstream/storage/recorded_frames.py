@@ -53,8 +53,7 @@ class FrameEntry:
     def load(self) -> Frame:
         frame = replace(self.outline, blocks=[], digests={}, nbytes=0)
         for run in _runs(self.messages()):
-            counts = np.concatenate([each.counts for each in run]) if run[1:] else run[0].counts
-            frame.add(Block.reduce(*run[0]._replace(counts=counts)))
+            frame.add(Block.reduce(*run[0][:4], [each.counts for each in run]))
         return frame
 
     def joined(self, later: "FrameEntry") -> "FrameEntry":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.jit import helper, kernel, unsigned
+from pbmstream.estimators.jit import helper, kernel, signed, unsigned
 
 _SIGNIFICANCE = 6.0  # standard deviations of the excess under plain Poisson counts
 _ONE_CHANCE_PAIR = 4.0  # variance allowed for it, as sparse counts are far from Gaussian
@@ -17,6 +17,7 @@ _CHUNK = 256
 _OUTLIER = 20  # times a busy chunk's excess: that is a hot pixel, or a small bright feature
 _HOT_SHARE = 0.25  # of such a chunk's excess: a feature owes less than this to any one count
 _RUNNING_MEMORY = 2e5  # electrons
+_LARGEST_EXACT = 2.0**53
 
 _MOMENTS = ("total", "excess", "between", "null_variance", "pixels", "bursts_a_pixel")
 RUNNING_MOMENTS = np.dtype(
@@ -34,11 +35,18 @@ def moments(histograms: Histograms, first: int, last: int) -> tuple[float, float
     values, repeats, offsets, totals, bursts, zeros = histograms
     n = bursts[first] + zeros[first]
     squares = total = total_squares = 0.0
-    for entry in range(unsigned(offsets[first]), unsigned(offsets[last])):
-        squares += float(values[entry]) * values[entry] * repeats[entry]
+    entries = range(unsigned(offsets[first]), unsigned(offsets[last]))
     for pixel in range(unsigned(first), unsigned(last)):
         total += totals[pixel]
         total_squares += float(totals[pixel]) * totals[pixel]
+    if total_squares < _LARGEST_EXACT:  # it bounds this sum, which vectorises in whole numbers
+        whole = 0
+        for entry in entries:
+            whole += signed(values[entry]) * signed(values[entry]) * signed(repeats[entry])
+        squares += whole
+    else:
+        for entry in entries:
+            squares += float(values[entry]) * values[entry] * repeats[entry]
     if n == 1:
         return total, 0.0, 0.0, 0.0
     between = (total_squares - squares) / (n - 1)

@@ -1,11 +1,11 @@
 """Each pixel reduced to a histogram of its counts: their order carries nothing."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.counts.logarithm import vector_log
 from pbmstream.estimators.counts.simd import COUNT_LANES, SWEPT_VALUES, count_values, prefetch
 from pbmstream.estimators.jit import helper, inline, kernel, signed, unsigned
 
@@ -13,7 +13,7 @@ _SWEPT_BELOW = 64  # for counts beyond this, sorting is quicker than more sweeps
 _STRETCH = 224  # sub-acquisitions a sweep: whole vectors, and few enough for a byte to count
 _PREFETCH_AHEAD, _CACHE_LINE = 2048, 64
 _MOST_REPEATS = 0xFFFF
-_USUAL_ENTRIES = 10  # a first guess at distinct counts per pixel; the arrays grow if it is short
+_USUAL_ENTRIES, _GROWTH = 10, 3  # a first guess at distinct counts per pixel, and if it is short
 
 
 class Histograms(NamedTuple):
@@ -68,44 +68,59 @@ def flattened(counts: np.ndarray) -> np.ndarray:
 def reduce_counts(counts: np.ndarray) -> Histograms:
     """Reduce C-ordered unsigned counts (..., n) to one histogram per pixel."""
     flat, n = flattened(counts), counts.shape[-1]
-    pixels = len(flat) // n
-    offsets, totals = np.zeros(pixels + 1, np.int64), np.empty(pixels, np.int64)
-    bursts, zeros = np.empty(pixels, np.int32), np.empty(pixels, np.int32)
+    histograms, done = blank_histograms(len(flat) // n, n, counts.dtype), 0
+    while (done := fill_histograms(flat, n, done, histograms)) < histograms.pixels:
+        histograms = with_more_room(histograms, done)
+    return trimmed(histograms)
+
+
+def blank_histograms(pixels: int, n: int, dtype: np.dtype) -> Histograms:
+    """For `fill_histograms`, from counts of this type."""
     room = pixels * min(n, _USUAL_ENTRIES) + n + SWEPT_VALUES
-    values = np.empty(room, np.uint32 if counts.itemsize > 2 else np.uint16)
-    repeats, done = np.empty(room, np.uint16), 0
-    while (done := _fill(flat, n, done, values, repeats, offsets, totals, bursts, zeros)) < pixels:
-        values, repeats = (np.resize(array, 2 * len(array)) for array in (values, repeats))
-    used = offsets[-1]
-    return Histograms(values[:used].copy(), repeats[:used].copy(), offsets, totals, bursts, zeros)
+    offsets = np.empty(pixels + 1, np.int64)
+    offsets[0] = 0
+    return Histograms(
+        np.empty(room, np.uint32 if dtype.itemsize > 2 else np.uint16),
+        np.empty(room, np.uint16),
+        offsets,
+        np.empty(pixels, np.int64),
+        np.empty(pixels, np.int32),
+        np.empty(pixels, np.int32),
+    )
+
+
+def with_more_room(histograms: Histograms, done: int) -> Histograms:
+    """Keep the entries of the first `done` pixels."""
+    used = histograms.offsets[done]
+    values, repeats = (np.empty(_GROWTH * len(array), array.dtype) for array in histograms[:2])
+    values[:used], repeats[:used] = histograms.values[:used], histograms.repeats[:used]
+    return histograms._replace(values=values, repeats=repeats)
+
+
+def trimmed(histograms: Histograms) -> Histograms:
+    """Give back the room that was not used. Nothing else may refer to these arrays."""
+    for array in histograms[:2]:
+        array.resize(histograms.offsets[-1], refcheck=False)
+    return histograms
 
 
 def concatenate(parts: Sequence[Histograms]) -> Histograms:
     if len(parts) == 1:
         return parts[0]
     values, repeats, offsets, *per_pixel = zip(*parts, strict=True)
-    starts = np.cumsum([0, *map(len, values)])
-    joined = np.concatenate([*(offset[:-1] for offset in offsets), [0]])
-    joined[:-1] += np.repeat(starts[:-1], [part.pixels for part in parts])
-    joined[-1] = starts[-1]
+    joined, pixel, entry = np.empty(sum(map(len, per_pixel[0])) + 1, np.int64), 0, 0
+    for its_offsets, its_values in zip(offsets, values, strict=True):
+        np.add(its_offsets, entry, out=joined[pixel : pixel + len(its_offsets)])
+        pixel, entry = pixel + len(its_offsets) - 1, entry + len(its_values)
     return Histograms(
         np.concatenate(values), np.concatenate(repeats), joined, *map(np.concatenate, per_pixel)
     )
 
 
 @kernel
-def _fill(
-    counts: np.ndarray,
-    n: int,
-    first: int,
-    values: np.ndarray,
-    repeats: np.ndarray,
-    offsets: np.ndarray,
-    totals: np.ndarray,
-    bursts: np.ndarray,
-    zeros: np.ndarray,
-) -> int:
+def fill_histograms(counts: np.ndarray, n: int, first: int, histograms: Histograms) -> int:
     """Reduce pixels from `first` on while there is room. Return the first one not done."""
+    values, repeats, offsets, totals, bursts, zeros = histograms
     used = offsets[first]
     for pixel in range(first, len(totals)):
         if used + n + SWEPT_VALUES > len(values):
@@ -206,26 +221,31 @@ def window(histograms: Histograms, first: int, last: int) -> Histograms:
 def fill_log_mu(
     histograms: Histograms, dose: np.ndarray, log_mu: np.ndarray, first: int, last: int
 ) -> None:
-    """μ is the dose per sub-acquisition. In a loop of their own, the logarithms overlap."""
+    """μ is the dose per sub-acquisition. In a loop of their own, the logarithms vectorise."""
     bursts, zeros = histograms.bursts, histograms.zeros
     for pixel in range(unsigned(first), unsigned(last)):
-        log_mu[pixel] = dose[pixel] / (bursts[pixel] + zeros[pixel])
-    for pixel in range(unsigned(first), unsigned(last)):
-        log_mu[pixel] = math.log(log_mu[pixel])
+        log_mu[pixel] = vector_log(dose[pixel] / (bursts[pixel] + zeros[pixel]))
 
 
 @kernel
 def row_digests(histograms: Histograms, cols: int) -> np.ndarray:
     """A 64-bit hash of each row's histograms, to tell a repeated row from a new one."""
     values, repeats, offsets, totals, _, _ = histograms
-    multiplier = unsigned(0x9E3779B97F4A7C15)  # any odd number with well-mixed bits
     digests = np.empty(len(totals) // cols, np.uint64)
     for row in range(len(digests)):
-        digest = unsigned(0)
-        for pixel in range(row * cols, (row + 1) * cols):
-            digest = (digest + unsigned(totals[unsigned(pixel)])) * multiplier
-        for entry in range(unsigned(offsets[row * cols]), unsigned(offsets[(row + 1) * cols])):
+        digest, first, last = unsigned(0), offsets[row * cols], offsets[(row + 1) * cols]
+        for pixel in range(unsigned(row * cols), unsigned((row + 1) * cols)):
+            digest += _mixed(unsigned(totals[pixel]), pixel - unsigned(row * cols))
+        for entry in range(unsigned(first), unsigned(last)):
             word = unsigned(values[entry]) << unsigned(16) | unsigned(repeats[entry])
-            digest = (digest + word) * multiplier
+            digest += _mixed(word, entry - unsigned(first) + unsigned(cols))
         digests[row] = digest
     return digests
+
+
+@inline
+def _mixed(word: int, place: int) -> int:
+    """A word's share of a hash. No share waits for another, so their sum vectorises."""
+    multiplier = unsigned(0x9E3779B97F4A7C15)  # any odd number with well-mixed bits
+    mixed = (word ^ (place + unsigned(1)) * multiplier) * multiplier
+    return (mixed ^ mixed >> unsigned(32)) * multiplier

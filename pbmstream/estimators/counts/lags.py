@@ -14,6 +14,7 @@ TOTAL, TOGETHER, CHANCE_VARIANCE = range(BEYOND + 1, BEYOND + 4)
 # Then likewise Σ y over the counts that a lone count follows: each bin, all else, and the variance.
 LONE = CHANCE_VARIANCE + 1
 LONE_ELSE, LONE_VARIANCE = LONE + LAG_BINS, LONE + LAG_BINS + 1
+LAG_COLUMNS = LONE_VARIANCE + 1
 _REACH = 64
 _FULL_SAMPLE_PIXELS, _STRIDES = 131072, (2, 32)
 
@@ -36,7 +37,7 @@ def lag_sums(counts: np.ndarray, bursts: np.ndarray, cols: int, frame_pixels: in
     A large frame's sample has about one burst per pixel of the row, which bounds the cost.
     """
     n = len(counts) // len(bursts)
-    sums = np.zeros((len(bursts) // cols, LONE_VARIANCE + 1))
+    sums = np.zeros((len(bursts) // cols, LAG_COLUMNS))
     padded = np.zeros(n + 2 * _REACH, np.float32)
     products, before = np.empty(_REACH, np.float32), np.empty(_REACH, np.float32)
     for row in range(len(sums)):

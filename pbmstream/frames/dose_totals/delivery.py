@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.frames.dose_totals.tally import Z95, Tally
 from pbmstream.frames.result import Result
 from pbmstream.protocol.scan import reorder_rows
@@ -35,19 +36,21 @@ def silence_length(lit_share: float, mean_total: float, dark_counts: float) -> i
 
 def silent_pixels(totals: np.ndarray, length: int, dark_counts: float) -> np.ndarray:
     """Which pixels, in time order, lie in a stretch of `length` with only dark counts."""
-    count = len(totals)
-    if count < length or (not dark_counts and count - np.count_nonzero(totals) < length):
-        return np.zeros(count, bool)
-    sums = np.zeros(count + 1)
-    np.cumsum(totals, out=sums[1:], dtype=np.float64)
-    dark = dark_counts * length
-    starts = np.flatnonzero(sums[length:] - sums[:-length] <= dark + _DARK_SIGMAS * dark**0.5)
-    if not len(starts):
-        return np.zeros(count, bool)
-    edges = np.zeros(count + 1, np.int32)
-    edges[starts] += 1
-    edges[starts + length] -= 1
-    return np.cumsum(edges[:-1]) > 0
+    silent, dark = np.zeros(len(totals), bool), dark_counts * length
+    if dark or len(totals) - np.count_nonzero(totals) >= length:
+        _mark_silence(totals.astype(float), length, dark + _DARK_SIGMAS * dark**0.5, silent)
+    return silent
+
+
+@kernel
+def _mark_silence(totals: np.ndarray, length: int, most: float, silent: np.ndarray) -> None:
+    marked, within = 0, 0.0
+    for end in range(len(totals)):
+        within += totals[unsigned(end)] - (totals[unsigned(end - length)] if end >= length else 0)
+        if within <= most and end >= length - 1:
+            for pixel in range(max(marked, end + 1 - length), end + 1):
+                silent[pixel] = True
+            marked = end + 1
 
 
 def lit_mask(result: Result) -> np.ndarray:
