@@ -20,6 +20,8 @@ def as_unicode(text: str) -> str:
     Python escapes the bytes of names and arguments that the locale can't decode. Those that are
     UTF-8 are recovered, and the rest are spelled out.
     """
+    if text.isascii():
+        return text
     with suppress(UnicodeError):
         text = text.encode(errors="surrogateescape").decode(errors="surrogateescape")
     return text.encode(errors="backslashreplace").decode()

@@ -16,6 +16,7 @@ from pbmsim.beams import Beam
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import procedural, scaled
 from pbmstream import reconstruct
+from pbmstream.frames.summary import assess
 from pbmstream.monitor.archive import Archive
 from pbmstream.storage.logbook import writing
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, open_logbook, transaction
@@ -31,7 +32,7 @@ def entries(out: Path) -> Iterator[Entry]:
     microscope = Microscope(specimen, Beam("steady"), 200, 0, dwell_s=4e-3, pixel_size_m=2e-9)
     result = reconstruct(microscope.frame().counts, scan=microscope.scan)
     (first := out / "run" / "frame-000000.h5").touch()
-    entry = make_entry(result, out, first)._replace(stream="run")
+    entry = make_entry(result, assess(result), out, first)._replace(stream="run")
     for number in range(FRAMES):
         (out / (name := f"run/frame-{number:06d}.h5")).touch()
         shift = (number - FRAMES) * PERIOD_S

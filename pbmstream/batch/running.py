@@ -101,12 +101,13 @@ def _deliver(
     job: Job, batch: BatchOptions, wanted: Path, mark: str, compute: Callable[[], Result]
 ) -> Outcome:
     found = _find(wanted, mark, job.first_suffix)
+    result = read_result(found, batch.limits) if isinstance(found, Path) else compute()
+    summary = summarise(result)
     if isinstance(found, Path):
-        status, path, result = "skipped", found, read_result(found, batch.limits)
+        status, path = "skipped", found
     else:
-        status, result = "written", compute()
-        path = write_result(result, wanted, mark, found)
-    text = f"{path}: {describe_beam(summarise(result))}"
+        status, path = "written", write_result(result, wanted, mark, found, summary=summary)
+    text = f"{path}: {describe_beam(summary)}"
     if result.measured and result.method == "sequential":
         text += " (the correlation is the given one)"
     if kind := beam_kind_in_words(result):

@@ -1,3 +1,4 @@
+import gc
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -116,6 +117,7 @@ def run(
             ready += (
                 f" monitor={stack.enter_context(monitor_child(server.publish_address, settings))}"
             )
+        gc.freeze()  # or each full collection walks numba's objects, and holds rows up for 0.1 s
         on_stop_signal(server.stop)
         print(ready, flush=True)
         server.run()

@@ -136,8 +136,16 @@ class Assembler:
         self.tally.accepted += messages - 1
         return self._accept(stream, fresh)
 
-    def is_simply_next(self, rows: Rows) -> bool:
-        """Whether these are new rows of the open frame. Such messages may be added as one block."""
+    def joins(self, rows: Rows, last: Rows, run_messages: int) -> bool:
+        """Whether `rows` may be added as one block with the messages that end in `last`.
+
+        That spares Python's overhead. No result depends on it.
+        """
+        follows = rows.stream == last.stream and rows.row == last.row + len(last.counts)
+        return follows and self._is_new(rows) and (run_messages > 1 or self._is_new(last))
+
+    def _is_new(self, rows: Rows) -> bool:
+        """Whether these are new rows of the open frame."""
         stream = self._streams.get(rows.stream)
         return (
             stream is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.frames.reduction import reduce_rows
+from pbmstream.frames.reduction import Reduced, reduce_rows
 from pbmstream.protocol.scan import Scan, same_settings
 
 _BLOCK_OVERHEAD_BYTES = 1200  # the Python objects around its arrays
@@ -16,7 +16,7 @@ _RESULT_BYTES_A_PIXEL = 64  # its arrays, and the copies made to lay them out an
 
 @dataclass(slots=True)
 class Block:
-    """Consecutive rows from one message, in acquisition order."""
+    """Consecutive rows, in acquisition order."""
 
     stream: str
     frame: int
@@ -26,7 +26,7 @@ class Block:
     digests: list[int]
     profiles: np.ndarray  # of the dwell, one per row
     lags: np.ndarray  # `lag_sums`, likewise
-    origin: int = 0  # the caller's own mark, such as the message's place in a recording
+    origin: int = 0  # the caller's own mark, such as the first message's sequence number
     arrival: float | None = None  # seconds since 1970
     live: np.ndarray | None = None  # float32 (2, pixels): the live η and dose
 
@@ -42,11 +42,15 @@ class Block:
         arrival: float | None = None,
     ) -> "Block":
         """`counts` is (rows, cols, n), or a list of such arrays that follow one another."""
-        pieces = counts if isinstance(counts, list) else [counts]
-        histograms, digests, profiles, lags = reduce_rows(pieces, scan)
-        return cls(
-            stream, frame, row, scan, histograms, digests.tolist(), profiles, lags, origin, arrival
-        )
+        reduced = reduce_rows(counts if isinstance(counts, list) else [counts], scan)
+        block = cls.of_reduced(stream, frame, row, scan, reduced)
+        block.origin, block.arrival = origin, arrival
+        return block
+
+    @classmethod
+    def of_reduced(cls, stream: str, frame: int, row: int, scan: Scan, reduced: Reduced) -> "Block":
+        histograms, digests, profiles, lags = reduced
+        return cls(stream, frame, row, scan, histograms, digests.tolist(), profiles, lags)
 
     @property
     def rows(self) -> range:

@@ -1,6 +1,6 @@
 """All that is kept of rows' counts, taken in one visit while each stretch is in the cache."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,20 +33,32 @@ class Reduced(NamedTuple):
 
 def reduce_rows(pieces: Sequence[np.ndarray], scan: Scan) -> Reduced:
     """`pieces` hold consecutive rows of unsigned counts, and may lie anywhere in memory."""
-    dtype = max((piece.dtype for piece in pieces), key=lambda each: each.itemsize)
-    pieces = [np.ascontiguousarray(piece, dtype) for piece in pieces]
-    cols, n = scan.cols, scan.subacquisitions
-    if any(piece.shape[1:] != (cols, n) for piece in pieces):
-        raise ValueError(f"these are not rows of {cols} pixels with {n} counts each")
-    rows, places, like = sum(map(len, pieces)), addresses(pieces), flattened(np.empty(0, dtype))
-    histograms, done = blank_histograms(rows * cols, n, dtype), 0
+    widest = max(piece.itemsize for piece in pieces)
+    return reduce_batches([pieces], sum(map(len, pieces)), scan, widest)
+
+
+def reduce_batches(
+    batches: Iterable[Sequence[np.ndarray]], rows: int, scan: Scan, widest: int = 2
+) -> Reduced:
+    """Likewise, with one batch in memory at a time. No count takes more than `widest` bytes."""
+    cols, n, done = scan.cols, scan.subacquisitions, 0
+    histograms = blank_histograms(rows * cols, n, widest)
     by_row = (
         np.empty(rows, np.uint64),
         np.empty((rows, PARTS), np.int64),
         np.empty((rows, LAG_COLUMNS)),
     )
-    while (done := _reduce(like, places, done, cols, n, scan.pixels, histograms, *by_row)) < rows:
-        histograms = with_more_room(histograms, done * cols)
+    for batch in batches:
+        dtype = max((piece.dtype for piece in batch), key=lambda each: each.itemsize)
+        pieces = [np.ascontiguousarray(piece, dtype) for piece in batch]
+        start, stop = done, done + sum(map(len, pieces))
+        if stop > rows or any(piece.shape[1:] != (cols, n) for piece in pieces):
+            raise ValueError(f"these are not {rows} rows of {cols} pixels with {n} counts each")
+        given = flattened(np.empty(0, dtype)), addresses(pieces), start, cols, n, scan.pixels
+        while (done := _reduce(*given, done, histograms, *by_row)) < stop:
+            histograms = with_more_room(histograms, done * cols)
+    if done < rows:
+        raise ValueError(f"only {done} of {rows} rows were given")
     return Reduced(trimmed(histograms), *by_row)
 
 
@@ -54,17 +66,21 @@ def reduce_rows(pieces: Sequence[np.ndarray], scan: Scan) -> Reduced:
 def _reduce(
     like: np.ndarray,
     places: np.ndarray,
-    row: int,
+    start: int,
     cols: int,
     n: int,
     frame_pixels: int,
+    row: int,
     histograms: Histograms,
     digests: np.ndarray,
     profiles: np.ndarray,
     lags: np.ndarray,
 ) -> int:
-    """Go on from `row` while the histograms have room. Return the first row that is not done."""
-    start, row_size = 0, cols * n
+    """Go on from `row` while the histograms have room. Return the first row that is not done.
+
+    The first piece begins with row `start`.
+    """
+    row_size = cols * n
     for piece in range(len(places)):
         counts = array_at(like, places[piece, 0], places[piece, 1])
         stop = start + len(counts) // row_size

@@ -8,7 +8,7 @@ from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import Reading
 from pbmstream.frames.result import Result
-from pbmstream.frames.summary import dose_trace, result_facts
+from pbmstream.frames.summary import Assessment, dose_trace, result_facts
 from pbmstream.frames.thinning import block_means, thinning_factor
 from pbmstream.protocol.publications import Publication, in_pieces, number
 from pbmstream.protocol.scan import Scan, reorder_rows
@@ -58,8 +58,8 @@ def rows_reports(block: Block, rows: LiveRows, now: float) -> Iterator[Publicati
     )
 
 
-def frame_report(result: Result, path: str | None) -> Publication:
-    return Publication("frame", result_facts(result) | {"path": path})
+def frame_report(result: Result, assessment: Assessment, path: str | None) -> Publication:
+    return Publication("frame", result_facts(result, assessment) | {"path": path})
 
 
 def preview_reports(result: Result) -> Iterator[Publication]:

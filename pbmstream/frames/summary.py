@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,20 @@ _FIELDS = (
 Summary = dict[str, float | None]
 
 
+class Assessment(NamedTuple):
+    """What the file, the logbook and the `frame` message all need of a result's arrays."""
+
+    lit: np.ndarray  # see `lit_mask`
+    tally: Tally
+    summary: Summary
+
+
+def assess(result: Result) -> Assessment:
+    lit = lit_mask(result)
+    tally = frame_tally(result, lit)
+    return Assessment(lit, tally, _summary_of(result, lit, tally))
+
+
 def summarise(result: Result) -> Summary:
     """The beam's mean, spread, correlation time, drift and delivered dose; None where unknown.
 
@@ -33,11 +47,10 @@ def summarise(result: Result) -> Summary:
     straight line, as a fraction of the mean. `variation` is this frame's own: a slow beam's model
     has a wider one. docs/formats.md describes the rest.
     """
-    lit = lit_mask(result)
-    return summary_of(result, lit, frame_tally(result, lit))
+    return assess(result).summary
 
 
-def summary_of(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
+def _summary_of(result: Result, lit: np.ndarray, tally: Tally) -> Summary:
     if not tally.lit_pixels:
         return dict.fromkeys(_FIELDS) | _silent_totals(result, lit, tally)
     scan, beam = result.scan, result.beam
@@ -212,10 +225,9 @@ def describe_result(result: Result) -> list[str]:
     ]
 
 
-def result_facts(result: Result) -> dict[str, Any]:
+def result_facts(result: Result, assessment: Assessment | None = None) -> dict[str, Any]:
     """All that a result says besides its arrays."""
-    lit = lit_mask(result)
-    tally = frame_tally(result, lit)
+    _, tally, summary = assessment or assess(result)
     return {
         "stream": result.stream,
         "frame": result.frame,
@@ -228,7 +240,7 @@ def result_facts(result: Result) -> dict[str, Any]:
         "measured": result.measured,
         "missing_rows": int((~result.valid.any(axis=1)).sum()),
         "warnings": result.warnings,
-        "beam": summary_of(result, lit, tally),
+        "beam": summary,
         "beam_model": {
             name: value if isinstance(value, str) else number(float(value))
             for name, value in asdict(result.beam).items()

@@ -38,5 +38,6 @@ class Limits:
             )
 
     def check_frame(self, rows: int, cols: int, subacquisitions: int = 1) -> None:
-        self.check("frame_pixels", int(rows) * int(cols), f"the size of a {rows}×{cols} frame")
+        if (pixels := int(rows) * int(cols)) > self.frame_pixels:
+            self.check("frame_pixels", pixels, f"the size of a {rows}×{cols} frame")
         self.check("subacquisitions", subacquisitions, "the number of sub-acquisitions")

@@ -11,6 +11,7 @@ from pbmstream.frames.alarms import Alarm
 from pbmstream.frames.dose_totals.account import ResultTotals
 from pbmstream.frames.dose_totals.tally import StreamDose
 from pbmstream.frames.result import Result
+from pbmstream.frames.summary import Assessment
 from pbmstream.logs import Throttle
 from pbmstream.storage.logbook import reading, writing
 from pbmstream.storage.logbook.catch_up import read_batch, unread_files
@@ -58,14 +59,14 @@ class LogbookKeeper:
             self._thread.start()
             self._started.wait(_START_WAIT_S)  # for the streams' earlier doses
 
-    def add(self, result: Result, path: Path) -> None:
+    def add(self, result: Result, assessment: Assessment, path: Path) -> None:
         """Note a result that has been written. Never raises."""
         if not self._enabled:
             return
         self._added_at = time.monotonic()
         try:
             if len(self._waiting) < _MOST_WAITING:
-                self._waiting.append(make_entry(result, self._out, path))
+                self._waiting.append(make_entry(result, assessment, self._out, path))
                 return
         except Exception as error:
             self._throttle.warn("%s is not in the logbook yet: %r", path, error)

@@ -62,13 +62,7 @@ class Processor:
         self.pixels, self._closing = 0, False
 
     def joins(self, rows: Rows, run: Sequence[Rows]) -> bool:
-        """Whether rows that waited together may be estimated together.
-
-        That spares Python's overhead just when the detector is ahead. No result depends on it.
-        """
-        last, is_next = run[-1], self.assembler.is_simply_next
-        follows = rows.stream == last.stream and rows.row == last.row + len(last.counts)
-        return follows and is_next(rows) and (len(run) > 1 or is_next(last))
+        return self.assembler.joins(rows, run[-1], len(run))
 
     def assemble(
         self, run: Sequence[Rows], listening_s: float, arrival: float, sequence: int = 0

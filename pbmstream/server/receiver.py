@@ -1,5 +1,6 @@
 """A socket on which the processor receives: PULL, or ROUTER for acknowledged delivery."""
 
+import time
 from collections import deque
 from contextlib import suppress
 
@@ -19,11 +20,12 @@ from pbmstream.transport.sockets import (
     unix_path,
 )
 
-BATCH_MESSAGES, BATCH_BYTES = 64, 3 * MIB
+BATCH_MESSAGES, BATCH_BYTES = 128, 8 * MIB
 _QUEUED_MESSAGES = 16  # per peer. ZeroMQ can't count bytes, so the rest waits with the sender.
 # Within about 100 s, a machine gives up the unsent rows of a sender that has closed.
 _READ_AHEAD_S, _READ_AHEAD_BYTES, _MOST_AHEAD_BYTES = 30.0, 16 * MIB, 256 * MIB
 _REFILL_MS, _MESSAGE_OVERHEAD = 250, 1024
+_GATHER_S = 0.0005  # for ZeroMQ to fill its queue again
 _NOBLOCK = int(zmq.NOBLOCK)
 _OPENED = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
 _REPORTED = HANDSHAKE_FAILURES | zmq.EVENT_DISCONNECTED
@@ -69,7 +71,7 @@ class ReceiverSocket:
     def receive(self) -> deque[list[Bytes]]:
         """Some of the waiting messages, each as its parts, not copied. Take them from the left."""
         if not self.waiting:
-            self._read()
+            self._read_batch()
         return self.waiting
 
     def review(self, paused: bool, now: float) -> list[int]:
@@ -112,12 +114,23 @@ class ReceiverSocket:
             held = sum(len(parts[-1]) + _MESSAGE_OVERHEAD for parts in self.waiting)
             wanted = min(_READ_AHEAD_BYTES, _MOST_AHEAD_BYTES - held)
             while wanted > 0 and self.socket.poll(_REFILL_MS):
-                wanted -= self._read()
+                wanted -= self._read(BATCH_MESSAGES, BATCH_BYTES)
 
-    def _read(self) -> int:
+    def _read_batch(self) -> None:
+        """A full queue means that the sender is ahead. Then larger batches spare Python's work."""
+        size, waiting = 0, self.waiting
+        while True:
+            before = len(waiting)
+            size += self._read(BATCH_MESSAGES - before, BATCH_BYTES - size)
+            is_whole = size >= BATCH_BYTES or len(waiting) == BATCH_MESSAGES
+            if is_whole or len(waiting) - before < _QUEUED_MESSAGES // 2:
+                return
+            time.sleep(_GATHER_S)
+
+    def _read(self, most_messages: int, most_bytes: int) -> int:
         size, receive, self._heard = 0, self.socket.recv, True
         with suppress(zmq.Again):
-            for _ in range(BATCH_MESSAGES):
+            for _ in range(most_messages):
                 part = receive(_NOBLOCK, False)
                 parts: list[Bytes] = [part.buffer]
                 while part.more:
@@ -125,6 +138,6 @@ class ReceiverSocket:
                     parts.append(part.buffer)
                 self.waiting.append(parts)
                 size += len(parts[-1]) + _MESSAGE_OVERHEAD
-                if size >= BATCH_BYTES:
+                if size >= most_bytes:
                     break
         return size

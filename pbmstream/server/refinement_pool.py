@@ -17,11 +17,12 @@ from pbmstream.frames.frame import Frame
 from pbmstream.frames.integrator import Integrator, integrate
 from pbmstream.frames.refinement import Refined
 from pbmstream.frames.result import Result
+from pbmstream.frames.summary import assess
 from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.limits import MIB
 from pbmstream.protocol.publications import Publication
 from pbmstream.server.recorder import Recorder
-from pbmstream.server.result_writer import ResultWriter, Unwritten
+from pbmstream.server.result_writer import OnWritten, ResultWriter, Unwritten
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.delivered_results import Delivery
 from pbmstream.storage.results import result_path
@@ -67,7 +68,7 @@ class RefinementPool:
         faults: WriteFaults,
         notify: Callable[[list[Notice]], None],
         wanted: Callable[[], frozenset[str]],
-        on_written: Callable[[Result, Path], None],
+        on_written: OnWritten,
         recorder: Recorder,
     ) -> None:
         self._recorder = recorder
@@ -186,7 +187,10 @@ class RefinementPool:
         delivery = self._deliveries[result.stream].get(group[0].result.frame)
         if delivery and integrated:
             delivery = delivery._replace(rows=sum(len(refined.rows) for refined in group))
-        path, is_new = self.writer.write(Unwritten(result, wanted_path, fingerprint, delivery))
+        assessment = assess(result)
+        path, is_new = self.writer.write(
+            Unwritten(result, assessment, wanted_path, fingerprint, delivery)
+        )
         if not is_new:
             return
         if path:
@@ -197,7 +201,7 @@ class RefinementPool:
         if "trace" in self._wanted() and not integrated:
             notices.append(reports.trace_report(result))
         where = as_unicode(str(path.absolute())) if path else None
-        self._notify([*notices, reports.frame_report(result, where)])
+        self._notify([*notices, reports.frame_report(result, assessment, where)])
 
     def _fail(self, stream: str, frame: int, error: Exception) -> None:
         log.error("frame %d of %r has no result", frame, stream, exc_info=error)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pbmstream.frames.result import LAYERS, Result
+from pbmstream.frames.summary import Assessment
 from pbmstream.protocol.limits import MIB
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.delivered_results import Delivery, write_once
@@ -16,9 +17,12 @@ log = logging.getLogger(__name__)
 
 _HELD_BYTES, _HELD_RESULTS = 256 * MIB, 256
 
+OnWritten = Callable[[Result, Assessment, Path], None]
+
 
 class Unwritten(NamedTuple):
     result: Result
+    assessment: Assessment
     wanted: Path
     fingerprint: str
     delivery: Delivery | None = None
@@ -32,9 +36,7 @@ class Outcome(NamedTuple):
 class ResultWriter:
     """Acknowledged results are never given up: with `holds_much`, their senders are held back."""
 
-    def __init__(
-        self, out: Path, faults: WriteFaults, on_written: Callable[[Result, Path], None]
-    ) -> None:
+    def __init__(self, out: Path, faults: WriteFaults, on_written: OnWritten) -> None:
         self._out, self._faults, self._on_written = out, faults, on_written
         self._held: deque[Unwritten] = deque()
         self._left_in_journal: set[str] = set()
@@ -76,20 +78,20 @@ class ResultWriter:
             self._give_up(self._held.popleft())
 
     def _try(self, unwritten: Unwritten) -> Outcome | None:
-        result, wanted, fingerprint, delivery = unwritten
+        result, assessment, wanted, fingerprint, delivery = unwritten
         if not self._out.exists():  # it is made again, but earlier results went with it
             self._faults.failed("results", FileNotFoundError(f"{self._out} has gone"))
         try:
             if delivery:
-                path = write_once(result, wanted, fingerprint, delivery)
+                path = write_once(result, wanted, fingerprint, delivery, assessment.summary)
             else:
-                path = write_result(result, wanted, fingerprint)
+                path = write_result(result, wanted, fingerprint, summary=assessment.summary)
         except OSError as error:
             self._faults.failed("results", error)
             return None
         if path:
             self.written += 1
-            self._on_written(result, path)
+            self._on_written(result, assessment, path)
         if all(held is unwritten for held in self._held):
             self._faults.succeeded("results")
         return Outcome(path, is_new=path is not None)

@@ -8,13 +8,16 @@ import itertools
 import os
 import uuid
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 
 from pbmstream.frames.result import Result
+from pbmstream.frames.summary import Summary
 from pbmstream.storage.paths import candidates, sync_folder
 from pbmstream.storage.results import write_result
 
@@ -30,17 +33,22 @@ class Delivery(NamedTuple):
         return f"{self.session} {self.first} {self.rows}"
 
 
-def write_once(result: Result, wanted: Path, fingerprint: str, delivery: Delivery) -> Path | None:
+def write_once(
+    result: Result, wanted: Path, fingerprint: str, delivery: Delivery, summary: Summary
+) -> Path | None:
     """Return where the result went, or None if it is there already with as many rows."""
+    write = partial(
+        write_result, result, fingerprint=fingerprint, delivery=str(delivery), summary=summary
+    )
     taken = deque(itertools.takewhile(os.path.lexists, candidates(wanted)), _LATEST_FILES)
     for path in reversed(taken):
         if (earlier := _read_delivery(path)) and earlier[:2] == delivery[:2]:
             if earlier.rows >= delivery.rows:
                 return None
-            if _replace(path, result, fingerprint, delivery):
+            if _replace(path, write):
                 return path
             break
-    return write_result(result, wanted, fingerprint, delivery=str(delivery))
+    return write(wanted)
 
 
 def _read_delivery(path: Path) -> Delivery | None:
@@ -51,9 +59,9 @@ def _read_delivery(path: Path) -> Delivery | None:
     return None
 
 
-def _replace(path: Path, result: Result, fingerprint: str, delivery: Delivery) -> bool:
+def _replace(path: Path, write: Callable[[Path], Path]) -> bool:
     hidden = path.with_name(f".{uuid.uuid4().hex}.part")
-    written = write_result(result, hidden, fingerprint, delivery=str(delivery))
+    written = write(hidden)
     try:
         written.replace(path)
     except PermissionError:  # on Windows, while a viewer has it open

@@ -270,7 +270,7 @@ def _read_segment(session: _Session, segment: _Segment, limits: Limits) -> Itera
         if isinstance(item, Damage):
             damage = item
             continue
-        record, parts, _ = item
+        record, parts = item.record, item.parts
         header = decode_header(parts, limits)
         if type(header.sequence) is int and header.sequence >= session.stop:
             segment.stop = session.stop = header.sequence + 1

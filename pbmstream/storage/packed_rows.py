@@ -5,33 +5,61 @@ digest is worked out when it is first compared with another's, which in most rec
 """
 
 import functools
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.frames.frame import Block
+from pbmstream.frames.reduction import reduce_rows
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows
-from pbmstream.storage.recording import read_record
+from pbmstream.protocol.scan import Scan
+from pbmstream.storage.recording import BUFFER_BYTES, Stored, reread_payload
 
 _BYTES_PER_PIXEL = 32  # the least that a reduced pixel and its live estimates take
 
 
-@dataclass(eq=False)
-class _PackedRecord:
+class Place(NamedTuple):
+    """A record, what its header said, and the rows that a frame takes from it."""
+
     path: Path
     offset: int
+    checksum: int
+    scan: Scan
+    dtype: np.dtype
+    first_row: int  # the record's own
+    rows: range
+
+
+def read_counts(places: Iterable[Place], limits: Limits) -> Iterator[np.ndarray]:
+    """Each place's counts, (rows, cols, n)."""
+    for path, in_file in itertools.groupby(places, lambda place: place.path):
+        with path.open("rb", BUFFER_BYTES) as file:
+            size = file.seek(0, os.SEEK_END)
+            for _, offset, checksum, scan, dtype, first_row, rows in in_file:
+                payload = reread_payload(file, offset, checksum, limits, size)
+                counts = np.frombuffer(payload, dtype).reshape(-1, scan.cols, scan.subacquisitions)
+                yield counts[rows.start - first_row : rows.stop - first_row]
+
+
+@dataclass(eq=False)
+class _PackedRecord:
+    place: Place  # of all its rows
     limits: Limits
 
     @functools.cached_property
     def digests(self) -> list[int] | None:
         try:
-            with self.path.open("rb") as file:
-                message = read_record(file, self.offset, self.limits)[0].message
+            counts = list(read_counts([self.place], self.limits))
         except (InputError, OSError):
             return None
-        return Block.reduce(*message).digests if isinstance(message, Rows) else None
+        return reduce_rows(counts, self.place.scan).digests.tolist()
 
 
 @dataclass(eq=False, slots=True)
@@ -52,12 +80,17 @@ class PackedBlock(Block):
     __slots__ = ()
 
     @classmethod
-    def of(
-        cls, rows: Rows, path: Path, offset: int, arrival: float, limits: Limits
-    ) -> "PackedBlock":
-        record, absent = _PackedRecord(path, offset, limits), cast(Any, None)
-        digests = cast(list[int], [_Digest(record, index) for index in range(len(rows.counts))])
-        return cls(*rows[:4], absent, digests, absent, absent, offset, arrival)
+    def of(cls, run: Sequence[Stored], path: Path, limits: Limits) -> "PackedBlock":
+        """From records of consecutive rows."""
+        digests: list[Any] = []
+        for (offset, _, message), _, _, checksum in run:
+            _, _, row, scan, counts = cast(Rows, message)
+            rows = range(row, row + len(counts))
+            place = Place(path, offset, checksum, scan, counts.dtype, row, rows)
+            record = _PackedRecord(place, limits)
+            digests += [_Digest(record, index) for index in range(len(rows))]
+        first, absent = cast(Rows, run[0].record.message), cast(Any, None)
+        return cls(*first[:4], absent, digests, absent, absent, 0, run[-1].record.arrival)
 
     @property
     def nbytes(self) -> int:
@@ -66,3 +99,11 @@ class PackedBlock(Block):
     def part(self, rows: range) -> Block:
         digests = self.digests[rows.start - self.row : rows.stop - self.row]
         return replace(self, row=rows.start, digests=digests)
+
+    def places(self) -> Iterator[Place]:
+        digests, done = cast(list[_Digest], self.digests), 0
+        while done < len(digests):
+            place, skipped = digests[done].record.place, digests[done].index
+            rows = place.rows[skipped : skipped + len(digests) - done]
+            yield place if rows == place.rows else place._replace(rows=rows)
+            done += len(rows)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
@@ -14,21 +14,15 @@ from pbmstream.errors import ProtocolError, about
 from pbmstream.frames.assembler import Assembler, Closed, Event, Started
 from pbmstream.frames.flagged import FLAGGED_RUNS
 from pbmstream.frames.frame import Block, Frame
+from pbmstream.frames.reduction import reduce_batches
 from pbmstream.protocol.limits import MIB, LimitError, Limits
 from pbmstream.protocol.messages import End, Rows
 from pbmstream.protocol.scan import Scan
-from pbmstream.storage.packed_rows import PackedBlock
-from pbmstream.storage.recording import Damage, read_headers, read_record
+from pbmstream.storage.packed_rows import PackedBlock, Place, read_counts
+from pbmstream.storage.recording import Damage, Record, Stored, read_headers
 
-_RUN_BYTES = 2 * MIB
-
-
-class Place(NamedTuple):
-    """A record, and the rows that a frame takes from it."""
-
-    path: Path
-    offset: int
-    rows: range
+_LONGEST_RUN_BYTES = MIB  # of records that go to the assembler together
+_BATCH_BYTES = MIB // 2  # unpacked counts are reduced while they are in the cache
 
 
 @dataclass(frozen=True)
@@ -40,20 +34,14 @@ class FrameEntry:
     places: tuple[Place, ...]
     acquisition: int  # counts the stream's restarts within the file
 
-    def messages(self) -> Iterator[Rows]:
-        """Read from the files, and cut to the rows that the frame takes."""
-        for path, places in itertools.groupby(self.places, lambda place: place.path):
-            with path.open("rb") as file:
-                for _, offset, rows in places:
-                    message = read_record(file, offset, self.limits)[0].message
-                    assert isinstance(message, Rows)
-                    counts = message.counts[rows.start - message.row : rows.stop - message.row]
-                    yield message._replace(row=rows.start, counts=counts)
-
     def load(self) -> Frame:
+        """Consecutive rows become one block, which spares Python's overhead. No result changes."""
         frame = replace(self.outline, blocks=[], digests={}, nbytes=0)
-        for run in _runs(self.messages()):
-            frame.add(Block.reduce(*run[0][:4], [each.counts for each in run]))
+        for run in _runs(self.places):
+            row, scan = run[0].rows.start, run[0].scan
+            batches = _in_batches(read_counts(run, self.limits))
+            reduced = reduce_batches(batches, run[-1].rows.stop - row, scan)
+            frame.add(Block.of_reduced(frame.stream, frame.number, row, scan, reduced))
         return frame
 
     def joined(self, later: "FrameEntry") -> "FrameEntry":
@@ -74,19 +62,25 @@ class FrameEntry:
         return replace(self, outline=outline, places=tuple(places))
 
 
-def _runs(messages: Iterable[Rows]) -> Iterator[list[Rows]]:
-    """Consecutive rows are reduced together, which spares Python's overhead. No result changes."""
-    run: list[Rows] = []
-    for message in messages:
-        if run and not (
-            message.scan is run[-1].scan
-            and message.row == run[-1].row + len(run[-1].counts)
-            and (message.row - run[0].row) * message.counts[0].nbytes < _RUN_BYTES
-        ):
-            yield run
-            run = []
-        run.append(message)
-    yield from [run] if run else []
+def _runs(places: Iterable[Place]) -> list[list[Place]]:
+    runs: list[list[Place]] = []
+    for place in places:
+        last = runs[-1][-1] if runs else None
+        if last and place.scan is last.scan and place.rows.start == last.rows.stop:
+            runs[-1].append(place)
+        else:
+            runs.append([place])
+    return runs
+
+
+def _in_batches(pieces: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    batch, size = [], 0
+    for piece in pieces:
+        batch.append(piece)
+        if (size := size + piece.nbytes) >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    yield from [batch] if batch else []
 
 
 def is_over_a_limit(stretch: Damage) -> bool:
@@ -112,26 +106,46 @@ class RecordingIndex:
         self.arrivals: tuple[float, float] | None = None  # the first and the last
 
     def __iter__(self) -> Iterator[FrameEntry | Damage]:
+        run: list[Stored] = []
         for item in read_headers(self._path, self._limits):
+            if run and (isinstance(item, Damage) or not self._joins(item.record, run)):
+                yield from self._add(run)
+                run = []
             if isinstance(item, Damage):
                 yield item
                 continue
-            offset, arrival, message = item
+            _, arrival, message = item.record
             self.messages += 1
             self.arrivals = (self.arrivals[0] if self.arrivals else arrival, arrival)
             self.unended.add(message.stream)
             if isinstance(message, End):
                 self.unended.remove(message.stream)
                 yield from self._entries(self._assembler.end(message.stream))
-                continue
-            try:
-                block = PackedBlock.of(message, self._path, offset, arrival, self._limits)
-                events = self._assembler.add(block, arrival)
-            except ProtocolError as error:
-                yield Damage(offset, message.counts.nbytes, str(error))
             else:
-                yield from self._entries(events)
+                run.append(item)
+        yield from self._add(run) if run else []
         yield from self._entries(self._assembler.end_all())
+
+    def _joins(self, record: Record, run: list[Stored]) -> bool:
+        _, arrival, last = run[-1].record
+        return (
+            isinstance(record.message, Rows)
+            and isinstance(last, Rows)
+            and last.row > 0  # whether row 0 begins an acquisition goes by its own arrival
+            and record.arrival >= arrival
+            and record.offset - run[0].record.offset < _LONGEST_RUN_BYTES
+            and self._assembler.joins(record.message, last, len(run))
+        )
+
+    def _add(self, run: list[Stored]) -> Iterator[FrameEntry | Damage]:
+        block = PackedBlock.of(run, self._path, self._limits)
+        try:
+            events = self._assembler.add(block, run[-1].record.arrival, len(run))
+        except ProtocolError as error:
+            for stored in run:
+                yield Damage(stored.record.offset, len(stored.parts[-1]), str(error))
+        else:
+            yield from self._entries(events)
 
     def _entries(self, events: list[Event]) -> Iterator[FrameEntry]:
         for event in events:
@@ -139,9 +153,8 @@ class RecordingIndex:
                 self._acquisitions[event.stream] = self._acquisitions.get(event.stream, -1) + 1
             elif isinstance(event, Closed):
                 frame = event.frame
-                places = tuple(
-                    Place(self._path, block.origin, block.rows) for block in frame.blocks
-                )
+                blocks = cast(list[PackedBlock], frame.blocks)
+                places = tuple(place for block in blocks for place in block.places())
                 outline, acquisition = replace(frame, blocks=[]), self._acquisitions[frame.stream]
                 yield FrameEntry(self._limits, outline, places, acquisition)
 
@@ -172,8 +185,8 @@ def _with_counts(entry: FrameEntry) -> RecordedFrame:
     counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
     valid_rows = np.zeros(scan.rows, bool)
     flagged: list[object] = []
-    for *_, row, described, block in entry.messages():
-        runs = described.meta.get(FLAGGED_RUNS)
+    for place, block in zip(entry.places, read_counts(entry.places, entry.limits), strict=True):
+        row, runs = place.rows.start, place.scan.meta.get(FLAGGED_RUNS)
         flagged += runs if isinstance(runs, list) else []
         counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
         counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True

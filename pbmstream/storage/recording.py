@@ -23,7 +23,7 @@ _PREAMBLE = struct.Struct("<8sI")  # magic, version
 _HEAD = struct.Struct("<4sdIIII")  # mark, arrival, three sizes, the body's CRC
 _CRC = struct.Struct("<I")
 _PREAMBLE_BYTES, _HEAD_BYTES = _PREAMBLE.size + _CRC.size, _HEAD.size + _CRC.size
-_SEARCH_BYTES = 1 << 16
+_SEARCH_BYTES, BUFFER_BYTES = 1 << 16, 1 << 17
 _CUT_SHORT = "the file is cut short"
 _Restore = Callable[[Bytes, int], Bytes]  # a payload from its packed form and its size
 
@@ -47,6 +47,16 @@ class Stored(NamedTuple):
     record: Record
     parts: list[Bytes]  # the message as it came
     end: int  # where the next record starts
+    checksum: int
+
+
+class _Body(NamedTuple):
+    arrival: float
+    header: Bytes
+    packed: Bytes
+    payload_bytes: int
+    end: int
+    checksum: int
 
 
 def _with_checksum(data: bytes) -> bytes:
@@ -144,7 +154,7 @@ def _read_all(
         offset, damage, recognised = start, None, True
     while offset < size:
         try:
-            stored = _read_one(file, offset, limits, restore)
+            stored = _read_one(file, offset, limits, size, restore)
         except InputError as error:
             damage = damage or (offset, str(error))
             offset = _find_mark(file, offset + 1, size)
@@ -161,12 +171,31 @@ def _read_all(
 
 def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, int]:
     """The record at `offset`, and where the next starts. Sizes are checked before any is used."""
-    record, _, end = _read_one(file, offset, limits)
-    return record, end
+    stored = _read_one(file, offset, limits)
+    return stored.record, stored.end
 
 
-def _read_one(file: BinaryIO, offset: int, limits: Limits, restore: _Restore = unpack) -> Stored:
-    size = file.seek(0, os.SEEK_END)
+def reread_payload(file: BinaryIO, offset: int, checksum: int, limits: Limits, size: int) -> Bytes:
+    """The counts of a record whose header has been decoded before, when it had this checksum."""
+    body = _read_body(file, offset, limits, size)
+    if body.checksum != checksum:
+        raise InputError("it has been replaced while it was being read")
+    return unpack(body.packed, body.payload_bytes)
+
+
+def _read_one(
+    file: BinaryIO, offset: int, limits: Limits, size: int = 0, restore: _Restore = unpack
+) -> Stored:
+    arrival, header, packed, payload_bytes, end, checksum = _read_body(file, offset, limits, size)
+    try:
+        parts: list[Bytes] = [header, restore(packed, payload_bytes)] if payload_bytes else [header]
+        return Stored(Record(offset, arrival, decode(parts, limits)), parts, end, checksum)
+    except InputError as error:
+        raise InputError(f"a record is refused: {error}") from None
+
+
+def _read_body(file: BinaryIO, offset: int, limits: Limits, size: int) -> _Body:
+    """The file has at least `size` bytes. Asking again would empty its buffer."""
     file.seek(offset)
     head = file.read(_HEAD_BYTES)
     if len(head) < _HEAD_BYTES:
@@ -179,16 +208,13 @@ def _read_one(file: BinaryIO, offset: int, limits: Limits, restore: _Restore = u
     if packed_bytes > largest_packed(payload_bytes) or not math.isfinite(arrival):
         raise InputError("a record's head makes no sense")
     if (end := offset + _HEAD_BYTES + header_bytes + packed_bytes) > size:
-        raise InputError(_CUT_SHORT)
+        if end > file.seek(0, os.SEEK_END):
+            raise InputError(_CUT_SHORT)
+        file.seek(offset + _HEAD_BYTES)
     body = memoryview(file.read(header_bytes + packed_bytes))
     if zlib.crc32(body) != checksum:
         raise InputError("a record fails its checksum")
-    try:
-        parts: list[Bytes] = [body[:header_bytes]]
-        parts += [restore(body[header_bytes:], payload_bytes)] if payload_bytes else []
-        return Stored(Record(offset, arrival, decode(parts, limits)), parts, end)
-    except InputError as error:
-        raise InputError(f"a record is refused: {error}") from None
+    return _Body(arrival, body[:header_bytes], body[header_bytes:], payload_bytes, end, checksum)
 
 
 def _find_mark(file: BinaryIO, offset: int, size: int) -> int:
@@ -216,8 +242,8 @@ def follow_records(
                 continue
             if damage:
                 yield damage
-            damage, (record, _, offset) = None, item
-            yield record
+            damage, offset = None, item.end
+            yield item.record
         if not growing:
             yield from [damage] if damage else []
             return
@@ -251,10 +277,9 @@ def read_file(path: Path, limits: Limits) -> Iterator[Record | Damage]:
     return (item if isinstance(item, Damage) else item.record for item in read_parts(path, limits))
 
 
-def read_headers(path: Path, limits: Limits) -> Iterator[Record | Damage]:
-    """As `read_file`, and every checksum is checked. But zeros stand in for the counts."""
-    items = read_parts(path, limits, restore=_left_packed)
-    return (item if isinstance(item, Damage) else item.record for item in items)
+def read_headers(path: Path, limits: Limits) -> Iterator[Stored | Damage]:
+    """As `read_parts`, and every checksum is checked. But zeros stand in for the counts."""
+    return read_parts(path, limits, restore=_left_packed)
 
 
 def _left_packed(packed: Bytes, payload_bytes: int) -> Bytes:
@@ -272,7 +297,7 @@ def read_parts(
 ) -> Iterator[Stored | Damage]:
     """As `read_file`, with each record's message as it came. `sync` first flushes the file."""
     try:
-        with path.open("r+b" if sync else "rb") as file:
+        with path.open("r+b" if sync else "rb", BUFFER_BYTES) as file:
             if sync:
                 os.fsync(file.fileno())
             yield from _read_all(file, limits, restore=restore)

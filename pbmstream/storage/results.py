@@ -17,9 +17,10 @@ from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.frames.dose_totals.tally import Tally
 from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
-from pbmstream.frames.summary import detector_in_words, summarise
+from pbmstream.frames.summary import Summary, detector_in_words, summarise
 from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.scan import Scan
+from pbmstream.storage.attributes import add_attributes
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.text import as_unicode
 
@@ -31,15 +32,23 @@ def result_path(out: Path, stream: str, frame: int, integrated: bool = False) ->
 
 
 def write_result(
-    result: Result, wanted: Path, fingerprint: str = "", first_suffix: int = 0, delivery: str = ""
+    result: Result,
+    wanted: Path,
+    fingerprint: str = "",
+    first_suffix: int = 0,
+    delivery: str = "",
+    summary: Summary | None = None,
 ) -> Path:
-    """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went."""
+    """Write `result` at `wanted`, or under a suffix if that is taken. Return where it went.
+
+    `summary` spares working it out again.
+    """
     with (
         new_file(wanted, first_suffix) as target,
         _DeferredErrorFile(target.temporary, "w+") as raw,
     ):
         with h5py.File(raw, "w") as file:
-            _fill(file, result, fingerprint)
+            _fill(file, result, fingerprint, summary or summarise(result))
             if delivery:
                 file.attrs["delivery"] = delivery
         if raw.error:
@@ -70,48 +79,51 @@ class _DeferredErrorFile(io.FileIO):
             return 0
 
 
-def _fill(file: h5py.File, result: Result, fingerprint: str) -> None:
+def _fill(file: h5py.File, result: Result, fingerprint: str, summary: Summary) -> None:
     for name in (*LAYERS, "valid", *OPTIONAL_ARRAYS):
         if (array := getattr(result, name)) is not None:
             file[name] = array
-    file.attrs.update(
-        format="pbmstream result",
-        format_version=FORMAT_VERSION,
-        software_version=__version__,
-        stream=json.dumps(result.stream, ensure_ascii=False),
-        frame=result.frame,
-        frames=result.frames,
-        measured=result.measured,
-        method=result.method,
-        scan=json.dumps(result.scan.to_dict(), ensure_ascii=False),
-        started=result.started,
-        ended=result.ended,
-        source=as_unicode(result.source).replace("\0", "\\x00"),
-        scale_std=result.scale_std,
-        detector=detector_in_words(result),
-        warnings=np.array(result.warnings, dtype=h5py.string_dtype()),
-        fingerprint=fingerprint,
-    )
+    attributes: dict[str, object] = {
+        "format": "pbmstream result",
+        "format_version": FORMAT_VERSION,
+        "software_version": __version__,
+        "stream": json.dumps(result.stream, ensure_ascii=False),
+        "frame": result.frame,
+        "frames": result.frames,
+        "measured": result.measured,
+        "method": result.method,
+        "scan": json.dumps(result.scan.to_dict(), ensure_ascii=False),
+        "started": result.started,
+        "ended": result.ended,
+        "source": as_unicode(result.source).replace("\0", "\\x00"),
+        "scale_std": result.scale_std,
+        "detector": detector_in_words(result),
+        "warnings": np.array(result.warnings, dtype=h5py.string_dtype()),
+        "fingerprint": fingerprint,
+    }
     if result.frames_tally is not None:
-        file.attrs["frames_tally"] = np.array(result.frames_tally, float)
+        attributes["frames_tally"] = np.array(result.frames_tally, float)
     for prefix, record in (("beam", result.beam), ("detector", result.detector)):
-        file.attrs.update({f"{prefix}_{name}": value for name, value in asdict(record).items()})
-    file.attrs.update({k: math.nan if v is None else v for k, v in summarise(result).items()})
+        attributes |= {f"{prefix}_{name}": value for name, value in asdict(record).items()}
+    attributes |= {k: math.nan if v is None else v for k, v in summary.items()}
+    add_attributes(file, attributes)
     _add_nexus_view(file, result.scan)
 
 
 def _add_nexus_view(file: h5py.File, scan: Scan) -> None:
-    file.attrs["default"] = "entry"
     entry = file.create_group("entry")
-    entry.attrs.update(NX_class="NXentry", default="data")
     data = entry.create_group("data")
-    data.attrs.update(NX_class="NXdata", signal="eta", axes=["y", "x"])
+    add_attributes(file, {"default": "entry"})
+    add_attributes(entry, {"NX_class": "NXentry", "default": "data"})
+    add_attributes(data, {"NX_class": "NXdata", "signal": "eta", "axes": ["y", "x"]})
     data["eta"] = h5py.SoftLink("/eta")
     data["eta_errors"] = h5py.SoftLink("/eta_std")
-    file["eta"].attrs.update(interpretation="image", long_name="secondary-electron yield")
+    add_attributes(
+        file["eta"], {"interpretation": "image", "long_name": "secondary-electron yield"}
+    )
     for axis, size in (("y", scan.rows), ("x", scan.cols)):
-        data[axis] = np.arange(size) * (scan.pixel_size_m or 1.0)
-        data[axis].attrs["units"] = "m" if scan.pixel_size_m else "pixel"
+        places = data.create_dataset(axis, data=np.arange(size) * (scan.pixel_size_m or 1.0))
+        add_attributes(places, {"units": "m" if scan.pixel_size_m else "pixel"})
 
 
 def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> Result:

@@ -60,5 +60,5 @@ def test_a_digest_tells_rows_that_differ_in_one_count_or_in_the_order_of_two_pix
 
 
 def test_a_piece_of_another_shape_is_refused_before_any_kernel_reads_it():
-    with pytest.raises(ValueError, match="not rows of 4 pixels"):
+    with pytest.raises(ValueError, match="not 2 rows of 4 pixels"):
         reduce_rows([np.zeros((1, 4, 5), "u1"), np.zeros((1, 3, 5), "u1")], Scan(2, 4, 5))

@@ -68,19 +68,19 @@ def flattened(counts: np.ndarray) -> np.ndarray:
 def reduce_counts(counts: np.ndarray) -> Histograms:
     """Reduce C-ordered unsigned counts (..., n) to one histogram per pixel."""
     flat, n = flattened(counts), counts.shape[-1]
-    histograms, done = blank_histograms(len(flat) // n, n, counts.dtype), 0
+    histograms, done = blank_histograms(len(flat) // n, n, counts.itemsize), 0
     while (done := fill_histograms(flat, n, done, histograms)) < histograms.pixels:
         histograms = with_more_room(histograms, done)
     return trimmed(histograms)
 
 
-def blank_histograms(pixels: int, n: int, dtype: np.dtype) -> Histograms:
-    """For `fill_histograms`, from counts of this type."""
+def blank_histograms(pixels: int, n: int, count_bytes: int) -> Histograms:
+    """For `fill_histograms`."""
     room = pixels * min(n, _USUAL_ENTRIES) + n + SWEPT_VALUES
     offsets = np.empty(pixels + 1, np.int64)
     offsets[0] = 0
     return Histograms(
-        np.empty(room, np.uint32 if dtype.itemsize > 2 else np.uint16),
+        np.empty(room, np.uint32 if count_bytes > 2 else np.uint16),
         np.empty(room, np.uint16),
         offsets,
         np.empty(pixels, np.int64),

@@ -27,7 +27,7 @@ register_model(_FloatVectorType)(
 )
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
@@ -35,7 +35,7 @@ def _load(builder: Any, address: Any, vector: Any) -> Any:
     return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
 
 
-def _everywhere(builder: Any, value: Any, lanes: int) -> Any:
+def everywhere(builder: Any, value: Any, lanes: int) -> Any:
     empty = ir.VectorType(value.type, lanes)(ir.Undefined)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, lanes)(None))
@@ -46,10 +46,8 @@ def equal_mask(context: Any, array: Any, start: Any, value: Any) -> Any:
     """Bit i says whether array[start + i] == value, for LANES elements."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        wanted = _everywhere(
-            builder, context.cast(builder, arguments[2], value, array.dtype), LANES
-        )
-        found = _load(builder, _address(context, builder, array, *arguments[:2]), wanted.type)
+        wanted = everywhere(builder, context.cast(builder, arguments[2], value, array.dtype), LANES)
+        found = _load(builder, address_of(context, builder, array, *arguments[:2]), wanted.type)
         return builder.bitcast(builder.icmp_unsigned("==", found, wanted), ir.IntType(LANES))
 
     return types.uint64(array, types.intp, value), generate
@@ -63,10 +61,10 @@ def count_values(context: Any, array: Any, start: Any, length: Any, lowest: Any)
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, size = _address(context, builder, array, *arguments[:2]), arguments[2]
+        first, size = address_of(context, builder, array, *arguments[:2]), arguments[2]
         base = context.cast(builder, arguments[3], types.intp, array.dtype)
         base, tally = (
-            _everywhere(builder, base, COUNT_LANES),
+            everywhere(builder, base, COUNT_LANES),
             ir.VectorType(ir.IntType(8), COUNT_LANES),
         )
         entry, loop, done = (
@@ -77,9 +75,7 @@ def count_values(context: Any, array: Any, start: Any, length: Any, lowest: Any)
         builder.branch(loop)
         builder.position_at_end(loop)
         at, sums = builder.phi(size.type), [builder.phi(tally) for _ in range(SWEPT_VALUES)]
-        left = _everywhere(
-            builder, builder.trunc(builder.sub(size, at), tally.element), COUNT_LANES
-        )
+        left = everywhere(builder, builder.trunc(builder.sub(size, at), tally.element), COUNT_LANES)
         inside = builder.icmp_unsigned("<", tally(list(range(COUNT_LANES))), left)
         found = builder.sub(_load(builder, builder.gep(first, [at]), base.type), base)
         found = builder.select(inside, found, base.type([SWEPT_VALUES] * COUNT_LANES))
@@ -131,7 +127,7 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        address = builder.bitcast(_address(context, builder, array, *arguments), pointer)
+        address = builder.bitcast(address_of(context, builder, array, *arguments), pointer)
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
 
     return types.void(array, types.intp), generate
@@ -142,8 +138,8 @@ def scaled_vector(context: Any, table: Any, start: Any, scale: Any) -> Any:
     """scale·table.flat[start:start + 8] as one vector, from a C-ordered float32 table."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        found = _load(builder, _address(context, builder, table, *arguments[:2]), _EIGHT_FLOATS)
-        return builder.fmul(found, _everywhere(builder, arguments[2], 8))
+        found = _load(builder, address_of(context, builder, table, *arguments[:2]), _EIGHT_FLOATS)
+        return builder.fmul(found, everywhere(builder, arguments[2], 8))
 
     return _float_vector(table, types.intp, types.float32), generate
 
@@ -153,7 +149,7 @@ def store_vector(context: Any, array: Any, start: Any, vector: Any) -> Any:
     """Put one vector at array[start:start + 8]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2])
+        address = address_of(context, builder, array, *arguments[:2])
         builder.store(arguments[2], builder.bitcast(address, _EIGHT_FLOATS.as_pointer()), align=1)
 
     return types.void(array, types.intp, _float_vector), generate

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.frames.dose_totals.delivery import frame_tally, lit_mask
 from pbmstream.frames.dose_totals.tally import FieldOfView
 from pbmstream.frames.result import Result
-from pbmstream.frames.summary import detector_in_words, means_by_row, summary_of
+from pbmstream.frames.summary import Assessment, assess, detector_in_words, means_by_row
 from pbmstream.frames.thinning import thinning_factor
 from pbmstream.storage.logbook.database import BEAM_STEPS_S
 from pbmstream.storage.logbook.entry import SEGMENTS, Entry
@@ -27,13 +26,12 @@ _SUMMARY = (
 
 
 def read_entry(out: Path, path: Path) -> Entry:
-    return make_entry(read_result(path), out, path)
+    result = read_result(path)
+    return make_entry(result, assess(result), out, path)
 
 
-def make_entry(result: Result, out: Path, path: Path) -> Entry:
-    scan, status, lit = result.scan, path.stat(), lit_mask(result)
-    tally = frame_tally(result, lit)
-    summary = summary_of(result, lit, tally)
+def make_entry(result: Result, assessment: Assessment, out: Path, path: Path) -> Entry:
+    scan, status, (lit, tally, summary) = result.scan, path.stat(), assessment
     integrated = result.is_integrated or path.name.startswith("integrated-")
     arrived = np.flatnonzero(result.valid.any(axis=1))
     row_dwells = scan.cols + scan.flyback_pixels

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from pbmsim.bench import archive, image_and_beam, kernels, pipeline, settings_map
+from pbmsim.bench import archive, image_and_beam, kernels, latency, pipeline, settings_map
 from pbmsim.bench.workload import Measurement, Workload
 
 
 def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
     yield from kernels.estimators_beside_sum(workload)
     yield from pipeline.throughput(workload, repeats=1 if quick else 3)
-    yield from pipeline.latency(workload)
+    yield from latency.latency(workload, repeats=1 if quick else 3)
     yield kernels.open_frame_memory(workload.counts, "memory for an open frame")
     if not quick:
         yield pipeline.logbook_cost(workload, repeats=3)

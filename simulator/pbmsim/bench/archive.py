@@ -1,14 +1,15 @@
 """`process` and `inspect` on a recording, beside `reconstruct` of the same frames."""
 
 import os
+import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from pbmsim.acquisition import record
-from pbmsim.bench.workload import Measurement, Workload
+from pbmsim.bench.workload import Measurement, Workload, median_seconds
 from pbmstream import reconstruct
 from pbmstream.batch.jobs import BatchOptions
 from pbmstream.batch.local import run_locally
@@ -36,8 +37,8 @@ def _one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def _process(recording: Path) -> None:
-    batch = BatchOptions(recording.parent, Settings(), ImportOptions(), Limits())
+def _process(recording: Path, out: Path) -> None:
+    batch = BatchOptions(out, Settings(), ImportOptions(), Limits())
     for outcome in run_locally([recording], batch, 1, lambda done, known: None):
         if outcome.status != "written":
             raise PbmstreamError(f"the benchmark's recording was not processed: {outcome.text}")
@@ -52,16 +53,13 @@ def recording_costs(workload: Workload) -> Iterator[Measurement]:
     )
     with tempfile.TemporaryDirectory(prefix="pbmstream-bench-") as folder, _one_core():
         recording = record(rows, End("bench"), Path(folder) / "bench.pbm", None)
+        out = Path(folder) / "results"
         tasks = (
             lambda: [reconstruct(counts).frame for _ in range(_FRAMES)],
-            lambda: _process(recording),
+            lambda: _process(recording, out),
             lambda: list(recording_facts(recording, Limits(), idle_timeout=10)),
         )
-        seconds = []
-        for task in tasks:
-            started = time.perf_counter()
-            task()
-            seconds.append(time.perf_counter() - started)
+        seconds = median_seconds(*tasks, repeats=3, tidy=partial(shutil.rmtree, out, True))
     floor, processed, inspected = (1e9 * each / (_FRAMES * scan.pixels) for each in seconds)
     yield Measurement("process, on one core", processed, "ns/px", "reconstruct", floor, 1.6)
     yield Measurement("inspect", inspected, "ns/px", "reconstruct", floor, 0.3)

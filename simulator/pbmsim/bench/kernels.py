@@ -71,7 +71,8 @@ def scaling(workload: Workload) -> Iterator[Measurement]:
 
     counts = workload.counts
     if _LARGE_SIDE**2 * counts[0, 0].nbytes <= _LARGEST_BYTES:
-        large = np.resize(counts, (_LARGE_SIDE, _LARGE_SIDE, counts.shape[2]))
+        # Not tiles of the usual frame: their beam would repeat, and be fitted as hum.
+        large = workload.like_counts(_LARGE_SIDE, _LARGE_SIDE)
         usual, slow = median_seconds(
             lambda: reconstruct(counts), lambda: reconstruct(large), repeats=5
         )

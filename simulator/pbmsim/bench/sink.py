@@ -1,6 +1,10 @@
-"""The benchmark's floor, run as a process: a PULL socket that only receives."""
+"""The benchmark's floor, run as a process: a PULL socket that only receives.
+
+It prints its address, and at the end when each message came, by a clock that all processes share.
+"""
 
 import sys
+import time
 
 import zmq
 
@@ -10,9 +14,11 @@ def main(messages: int) -> None:
         socket.bind("tcp://127.0.0.1:*")
         sys.stdout.write(socket.getsockopt_string(zmq.LAST_ENDPOINT) + "\n")
         sys.stdout.flush()
+        arrivals = []
         for _ in range(messages):
             socket.recv_multipart(copy=False)
-        sys.stdout.write("done\n")
+            arrivals.append(time.perf_counter())
+        sys.stdout.write(f"{arrivals}\n")
         sys.stdout.flush()
 
 

@@ -27,14 +27,14 @@ class Workload:
         rows, cols, n = self.counts.shape
         return Scan(rows, cols, n, self.dose)
 
+    def like_counts(self, rows: int, cols: int, faults: DetectorFaults | None = None) -> np.ndarray:
+        eta, n = scaled(procedural(rows, cols, 0), EXAMPLES[1].yields), self.counts.shape[2]
+        return Microscope(eta, Beam(dose=self.dose), n, 0, faults).frame().counts
+
     def imperfect_counts(self) -> np.ndarray:
         """A like scan through a detector with all three departures."""
-        rows, cols, n = self.counts.shape
-        eta, faults = (
-            scaled(procedural(rows, cols, 0), EXAMPLES[1].yields),
-            DetectorFaults(0.2, 0.03 * self.dose, 0.1),
-        )
-        return Microscope(eta, Beam(dose=self.dose), n, 0, faults).frame().counts
+        rows, cols, _ = self.counts.shape
+        return self.like_counts(rows, cols, DetectorFaults(0.2, 0.03 * self.dose, 0.1))
 
 
 class Measurement(NamedTuple):
@@ -60,7 +60,9 @@ class Measurement(NamedTuple):
         return figure >= self.target if self.at_least else figure <= self.target
 
 
-def median_seconds(*tasks: Callable[[], object], repeats: int = 7) -> list[float]:
+def median_seconds(
+    *tasks: Callable[[], object], repeats: int = 7, tidy: Callable[[], object] = lambda: None
+) -> list[float]:
     """Each task's median time. They take turns, so that a busy moment slows them alike."""
     times = np.empty((1 + repeats, len(tasks)))
     for turn in times:
@@ -68,4 +70,5 @@ def median_seconds(*tasks: Callable[[], object], repeats: int = 7) -> list[float
             started = time.perf_counter()
             task()
             turn[index] = time.perf_counter() - started
+        tidy()
     return np.median(times[1:], axis=0).tolist()  # the first turn loads the kernels

@@ -6,7 +6,7 @@ from pbmsim.comparison import mse
 from pbmstream import BeamModel, estimators
 from pbmstream.estimators.beam_models.model import pixel_steps
 from pbmstream.estimators.beam_models.smoother import Readings, smooth
-from pbmstream.estimators.beam_models.wander_fit import _filter_sums
+from pbmstream.estimators.beam_models.wander_posterior import filter_sums
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity, tables
 from pbmstream.estimators.methods import sequential
 from support import simulate
@@ -35,13 +35,15 @@ def test_the_smoother_is_the_gaussian_posterior(readings, learn_mean):
 def test_the_fits_sums_are_the_gaussian_likelihoods(readings):
     lit = readings.information > 0
     z, information = readings.dose[lit], readings.information[lit]
-    covariance = ar1_covariance(readings.steps, 16, 0.95)[lit][:, lit] + np.diag(1 / information)
-    precision = np.linalg.inv(covariance)
-    log_spread = np.linalg.slogdet(covariance)[1] + np.log(information).sum()
-    sums, used = _filter_sums(readings, np.array([16.0]), np.array([0.95]))
-    np.testing.assert_allclose(
-        sums[:, 0], [log_spread, z @ precision @ z, precision.sum(), precision.sum(0) @ z]
-    )
+    variances, correlations = np.geomspace(16, 1e-3, 11), np.linspace(0.95, 0.1, 11)
+    sums, used = filter_sums(readings, variances, correlations)
+    for found, *model in zip(sums.T, variances, correlations, strict=True):
+        covariance = ar1_covariance(readings.steps, *model)[lit][:, lit] + np.diag(1 / information)
+        precision = np.linalg.inv(covariance)
+        log_spread = np.linalg.slogdet(covariance)[1] + np.log(information).sum()
+        np.testing.assert_allclose(
+            found, [log_spread, z @ precision @ z, precision.sum(), precision.sum(0) @ z]
+        )
     assert used == 53
 
 
