@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shlex
 import socket
@@ -87,6 +88,9 @@ def test_a_real_prometheus_scrapes_every_metric_that_the_rules_use(serve, stack,
 
 
 def test_the_c_sender_feeds_the_processor(serve, counts, tmp_path):
+    header = subprocess.run([tool("cc"), "-E", "-"], input=b"#include <zmq.h>", capture_output=True)
+    if header.returncode and not os.environ.get("CI"):
+        pytest.skip("libzmq's header is not installed")
     check(
         tool("cc"),
         "-Wall",
