@@ -21,7 +21,7 @@ from pbmstream.protocol.messages import (
 )
 from pbmstream.server.intake import Intake
 from pbmstream.server.processor import Processor
-from pbmstream.server.receiver import BATCH_BYTES, BATCH_MESSAGES
+from pbmstream.server.receiver import BATCH_MESSAGES
 from pbmstream.server.recorder import Arrived, Recorder
 from pbmstream.storage.journal import Journal, UnreadableJournal
 from pbmstream.transport.sockets import try_send
@@ -64,7 +64,8 @@ class AcknowledgedIntake:
         size = 0
         for _ in range(min(len(waiting), BATCH_MESSAGES)):
             peer, *parts = waiting.popleft()
-            if (size := size + self._take(bytes(peer), parts, listening_s)) >= BATCH_BYTES:
+            size += self._take(bytes(peer), parts, listening_s)
+            if self._processor.ends_batch(size):
                 break
         self._add_run(listening_s)
 

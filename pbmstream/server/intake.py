@@ -8,7 +8,7 @@ from pbmstream.errors import ProtocolError
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Bytes, End, Rows, decode_body, decode_header
 from pbmstream.server.processor import Processor
-from pbmstream.server.receiver import BATCH_BYTES, BATCH_MESSAGES
+from pbmstream.server.receiver import BATCH_MESSAGES
 from pbmstream.server.recorder import Arrived, Recorder
 
 
@@ -43,7 +43,7 @@ class Intake:
                 processor.end(message.stream, now)
                 continue
             run.append(message)
-            if (size := size + message.counts.nbytes) >= BATCH_BYTES:  # sparse rows have grown
+            if processor.ends_batch(size := size + message.counts.nbytes):
                 break
         if run:
             self._add(run, listening_s, now)

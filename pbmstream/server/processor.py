@@ -26,6 +26,7 @@ from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.messages import End, Header, Rows, encode
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
+from pbmstream.server.receiver import BATCH_BYTES
 from pbmstream.server.recorder import Arrived, Recorder
 from pbmstream.server.refinement_pool import Failure, Notice, RefinementPool
 
@@ -60,6 +61,10 @@ class Processor:
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
         self.pixels, self._closing = 0, False
+
+    def ends_batch(self, size: int) -> bool:
+        """`size` is in bytes of counts: sparse rows have grown since they were read."""
+        return size >= BATCH_BYTES or self._refinement.full
 
     def joins(self, rows: Rows, run: Sequence[Rows]) -> bool:
         return self.assembler.joins(rows, run[-1], len(run))

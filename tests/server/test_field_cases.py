@@ -185,7 +185,6 @@ def test_two_detectors_stay_apart_whatever_they_are_called(serve, tmp_path):
     assert list(tmp_path.iterdir()) == [rig.out]
 
 
-@plain_only
 @pytest.mark.slow
 def test_a_hung_subscriber_changes_neither_results_nor_memory(serve_process):
     rig, counts = serve_process(), simulate((64, 512), Beam(dose=4), n=40).frame().counts
