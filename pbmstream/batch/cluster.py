@@ -1,7 +1,10 @@
 """Runs `process` jobs on Dask distributed. Workers read and write the shared storage themselves."""
 
+import logging
+import time
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,7 @@ from pbmstream.batch.running import run_job
 from pbmstream.errors import PbmstreamError, missing_extra
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 120
+_POLL_S, _QUIET_S = 0.02, 2.0
 
 
 def _plan_there(source: Path, batch: BatchOptions, version: str) -> list[Job | Outcome]:
@@ -44,10 +48,14 @@ def run_on_cluster(
         client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PbmstreamError(f"can't reach a Dask scheduler at {scheduler}: {error}") from None
-    with client:
+    with _without_dasks_tracebacks(), client:
         try:
+            if not client.nthreads():
+                yield _waiting(scheduler)
             client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
-            yield from _run(client, sources, replace(batch, out=batch.out.absolute()), progress)
+            yield from _run(
+                client, scheduler, sources, replace(batch, out=batch.out.absolute()), progress
+            )
         except TimeoutError:
             raise PbmstreamError(f"the scheduler at {scheduler} has no workers") from None
         except Exception as error:
@@ -55,12 +63,47 @@ def run_on_cluster(
                 raise
             raise PbmstreamError(
                 f"the Dask scheduler at {scheduler} was lost or restarted, and the remaining jobs "
-                "with it: run again once it is back, which skips what is done"
+                "with it: start it and its workers again, and then run the same command, which "
+                "skips what is done"
             ) from None
 
 
+@contextmanager
+def _without_dasks_tracebacks() -> Iterator[None]:
+    """Its client logs one as it fails to reconnect, which would bury the error that explains it."""
+
+    def has_none(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    loggers = [logging.getLogger(name) for name in ("distributed.client", "tornado.application")]
+    for logger in loggers:
+        logger.addFilter(has_none)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(has_none)
+
+
+def _waiting(scheduler: str) -> Outcome:
+    text = f"waiting for a worker: start one with `dask worker {scheduler}`"
+    return Outcome("note", Path("Dask"), text)
+
+
+def _await_one(client: Any, scheduler: str, finishing: Any) -> Iterator[Outcome]:
+    """Say so once, if every worker has gone meanwhile. Asking raises if the scheduler has."""
+    ask_at, told = time.monotonic() + _QUIET_S, False
+    while not finishing.has_ready():
+        time.sleep(_POLL_S)
+        if time.monotonic() >= ask_at:
+            if not client.nthreads() and not told:
+                told = True
+                yield _waiting(scheduler)
+            ask_at = time.monotonic() + _QUIET_S
+
+
 def _run(
-    client: Any, sources: list[Path], batch: BatchOptions, progress: Progress
+    client: Any, scheduler: str, sources: list[Path], batch: BatchOptions, progress: Progress
 ) -> Iterator[Outcome]:
     from distributed import as_completed
 
@@ -68,7 +111,8 @@ def _run(
         client.submit(_plan_there, source, batch, __version__, pure=False): (source, False)
         for source in map(Path.absolute, sources)
     }
-    finishing = as_completed(list(origins), loop=client.loop)
+    # With results, as fetching one from a worker that has just gone would wait in silence.
+    finishing = as_completed(list(origins), client.loop, with_results=True, raise_errors=False)
     rejoiner = Rejoiner(batch.integrate, batch.idle_timeout)
     done, known, unplanned = 0, 0, len(origins)
 
@@ -82,10 +126,12 @@ def _run(
             else:
                 yield item
 
-    for future in finishing:
+    while origins:
+        yield from _await_one(client, scheduler, finishing)
+        future, fetched = next(finishing)
         source, is_job = origins.pop(future)
         try:
-            items = future.result()
+            items = fetched if isinstance(fetched, list) else future.result()
         except Exception as error:  # such as a job that has killed several workers
             if isinstance(error, CancelledError) or future.status != "error":
                 raise  # Dask cancels every job when the scheduler goes

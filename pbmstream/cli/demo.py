@@ -22,7 +22,7 @@ _LIVE_BEAM = ("--variation", 0.07, "--correlation", 0.99999, "--dwell", 1 / _PIX
 _DETECTOR = ("--excess-variance", 0.2, "--dark-counts", 1, "--tail", 0.25)
 _MEANINGS = {
     "conventional": "counts over the nominal dose",
-    "TRML": "nominal dose, ideal detector",
+    "TRML": "time-resolved maximum likelihood, at the nominal dose",
     "taken as ideal": "measured dose, ideal detector",
     "live": "as the rows arrived",
     "refined": "pbmstream's result",

@@ -36,7 +36,7 @@ def image_card(
 
 def dose_map_card(dose_map: DoseMap) -> dict[str, Any]:
     image, unit = dose_map.in_best_unit()
-    title = f"Cumulative dose of {dose_map.frames} frame{'s' * (dose_map.frames != 1)}"
+    title = f"Total dose of {dose_map.frames} frame{'s' * (dose_map.frames != 1)}"
     low, high = dose_limits(image, None)
     view = dose_map.view
     limits = max(low, 0.0), high

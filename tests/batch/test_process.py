@@ -1,5 +1,6 @@
 import json
 import shutil
+import signal
 import sys
 from contextlib import suppress
 
@@ -120,16 +121,32 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
 
 
 @pytest.mark.slow
-def test_a_lost_scheduler_is_one_error_after_the_summary(tmp_path, stack):
+def test_a_cluster_with_no_worker_left_says_what_it_waits_for(tmp_path, stack):
+    run_cli("simulate", "--out", tmp_path / "a.pbm", "--size", 16, "--frames", 300)
+    address, _, (worker,) = start_cluster(tmp_path, stack, 1)
+    arguments = ("process", "a.pbm", "--scheduler", address)
+    first = stack.enter_context(running(*arguments, cwd=tmp_path))
+    assert first.stdout.readline().startswith("wrote")
+    assert "waiting for a worker" not in first.log()
+    worker.kill()
+    wait_until(lambda: f"`dask worker {address}`" in first.log(), "the note in mid-run")
+    second = stack.enter_context(running(*arguments, cwd=tmp_path))
+    wait_until(lambda: f"`dask worker {address}`" in second.log(), "the note at the start")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+def test_a_lost_scheduler_is_one_error_after_the_summary(tmp_path, stack, stop):
     run_cli("simulate", "--out", tmp_path / "a.pbm", "--size", 16, "--frames", 300)
     address, scheduler, _ = start_cluster(tmp_path, stack, 1)
     run = stack.enter_context(running("process", "a.pbm", "--scheduler", address, cwd=tmp_path))
     assert run.stdout.readline().startswith("wrote")
-    scheduler.kill()
+    scheduler.send_signal(stop)
     assert run.stdout.read().endswith("0 skipped, 0 failed\n")
     assert run.wait(PATIENCE_S) == 1
     (error,) = (line for line in run.log().splitlines() if line.startswith("pbmstream:"))
     assert f"scheduler at {address} was lost" in error
+    assert "Traceback" not in run.log()
 
 
 @pytest.mark.parametrize("victim", ["worker", "parent"])

@@ -178,7 +178,7 @@ def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, 
     page.select_option("#stream", label=blanked)
     page.reload()
     expect(episode).to_contain_text(re.compile("No signal.*frame 2, recovered"))
-    expect(page.locator("#dose-map figcaption")).to_have_text("Cumulative dose of 4 frames")
+    expect(page.locator("#dose-map figcaption")).to_have_text("Total dose of 4 frames")
     value, _, high = map(float, re.findall(r"(\d+) k", page.inner_text("#totals dd")))
     assert 1000 * value == pytest.approx(delivered[blanked], rel=0.02)
     assert 1000 * high > 20 * 4 * pixels

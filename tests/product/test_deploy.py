@@ -102,10 +102,11 @@ def test_the_c_sender_feeds_the_processor(serve, counts, tmp_path):
         "-lzmq",
     )
     rig = serve()
-    subprocess.run(
-        [tmp_path / "sender", rig.listen, *map(str, counts.shape)],
-        input=counts.tobytes(),
-        check=True,
-    )
-    assert_same_final(rig.result(stream="c-detector"), reconstruct(counts))
+    command = [tmp_path / "sender", rig.listen, *map(str, counts.shape)]
+    subprocess.run([*command, "2e-6"], input=counts.tobytes(), check=True)
+    result = rig.result(stream="c-detector")
+    assert_same_final(result, reconstruct(counts))
+    assert result.scan.dwell_s == 2e-6
     assert rig.status(received=33)["accepted"] == 33
+    wide = subprocess.run(command, input=counts.astype(int).tobytes(), capture_output=True)
+    assert (wide.returncode, b"one byte per count" in wide.stderr) == (1, True)
