@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Generator, Iterable, Iterator
+from asyncio import run_coroutine_threadsafe
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +19,7 @@ from pbmstream.batch.running import run_job
 from pbmstream.errors import PbmstreamError, missing_extra
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 120
-_POLL_S, _QUIET_S = 0.02, 2.0
+_POLL_S, _QUIET_S = 0.002, 2.0
 
 
 def _plan_there(source: Path, batch: BatchOptions, version: str) -> list[Job | Outcome]:
@@ -90,10 +91,10 @@ def _waiting(scheduler: str) -> Outcome:
     return Outcome("note", Path("Dask"), text)
 
 
-def _await_one(client: Any, scheduler: str, finishing: Any) -> Iterator[Outcome]:
+def _await(client: Any, scheduler: str, is_done: Callable[[], bool]) -> Iterator[Outcome]:
     """Say so once, if every worker has gone meanwhile. Asking raises if the scheduler has."""
     ask_at, told = time.monotonic() + _QUIET_S, False
-    while not finishing.has_ready():
+    while not is_done():
         time.sleep(_POLL_S)
         if time.monotonic() >= ask_at:
             if not client.nthreads() and not told:
@@ -111,8 +112,7 @@ def _run(
         client.submit(_plan_there, source, batch, __version__, pure=False): (source, False)
         for source in map(Path.absolute, sources)
     }
-    # With results, as fetching one from a worker that has just gone would wait in silence.
-    finishing = as_completed(list(origins), client.loop, with_results=True, raise_errors=False)
+    finishing = as_completed(list(origins), loop=client.loop)
     rejoiner = Rejoiner(batch.integrate, batch.idle_timeout)
     done, known, unplanned = 0, 0, len(origins)
 
@@ -127,11 +127,15 @@ def _run(
                 yield item
 
     while origins:
-        yield from _await_one(client, scheduler, finishing)
-        future, fetched = next(finishing)
-        source, is_job = origins.pop(future)
+        yield from _await(client, scheduler, finishing.has_ready)
+        source, is_job = origins.pop(future := next(finishing))
+        # If its worker has just gone, fetching the result waits for another.
+        fetching = run_coroutine_threadsafe(
+            client.gather(future, asynchronous=True), client.loop.asyncio_loop
+        )
+        yield from _await(client, scheduler, fetching.done)
         try:
-            items = fetched if isinstance(fetched, list) else future.result()
+            items = fetching.result()
         except Exception as error:  # such as a job that has killed several workers
             if isinstance(error, CancelledError) or future.status != "error":
                 raise  # Dask cancels every job when the scheduler goes

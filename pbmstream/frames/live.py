@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.diagnostics.dwell_profile import PARTS, is_lopsided
+from pbmstream.estimators.diagnostics.dwell_profile import PARTS, lopsided_rows
 from pbmstream.estimators.methods import selection
 from pbmstream.estimators.methods.interface import LiveFilter, LiveRows
 from pbmstream.frames.frame import Block
@@ -12,7 +12,6 @@ from pbmstream.frames.settings import Settings
 from pbmstream.protocol.scan import Scan, same_settings
 
 SILENT_PIXELS = 256  # without a count, for "no signal"
-_PROFILE_KEPT = 0.999  # from one message to the next, so that a mended detector is noticed
 _FOR_EVER = 1e9  # dwells: a gap after which the beam is unknown, however much longer it is
 
 
@@ -52,11 +51,13 @@ class LiveTrack:
         else:
             gap = 1 + scan.flyback_pixels + skipped * (scan.cols + scan.flyback_pixels)
             rows = self._filter.step(block.histograms, block.lags, min(gap, _FOR_EVER))
-            self._profile = _PROFILE_KEPT * self._profile + block.profiles.sum(axis=0)
-            if is_lopsided(self._profile, scan.subacquisitions):
-                rows = selection.unmeasured_rows(
-                    block.histograms, scan.cols, self._settings.hints(scan)
-                )
+            if (
+                lopsided := lopsided_rows(self._profile, block.profiles, scan.subacquisitions)
+            ).any():
+                hints = self._settings.hints(scan)
+                unmeasured = selection.unmeasured_rows(block.histograms, scan.cols, hints)
+                for ours, theirs in zip(rows, unmeasured, strict=True):
+                    np.copyto(ours, theirs, where=lopsided.repeat(len(ours) // len(lopsided)))
             ends = slice(scan.cols - 1, None, scan.cols)
             columns = (
                 rows.dose[ends],

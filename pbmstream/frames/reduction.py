@@ -50,6 +50,7 @@ def reduce_batches(
     )
     for batch in batches:
         dtype = max((piece.dtype for piece in batch), key=lambda each: each.itemsize)
+        dtype = dtype.newbyteorder("=")
         pieces = [np.ascontiguousarray(piece, dtype) for piece in batch]
         start, stop = done, done + sum(map(len, pieces))
         if stop > rows or any(piece.shape[1:] != (cols, n) for piece in pieces):

@@ -60,11 +60,12 @@ class Processor:
         self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
-        self.pixels, self._closing = 0, False
+        self.pixels, self._closing, self._filled_backlog = 0, False, False
 
     def ends_batch(self, size: int) -> bool:
         """`size` is in bytes of counts: sparse rows have grown since they were read."""
-        return size >= BATCH_BYTES or self._refinement.full
+        filled, self._filled_backlog = self._filled_backlog, False
+        return filled or size >= BATCH_BYTES
 
     def joins(self, rows: Rows, run: Sequence[Rows]) -> bool:
         return self.assembler.joins(rows, run[-1], len(run))
@@ -184,6 +185,7 @@ class Processor:
         live = self.streams[frame.stream]
         self._recorder.sync(frame.stream)
         self._refinement.submit(frame, live.session)
+        self._filled_backlog = self._refinement.full
         live.beam_alarms.frame_closed(frame)
         if frame.missing_rows:
             text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _CHECK_INTERVAL_S = 0.05
 _LISTEN_MS, _PAUSE_MS, _GATHER_S = 50, 5, 0.002
 _DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
-_CAUGHT_UP_MS, _RECORD_REST_S = 1, 5.0
+_CAUGHT_UP_S, _RECORD_REST_S = 0.1, 5.0  # of that drain spent idle; and to record what is left
 
 
 class Server:
@@ -71,13 +71,14 @@ class Server:
         pipeline, receiver = self._pipeline, self._sockets.plain
         if self._sockets.acknowledged and not pipeline.done:
             pipeline.receive(self._sockets.acknowledged)
-        deadline, behind = time.monotonic() + _DRAIN_S, True
-        while not pipeline.done and time.monotonic() < deadline:
-            behind = behind and receiver.poll(_CAUGHT_UP_MS)
-            if not receiver.poll(_DRAIN_QUIET_MS):
-                return
+        deadline, idle_s = time.monotonic() + _DRAIN_S, 0.0
+        while not pipeline.done and (now := time.monotonic()) < deadline:
+            if not receiver.poll(0):
+                if not receiver.poll(_DRAIN_QUIET_MS):
+                    return
+                idle_s += time.monotonic() - now
             pipeline.receive(receiver)
-        if behind and not pipeline.done:
+        if idle_s < _CAUGHT_UP_S and not pipeline.done:
             self.left_unread = True
             if self.config.record and self._record_the_rest():
                 log.error("stopping behind: the last rows are only in the recording; `process` it")

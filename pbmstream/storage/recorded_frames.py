@@ -1,6 +1,7 @@
 """A recording's frames, assembled as the processor assembled them live."""
 
 import itertools
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator
@@ -101,7 +102,7 @@ class RecordingIndex:
         self._assembler = Assembler(limits, idle_timeout)
         self._acquisitions: dict[str, int] = {}
         self.tally = self._assembler.tally
-        self.messages = 0
+        self.messages, self._latest = 0, -math.inf
         self.unended: set[str] = set()  # the streams whose last message is not `end`
         self.arrivals: tuple[float, float] | None = None  # the first and the last
 
@@ -115,7 +116,7 @@ class RecordingIndex:
                 yield item
                 continue
             _, arrival, message = item.record
-            self.messages += 1
+            self.messages, self._latest = self.messages + 1, max(self._latest, arrival)
             self.arrivals = (self.arrivals[0] if self.arrivals else arrival, arrival)
             self.unended.add(message.stream)
             if isinstance(message, End):
@@ -132,7 +133,7 @@ class RecordingIndex:
             isinstance(record.message, Rows)
             and isinstance(last, Rows)
             and last.row > 0  # whether row 0 begins an acquisition goes by its own arrival
-            and record.arrival >= arrival
+            and record.arrival >= arrival >= self._latest  # as a block keeps only its last arrival
             and record.offset - run[0].record.offset < _LONGEST_RUN_BYTES
             and self._assembler.joins(record.message, last, len(run))
         )

@@ -154,7 +154,7 @@ def _read_all(
         offset, damage, recognised = start, None, True
     while offset < size:
         try:
-            stored = _read_one(file, offset, limits, size, restore)
+            stored = _read_afresh_if_bad(file, offset, limits, size, restore)
         except InputError as error:
             damage = damage or (offset, str(error))
             offset = _find_mark(file, offset + 1, size)
@@ -181,6 +181,16 @@ def reread_payload(file: BinaryIO, offset: int, checksum: int, limits: Limits, s
     if body.checksum != checksum:
         raise InputError("it has been replaced while it was being read")
     return unpack(body.packed, body.payload_bytes)
+
+
+def _read_afresh_if_bad(
+    file: BinaryIO, offset: int, limits: Limits, size: int, restore: _Restore
+) -> Stored:
+    """The buffer may hold a torn record that the writer has since replaced."""
+    try:
+        return _read_one(file, offset, limits, size, restore)
+    except InputError:
+        return _read_one(file, offset, limits, file.seek(0, os.SEEK_END), restore)
 
 
 def _read_one(

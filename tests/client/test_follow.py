@@ -3,19 +3,27 @@
 import io
 import signal
 import sys
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from pbmstream import InputError, read_frames
+from pbmstream import InputError, Scan, read_frames
 from pbmstream.client.follow import Growth, followed_messages
 from pbmstream.client.replay import FramePicks, file_messages
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.waveforms.growing import GrowingWaveform
 from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.messages import Rows
-from pbmstream.storage.recording import Damage, follow_records, read_records
+from pbmstream.protocol.messages import Rows, encode
+from pbmstream.storage.packing import Packer
+from pbmstream.storage.recording import (
+    Damage,
+    RecordingFile,
+    encode_record,
+    follow_records,
+    read_records,
+)
 from rigs import running
 from support import ANY_PORT, PATIENCE_S, assert_one_line_error, outside_data, run_cli
 from waveform_rig import OPTIONS, lines, record
@@ -93,6 +101,25 @@ def test_real_damage_in_a_growing_recording_is_reported_once(recording):
     )
     assert followed == whole
     assert sum(isinstance(item, Damage) for item in whole) == 2
+
+
+def test_a_torn_record_that_is_replaced_while_it_is_followed_costs_nothing(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "a.pbm"
+
+    def packed(row, mean):
+        message = Rows("a", 0, row, Scan(8, 8, 50), rng.poisson(mean, (1, 8, 50)).astype("u1"))
+        return encode_record(encode(message), 1e9, Packer())
+
+    with closing(RecordingFile(path)) as writer:
+        writer.append(packed(0, 3) + packed(1, 3))
+        whole = writer.size
+        writer.append(packed(2, 50)[:-20])
+    with path.open("rb") as file:
+        items = follow_records(file, Limits(), lambda: False)
+        first = next(items)
+        with closing(RecordingFile(path, whole)) as writer:
+            writer.append(b"".join(packed(row, 0.1) for row in (2, 3, 4)))
+        assert [item.message.row for item in (first, *items)] == [0, 1, 2, 3, 4]
 
 
 def test_following_ends_after_the_quiet_time(serve, recording):

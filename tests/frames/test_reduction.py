@@ -28,7 +28,7 @@ def draw(shape, eta, dose):
 def test_rows_reduce_alike_however_they_are_cut_and_stored(shape, eta, dose):
     counts, scan = draw(shape, eta, dose), Scan(*shape)
     pieces = [each.astype(np.min_scalar_type(each.max())) for each in np.split(counts, [1, 2, 6])]
-    pieces[1] = np.asfortranarray(pieces[1].astype(np.uint16))
+    pieces[1] = np.asfortranarray(pieces[1].astype(">u2"))
     pieces[2].flags.writeable = False
     reduced = reduce_rows(pieces, scan)
 

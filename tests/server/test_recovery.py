@@ -15,7 +15,8 @@ from pbmstream.frames import refinement
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.protocol.messages import End, Rows
 from pbmstream.server import alarm_reporter, server
-from support import ANY_PORT, assert_one_line_error, rows_message, run_cli
+from pbmstream.server.processor import Processor
+from support import ANY_PORT, assert_one_line_error, rows_message, run_cli, wait_until
 
 
 @pytest.mark.parametrize("record", [False, True])
@@ -37,6 +38,26 @@ def test_a_stop_with_rows_waiting_records_them_and_fails(serve, counts, monkeypa
         check_all_saved(rig.server)
     if record:
         assert len(list(read_frames(rig.out / "run/recording-000000.pbm"))) == 400
+
+
+def test_a_full_backlog_does_not_cut_the_batches_of_a_stop_short(serve, counts, monkeypatch):
+    gate, refine = threading.Event(), refinement.refine
+    rig = serve(limits=Limits(backlog_bytes=1))
+    monkeypatch.setattr(refinement, "refine", lambda *given: gate.wait() and refine(*given))
+    runs, assemble = [], Processor.assemble
+    try:
+        for number in range(2):
+            rig.send(counts[:2], size=2, frame=number)
+        rig.expect("alarm", kind="backlog", state="raised")
+        monkeypatch.setattr(
+            Processor, "assemble", lambda *given: runs.append(len(given[1])) or assemble(*given)
+        )
+        rig.send(counts, size=1, frame=2)
+        rig.server.stop()
+        wait_until(lambda: sum(runs) == len(counts), "the drain")
+    finally:
+        gate.set()
+    assert max(runs) > 1
 
 
 def test_a_connecting_processor_comes_back_after_an_oversized_message(serve, stack, counts):

@@ -24,7 +24,7 @@ STRETCHES = st.tuples(
     st.integers(1, 8),
     st.integers(1, 3),
     st.sampled_from([1, 2, 300]),
-    st.sampled_from([0.1, 0.1, 11]),
+    st.sampled_from([0.1, 0.1, 11, -0.3]),
 )
 
 

@@ -136,8 +136,8 @@ def _climb(objective: _Objective, point: _Point) -> _Point:
         )
         xx, yy = (f[1] + f[2] - 2 * f[0]) * x_free, (f[3] + f[4] - 2 * f[0]) * y_free
         xy = (f[5] - f[1] - f[3] + f[0]) * x_free * y_free
-        angle, gain, longest = math.atan2(2 * xy, xx - yy) / 2, 0.0, 0.0  # of the principal axes
-        for dx, dy in ((math.cos(angle), math.sin(angle)), (-math.sin(angle), math.cos(angle))):
+        gain = longest = 0.0
+        for dx, dy in _principal_axes(xx, xy, yy):
             strength = abs(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy) / _DIFFERENCE**2
             along = slopes[0] * x_free * dx + slopes[1] * y_free * dy
             step = min(max(along / max(strength, 1e-9), -reach), reach)
@@ -151,6 +151,13 @@ def _climb(objective: _Objective, point: _Point) -> _Point:
         if gain < 2 * _WORTHWHILE_GAIN and longest < reach:
             return point
     return best
+
+
+def _principal_axes(xx: float, xy: float, yy: float) -> tuple[_Point, _Point]:
+    if xy == 0:  # exactly, or rounding would move a parameter off its bound
+        return (1.0, 0.0), (0.0, 1.0)
+    angle = math.atan2(2 * xy, xx - yy) / 2
+    return (math.cos(angle), math.sin(angle)), (-math.sin(angle), math.cos(angle))
 
 
 @kernel

@@ -8,6 +8,7 @@ PARTS = 8
 _SAMPLES, _LONGEST_STRIDE = 16, 32  # pixels of a row
 _FEWEST_LOPSIDED, _FEWEST_A_PART = 30, 100  # bursts
 _LOPSIDED, _UNEVEN = 0.9, 0.08
+_KEPT = 0.999  # from one row to the next, so that a mended detector is noticed
 _CHANCE = 3.5  # times a part's own relative error
 
 
@@ -26,10 +27,24 @@ def dwell_profiles(counts: np.ndarray, cols: int, n: int) -> np.ndarray:
     return profiles
 
 
+@kernel
 def is_lopsided(profile: np.ndarray, n: int) -> bool:
     """Whether one part holds nearly all, so that a pixel's whole count would pass for one burst."""
-    parts = profile.tolist()
-    return n > 1 and sum(parts) >= _FEWEST_LOPSIDED and max(parts) > _LOPSIDED * sum(parts)
+    total = most = 0.0
+    for part in range(len(profile)):
+        total, most = total + profile[part], max(most, float(profile[part]))
+    return n > 1 and total >= _FEWEST_LOPSIDED and most > _LOPSIDED * total
+
+
+@kernel
+def lopsided_rows(running: np.ndarray, profiles: np.ndarray, n: int) -> np.ndarray:
+    """Add each row's profile to the `running` one, and say after which rows that is lopsided."""
+    found = np.empty(len(profiles), np.bool_)
+    for row in range(len(profiles)):
+        for part in range(PARTS):
+            running[part] = _KEPT * running[part] + profiles[row, part]
+        found[row] = is_lopsided(running, n)
+    return found
 
 
 def unevenness(profile: np.ndarray, n: int) -> float:

@@ -26,7 +26,8 @@ def write_report(result: Result, path: Path, layer: str = "eta") -> None:
     title = f"{printable(result.stream)[:80]}, frame {result.frame}"
     integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
     started = f", {printable(result.started)}" if result.started else ""
-    figure.suptitle(title + integrated + started, parse_math=False)
+    # The blank line leaves room for a panel's second line, which the layout overlooks.
+    figure.suptitle(title + integrated + started + "\n" * (layer == "denoised"), parse_math=False)
 
     images = top.subplots(1, 4)
     trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
