@@ -1,5 +1,7 @@
 """Runs `process` jobs on this machine's cores."""
 
+import functools
+import gc
 import multiprocessing
 import os
 import signal
@@ -60,9 +62,16 @@ def _run_here(
         if isinstance(item, Job):
             progress(done, done + item.remaining)
             yield from run_job(item, batch)
+            _freeze_once()
             done += 1
         else:
             yield item
+
+
+@functools.cache
+def _freeze_once() -> None:
+    """The first job loads the kernels. Each full collection would walk numba's objects again."""
+    gc.freeze()
 
 
 def _run_in_processes(
@@ -117,6 +126,7 @@ def _run_in_worker(job: Job, batch: BatchOptions) -> list[Outcome]:
     outcomes, rest = [], run_job(job, batch)
     while not _stopping.value and (outcome := next(rest, None)):
         outcomes.append(outcome)
+    _freeze_once()
     return outcomes
 
 
