@@ -25,7 +25,16 @@ signed = cast(Callable[[Any], int], np.int64)
 
 def kernel(function: Function) -> Function:
     """A serial kernel that Python calls. It releases the GIL, and is cached on disk."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    return _cached(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, as it is usually done sooner than the GIL can change hands."""
+    return _cached(function, nogil=False)
+
+
+def _cached(function: Function, nogil: bool) -> Function:
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # with nowhere to write, compile at each start
         compiled._cache = KernelCache(function)
     return cast(Function, compiled)

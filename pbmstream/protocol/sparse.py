@@ -15,7 +15,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.simd import LANES, count_bits, equal_mask, lowest_bit
-from pbmstream.estimators.jit import kernel, signed, unsigned
+from pbmstream.estimators.jit import brief_kernel, kernel, signed, unsigned
 
 _LONGEST_SKIP = 255  # of a pair
 _LONGEST_RUN = 256  # of a code
@@ -57,7 +57,7 @@ def expand(sparse: bytes | memoryview, size: int) -> memoryview:
     codes = np.frombuffer(sparse, np.uint8)
     codes.flags.writeable = False
     if size <= _LONGEST_RUN * len(codes):  # so that a few bytes can't ask for much memory
-        payload = np.zeros(size, np.uint8)
+        payload = np.empty(size, np.uint8)
         if _read_codes(codes, payload):
             return payload.data
     raise InputError(f"a sparse payload of {len(codes)} bytes does not give the {size} of its rows")
@@ -113,8 +113,10 @@ def _write_codes(pairs: np.ndarray, size: int, codes: np.ndarray) -> int:
     return used
 
 
-@kernel
+@brief_kernel
 def _read_codes(codes: np.ndarray, payload: np.ndarray) -> bool:
+    for place in range(unsigned(len(payload))):  # `np.zeros` would give up the GIL
+        payload[place] = 0
     at, position = 0, -1
     while at < len(codes):
         code = codes[unsigned(at)]
@@ -132,7 +134,7 @@ def _read_codes(codes: np.ndarray, payload: np.ndarray) -> bool:
     return position == len(payload) - 1
 
 
-@kernel
+@brief_kernel
 def _pair_codes(codes: np.ndarray, pairs: np.ndarray) -> int:
     """A run is written as a pair that stores a zero, and a value that follows overwrites it."""
     at = used = carried = 0
