@@ -13,7 +13,7 @@ def run_bench(workload: Workload, quick: bool) -> Iterator[Measurement]:
     yield kernels.open_frame_memory(workload.counts, "memory for an open frame")
     if not quick:
         yield pipeline.logbook_cost(workload, repeats=3)
-        yield from pipeline.ways_of_sending(workload, repeats=3)
+        yield from pipeline.ways_of_sending(workload, repeats=4)
         yield from archive.recording_costs(workload)
         yield kernels.imperfect_detector(workload)
         yield pipeline.imperfect_throughput(workload)

@@ -1,10 +1,10 @@
 """Benchmarks of a real `serve` process on loopback, with this process as the detector."""
 
 import json
-import shutil
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,6 @@ from pbmstream.client.sender import Sender
 from pbmstream.client.subscriber import Subscriber
 from pbmstream.errors import PbmstreamError
 from pbmstream.protocol.messages import Bytes, End, encode
-from pbmstream.storage.paths import stream_folder
 
 SERVE_RATE, RECORD_RATE = "serve", "serve --record"
 
@@ -109,9 +108,7 @@ def _sender_seconds(served: Served, workload: Workload, sparse: bool, acknowledg
                 for row in workload.counts:
                     sender.send(row)
         _await_results(subscriber, workload.frames, served.out)
-        seconds = time.perf_counter() - started
-    shutil.rmtree(stream_folder(served.out, sender.stream), ignore_errors=True)
-    return seconds
+        return time.perf_counter() - started
 
 
 def ways_of_sending(workload: Workload, repeats: int) -> Iterator[Measurement]:
@@ -120,9 +117,15 @@ def ways_of_sending(workload: Workload, repeats: int) -> Iterator[Measurement]:
     made = [row_messages(workload, frames, sparse) for sparse in (False, True)]
     ways, runs = ((False, False), (False, True), (True, False)), []
     with serving("--record", "--acknowledged", ANY_PORT) as served:
-        for _ in range(repeats):
-            runs.append([_push_seconds(served, [*messages, *end], frames) for messages in made])
-            runs[-1] += [_sender_seconds(served, workload, *way) for way in ways]
+        tasks = [partial(_push_seconds, served, [*each, *end], frames) for each in made]
+        tasks += [partial(_sender_seconds, served, workload, *way) for way in ways]
+        for turn in range(repeats):
+            step, seconds = -1 if turn % 2 else 1, []  # so that none always follows the same one
+            for task in tasks[::step]:
+                seconds.append(task())
+                for path in served.out.glob("*/*.h5"):
+                    path.unlink()
+            runs.append(seconds[::step])
     dense, sparse, plain, acknowledged, sparse_sender = _rates(workload, runs)
     floor = "a plain Sender"
     yield Measurement("acknowledged Sender", acknowledged, "Mpx/s", floor, plain, 0.85, True)
