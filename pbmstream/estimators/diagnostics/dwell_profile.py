@@ -8,6 +8,7 @@ PARTS = 8
 _SAMPLES, _LONGEST_STRIDE = 16, 32  # pixels of a row
 _FEWEST_LOPSIDED, _FEWEST_A_PART = 30, 100  # bursts
 _LOPSIDED, _UNEVEN = 0.9, 0.08
+_ODDS = 1e6  # against so many bursts all falling in one part by chance
 _KEPT = 0.999  # from one row to the next, so that a mended detector is noticed
 _CHANCE = 3.5  # times a part's own relative error
 
@@ -33,6 +34,8 @@ def is_lopsided(profile: np.ndarray, n: int) -> bool:
     total = most = 0.0
     for part in range(len(profile)):
         total, most = total + profile[part], max(most, float(profile[part]))
+    if most == total and min(PARTS, n) ** (total - 1) > _ODDS:  # which a first row can show
+        return n > 1
     return n > 1 and total >= _FEWEST_LOPSIDED and most > _LOPSIDED * total
 
 
