@@ -51,9 +51,8 @@ class LiveTrack:
         else:
             gap = 1 + scan.flyback_pixels + skipped * (scan.cols + scan.flyback_pixels)
             rows = self._filter.step(block.histograms, block.lags, min(gap, _FOR_EVER))
-            if (
-                lopsided := lopsided_rows(self._profile, block.profiles, scan.subacquisitions)
-            ).any():
+            lopsided = lopsided_rows(self._profile, block.profiles, scan.subacquisitions)
+            if lopsided.any():
                 hints = self._settings.hints(scan)
                 unmeasured = selection.unmeasured_rows(block.histograms, scan.cols, hints)
                 for ours, theirs in zip(rows, unmeasured, strict=True):

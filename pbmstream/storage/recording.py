@@ -169,12 +169,6 @@ def _read_all(
         yield Damage(damage[0], size - damage[0], damage[1])
 
 
-def read_record(file: BinaryIO, offset: int, limits: Limits) -> tuple[Record, int]:
-    """The record at `offset`, and where the next starts. Sizes are checked before any is used."""
-    stored = _read_one(file, offset, limits)
-    return stored.record, stored.end
-
-
 def reread_payload(file: BinaryIO, offset: int, checksum: int, limits: Limits, size: int) -> Bytes:
     """The counts of a record whose header has been decoded before, when it had this checksum."""
     body = _read_body(file, offset, limits, size)
@@ -205,7 +199,10 @@ def _read_one(
 
 
 def _read_body(file: BinaryIO, offset: int, limits: Limits, size: int) -> _Body:
-    """The file has at least `size` bytes. Asking again would empty its buffer."""
+    """Sizes are checked before any is used.
+
+    The file has at least `size` bytes. Asking again would empty its buffer.
+    """
     file.seek(offset)
     head = file.read(_HEAD_BYTES)
     if len(head) < _HEAD_BYTES:

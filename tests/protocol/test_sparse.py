@@ -12,7 +12,7 @@ from pbmstream.protocol import sparse
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows, as_rows_header, decode, encode
 from pbmstream.storage.packing import Packer, SparsePayload, unpack
-from pbmstream.storage.recording import encode_record, read_record
+from pbmstream.storage.recording import encode_record, read_records
 from support import header, simulate
 
 COUNTS = np.zeros((4, 3, 6), np.uint8)
@@ -82,7 +82,8 @@ def test_sparse_rows_decode_to_the_same_counts_and_are_recorded_as_plain_rows(od
     record = encode_record(plain, 0.0, Packer())
     assert len(payload) < 20
     assert b"sparse_rows" not in record
-    for message in decode(parts, Limits()), read_record(io.BytesIO(record), 0, Limits())[0].message:
+    _no_preamble, stored = read_records(io.BytesIO(record), Limits())
+    for message in decode(parts, Limits()), stored.message:
         assert message[:4] == rows[:4]
         np.testing.assert_array_equal(message.counts, counts)
 
