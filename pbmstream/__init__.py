@@ -8,20 +8,22 @@ from pbmstream.errors import InputError, PbmstreamError, SendTimeout
 
 if TYPE_CHECKING:
     from pbmstream import estimators
+    from pbmstream.client.digitiser.sending import attach
     from pbmstream.client.sender import Sender
     from pbmstream.client.subscriber import Subscriber
     from pbmstream.estimators.beam_models.model import BeamModel
     from pbmstream.estimators.laws.detector import Detector
-    from pbmstream.frames.result import Result
+    from pbmstream.formats.importers.waveforms.history import LostSamples
+    from pbmstream.notebook import Result, read_result
     from pbmstream.protocol.scan import Scan
     from pbmstream.reconstruction import reconstruct
     from pbmstream.storage.recorded_frames import read_frames
-    from pbmstream.storage.results import read_result
 
 __all__ = [
     "BeamModel",
     "Detector",
     "InputError",
+    "LostSamples",
     "PbmstreamError",
     "Result",
     "Scan",
@@ -29,6 +31,7 @@ __all__ = [
     "Sender",
     "Subscriber",
     "__version__",
+    "attach",
     "estimators",
     "read_frames",
     "read_result",
@@ -39,12 +42,14 @@ __all__ = [
 _HOMES = {
     "BeamModel": "estimators.beam_models.model",
     "Detector": "estimators.laws.detector",
-    "Result": "frames.result",
+    "LostSamples": "formats.importers.waveforms.history",
+    "Result": "notebook",
     "Scan": "protocol.scan",
     "Sender": "client.sender",
     "Subscriber": "client.subscriber",
+    "attach": "client.digitiser.sending",
     "read_frames": "storage.recorded_frames",
-    "read_result": "storage.results",
+    "read_result": "notebook",
     "reconstruct": "reconstruction",
 }
 

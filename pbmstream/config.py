@@ -24,6 +24,8 @@ from pbmstream.transport.sockets import LISTEN_ADDRESS, PUBLISH_ADDRESS
 _PATHS = ("out", "key", "allow", "detector")
 _UNITS = {
     "idle_timeout": units.TIME,
+    "on_alarm_timeout": units.TIME,
+    "area": units.AREA,
     **dict.fromkeys(("correlation", "variation", "tolerance"), units.FRACTION),
 }  # and every key that ends in _bytes
 
@@ -48,6 +50,9 @@ class Config:
     align: bool = False
     tolerance: float = 0.1
     target_dose: str | None = None
+    area: float | None = None
+    on_alarm: str | None = None
+    on_alarm_timeout: float = 10.0
     idle_timeout: float = 10.0
     workers: int | None = None
     once: bool = False
@@ -69,6 +74,7 @@ class Config:
         if self.target_dose is not None:
             Target.parse(self.target_dose)
         as_positive("idle_timeout", self.idle_timeout)
+        as_positive("on_alarm_timeout", self.on_alarm_timeout)
         as_positive("roll_bytes", self.roll_bytes)
         if self.workers is not None:
             as_positive("workers", self.workers)
@@ -79,7 +85,7 @@ class Config:
 
     def settings(self) -> Settings:
         beam = (self.dose, self.correlation, self.variation, self.pin)
-        return Settings(self.method, *beam, resolve_detector(self.detector))
+        return Settings(self.method, *beam, resolve_detector(self.detector), self.area)
 
 
 def load_config(path: Path | None, flags: Mapping[str, Any]) -> Config:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import queue
 import sys
 import threading
@@ -51,8 +50,9 @@ class _BackgroundHandler(logging.Handler):
     def _write(self) -> None:
         while (line := self.lines.get()) is not None:
             # Past sys.stderr, whose lock a blocked thread would hold against the exit.
-            with suppress(OSError):
-                os.write(2, f"{line}\n".encode(sys.stderr.encoding or "utf-8", "backslashreplace"))
+            # Unlike os.write, this file converts UTF-8 for a Windows console.
+            with suppress(OSError), open(2, "wb", buffering=0, closefd=False) as raw:
+                raw.write(f"{line}\n".encode(sys.stderr.encoding or "utf-8", "backslashreplace"))
 
 
 @contextmanager

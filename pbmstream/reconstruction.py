@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_counts
 from pbmstream.estimators.diagnostics.flatness import looks_turned
-from pbmstream.estimators.diagnostics.misfits import UNEVEN_DWELL
 from pbmstream.estimators.laws.detector import Detector
+from pbmstream.findings import UNEVEN_DWELL, warning
 from pbmstream.frames.named_axes import by_named_axes
 from pbmstream.frames.offline import gather, refine_offline
-from pbmstream.frames.result import Result
 from pbmstream.frames.settings import Settings
+from pbmstream.notebook import Result
 from pbmstream.protocol.scan import Scan
+from pbmstream.results.result import with_more_findings
 from pbmstream.storage.profiles import resolve_detector
 
 
@@ -44,11 +45,12 @@ def reconstruct(
             f"counts have the shape {array.shape}, and the scan says "
             f"({scan.rows}, {scan.cols}, {scan.subacquisitions})"
         )
-    settings.require(scan)
+    settings.resolve(scan).require()
     result = refine_offline(gather("", 0, scan, [(0, array)]), settings).result
-    if result.measured and looks_turned(array):
-        result.warnings.append(
-            f"{UNEVEN_DWELL}: the mean is flat along the first axis and not the last, so these "
-            "counts are probably (n, rows, cols). Pass counts.transpose(1, 2, 0)."
+    if result.measured and scan.readout == "counted" and looks_turned(array):
+        text = (
+            "the mean is flat along the first axis and not the last, so these counts are probably "
+            "(n, rows, cols). Pass counts.transpose(1, 2, 0)."
         )
-    return result
+        result = with_more_findings(result, [warning(UNEVEN_DWELL, text)])
+    return Result(**vars(result))

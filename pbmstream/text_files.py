@@ -29,8 +29,8 @@ _ADVICE = (  # by what the line that can't be read looks like
 )
 
 
-def read_text(path: Path) -> str:
-    """Read UTF-8, UTF-16 or UTF-32 with any line ends. A legacy code page is not guessed at."""
+def read_text(path: Path, fallback: str | None = None) -> str:
+    """Read UTF-8, UTF-16 or UTF-32 with any line ends, or else the code page `fallback`."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -41,8 +41,11 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: this is not Unicode: save it as UTF-8") from None
+        if not fallback:
+            line = data[: error.start].count(b"\n") + 1
+            text = f"{path}, line {line}: this is not Unicode: save it as UTF-8"
+            raise InputError(text) from None
+        text = data.decode(fallback if encoding == "utf-8" else encoding, "replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -78,6 +78,11 @@ LENGTH = Quantity(
     | dict.fromkeys(("micron", "microns"), Decimal("1e-6"))
     | dict.fromkeys(("Å", "angstrom", "angstroms"), Decimal("1e-10")),
 )
+AREA = Quantity(
+    "an area",
+    "25um2 or 400nm2",
+    {unit + power: size**2 for unit, size in LENGTH.units.items() for power in ("2", "^2")},
+)
 PICOAMPS = Quantity(
     "a current",
     "1.6pA or 0.2nA",

@@ -1,3 +1,4 @@
+import ctypes
 import signal
 import threading
 from contextlib import ExitStack
@@ -8,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from pbmstream import reconstruct
 from rigs import ProcessRig, ThreadRig
-from support import HOSTILE, run_cli, simulate
+from support import HOSTILE, WINDOWS, run_cli, simulate
 
 settings.register_profile(
     "seeded",
@@ -20,6 +21,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell that runs the tests in the background has them, and their children, ignore Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if WINDOWS:
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
 
 
 @pytest.fixture(autouse=True)

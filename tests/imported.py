@@ -24,7 +24,7 @@ def imported(path, **options):
         for frame, row, block in source.blocks():
             counts[frame, row : row + len(block)] = np.ma.filled(block, 0)
             valid[frame, row : row + len(block)] = ~np.ma.getmaskarray(block).any(axis=2)
-        return Imported(counts, valid, scan, "\n".join(source.notes))
+        return Imported(counts, valid, scan, "\n".join(map(str, source.notes)))
 
 
 def assert_holds(found, counts, valid=True):

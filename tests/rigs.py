@@ -2,8 +2,10 @@
 
 import secrets
 import select
+import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -21,14 +23,30 @@ from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import decode
 from pbmstream.server.background import start_server
 from pbmstream.server.server import Server
-from support import ANY_PORT, COMMAND, PATIENCE_S, end_message, rows_message
+from support import ANY_PORT, COMMAND, PATIENCE_S, WINDOWS, end_message, rows_message
+
+KILLED = 1 if WINDOWS else -signal.SIGKILL  # the exit status
+# On Windows, Ctrl-C goes to all that share a console, and only one of them can send it.
+_PRESS_CTRL_C = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1]))
+kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0)
+"""
 
 
 @contextmanager
 def running(*arguments, command=COMMAND, **options):
     """A process that is killed when the block ends. `log()` gives its standard error so far."""
-    with tempfile.NamedTemporaryFile("w+") as errors:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        open(f"{folder}/errors", "w") as errors,
+    ):
         options = {"stdout": subprocess.PIPE, "stderr": errors, "text": True} | options
+        if WINDOWS:  # a hidden console of its own, so that Ctrl-C spares the tests
+            options["creationflags"] = subprocess.CREATE_NO_WINDOW
         with subprocess.Popen([*command, *map(str, arguments)], **options) as process:
 
             def log():
@@ -40,6 +58,18 @@ def running(*arguments, command=COMMAND, **options):
                 yield process
             finally:
                 process.kill()
+
+
+def press_ctrl_c(process):
+    if WINDOWS:
+        subprocess.run([sys.executable, "-c", _PRESS_CTRL_C, str(process.pid)], check=True)
+    else:
+        process.send_signal(signal.SIGINT)
+
+
+def ask_to_stop(process):
+    """SIGTERM, or Ctrl-C on Windows, where `terminate` kills."""
+    press_ctrl_c(process) if WINDOWS else process.terminate()
 
 
 def free_address():

@@ -26,6 +26,8 @@ COMMAND = [sys.executable, "-m", "pbmstream"]
 HOSTILE = "=$\\frac{$ <b>&amp;\n\0 顕微鏡"
 ANY_PORT = "tcp://127.0.0.1:*"
 PATIENCE_S = 120  # a limit on waiting, not a measure of speed: kernels may have to compile
+WINDOWS = sys.platform == "win32"
+needs_prlimit = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's prlimit")
 
 
 def outside_data(name):
@@ -79,7 +81,11 @@ def simulate(shape=(32, 64), beam=None, n=200, seed=0, yields=(1, 5), detector=N
 
 def assert_same_final(result, expected):
     for name in ("eta", "eta_std", "dose", "dose_std", "valid"):
-        np.testing.assert_array_equal(getattr(result, name), getattr(expected, name), err_msg=name)
+        # Windows' wheels round the analogue readout's sums by where an array lies in memory.
+        rtol = 1e-5 if WINDOWS and result.readout == "analogue" else 0
+        np.testing.assert_allclose(
+            getattr(result, name), getattr(expected, name), rtol, err_msg=name
+        )
 
 
 def kinds(result):

@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter, oaconvolve
 
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.stored import held
-from pbmstream.formats.importers.waveforms import WaveformSource
+from pbmstream.formats.importers.waveforms import StoredWaveform
 
 ROWS, COLS, DWELL, FLYBACK = 12, 24, 400, 900
 LINE, PERIOD = COLS * DWELL, COLS * DWELL + FLYBACK
@@ -87,17 +87,18 @@ def record(path, seed=0, *, sync=False, eta=None, spread=0.1, pulse=GAUSSIAN, do
 
 def read(source):
     """Each row's totals as the image is seen, by frame × rows + row; and the warnings."""
-    rows = {}
+    rows, findings = {}, {}
     for frame, row, counts in source.blocks():
         assert frame * ROWS + row > max(rows, default=-1)
+        findings |= dict.fromkeys(source.scan.conversion.findings)
         mirrored = source.scan.serpentine and row % 2
         rows[frame * ROWS + row] = counts[0].sum(axis=1)[:: -1 if mirrored else 1]
     source.close()
-    return rows, " ".join(source.scan.meta.get("instrument_warnings", []))
+    return rows, " ".join(each.text for each in findings)
 
 
 def open_trace(trace, **options):
-    return WaveformSource({"trace": held(trace)}, replace(OPTIONS, **options), ExitStack())
+    return StoredWaveform({"trace": held(trace)}, replace(OPTIONS, **options), ExitStack())
 
 
 def wrong_rows(rows, truth, least=0.8):

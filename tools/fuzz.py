@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of the parsers. It needs `pip install atheris`.
 
-python tools/fuzz.py message|sparse|delivery|recording -max_total_time=180
+python tools/fuzz.py message|sparse|delivery|recording|wav|csv|raw|picture -max_total_time=180
 """
 
 import io
@@ -9,15 +9,21 @@ import struct
 import sys
 import tempfile
 import zlib
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import atheris
 import numpy as np
 import zstandard
+from PIL import Image
+from scipy.io import wavfile
 
+from pbmstream.checks import picture_file
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
+from pbmstream.formats.importers import ImportOptions
+from pbmstream.formats.importers.waveforms import csv_files, raw, wav
+from pbmstream.formats.importers.waveforms.digitisers import open_channels
 from pbmstream.protocol import delivery, lenient_msgpack, messages, scan, sparse
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage import packing, recording
@@ -86,6 +92,43 @@ def fuzz_recording(data: bytes) -> None:
     list(recording.read_records(io.BytesIO(forged), LIMITS))
 
 
+def _read_channels(data: bytes, suffix: str, **options: object) -> None:
+    with tempfile.TemporaryDirectory() as folder, suppress(InputError), ExitStack() as stack:
+        (path := Path(folder, f"a{suffix}")).write_bytes(data)
+        for channel in open_channels(path, ImportOptions(limits=LIMITS, **options), stack):
+            channel.read(0, min(channel.length, 1 << 16))
+
+
+def fuzz_wav(data: bytes) -> None:
+    _read_channels(data, ".wav")
+
+
+def fuzz_csv(data: bytes) -> None:
+    _read_channels(data, ".csv")
+
+
+def fuzz_raw(data: bytes) -> None:
+    """The first bytes give the layout."""
+    channels, block, header, bits = data[:4].ljust(4, b"\1")
+    layout = {"raw_block": block or None, "raw_block_header": header, "raw_bits": bits % 18 or None}
+    _read_channels(data, ".raw", raw_type="int16", raw_channels=channels % 5 + 1, **layout)
+
+
+def fuzz_picture(data: bytes) -> None:
+    with tempfile.TemporaryDirectory() as folder, suppress(InputError):
+        (path := Path(folder, "a.tif")).write_bytes(data)
+        picture_file.read_picture(path, LIMITS)
+
+
+def _file_seeds() -> list[bytes]:
+    sound, picture = io.BytesIO(), io.BytesIO()
+    wavfile.write(sound, 1000, np.arange(400, dtype="<i2").reshape(-1, 2))
+    maker = {34682: "[Beam]\nBeam=IBeam\n[IBeam]\nBeamCurrent=2e-11\n[Scan]\nDwelltime=1e-6\n"}
+    Image.new("L", (40, 40)).save(picture, "TIFF", tiffinfo=maker)
+    table = "Time,CH1,CH2\n" + "".join(f"{k}e-8,{k % 7},{k % 5}\n" for k in range(40))
+    return [sound.getvalue(), picture.getvalue(), table.encode()]
+
+
 def main(name: str, *options: str) -> None:
     # Function by function: numba can't compile an instrumented kernel.
     for module in (
@@ -97,6 +140,10 @@ def main(name: str, *options: str) -> None:
         validation,
         recording,
         packing,
+        wav,
+        csv_files,
+        raw,
+        picture_file,
     ):
         for value in list(vars(module).values()):
             if type(value) is type(main) and value.__module__ == module.__name__:
@@ -105,6 +152,7 @@ def main(name: str, *options: str) -> None:
         HEADER,
         bytes(messages.encode(messages.End("a"))[0]),
         KEPT,
+        *_file_seeds(),
         SPARSE_HEADER,
         SPARSE_CODES,
         delivery.Session(SESSION, 1, 1).ack(next=1).encode(),

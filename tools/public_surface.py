@@ -56,7 +56,9 @@ def python_names() -> Iterator[str]:
                 yield from _parameters(name, value)
             if inspect.isclass(value):
                 yield from (f"{name} is a {base.__name__}" for base in value.__mro__[1:-1])
-                members = {*vars(value), *getattr(value, "__dataclass_fields__", ())}
+                ours = [base for base in value.__mro__ if base.__module__.startswith("pbmstream")]
+                members = {member for base in ours for member in vars(base)}
+                members |= set(getattr(value, "__dataclass_fields__", ()))
                 for member in (m for m in members if m[0] != "_" or m in _PROTOCOLS):
                     yield f"{name}.{member}"
                     if member[0] != "_" and inspect.isfunction(getattr(value, member, None)):

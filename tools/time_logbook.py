@@ -16,8 +16,8 @@ from pbmsim.beams import Beam
 from pbmsim.microscope import Microscope
 from pbmsim.specimens import procedural, scaled
 from pbmstream import reconstruct
-from pbmstream.frames.summary import assess
 from pbmstream.monitor.archive import Archive
+from pbmstream.results.summary import assess
 from pbmstream.storage.logbook import writing
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, open_logbook, transaction
 from pbmstream.storage.logbook.entry import Entry

@@ -59,7 +59,9 @@ def _signature(function: Any) -> str:
     except ValueError:  # an exception's is built in
         return ""
     plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return re.sub(r"=(<factory>|Detector\(.*?\))", "=…", str(inspect.Signature(plain)))
+    return re.sub(
+        r"=(<factory>|(Detector|Conversion)\(([^()]|\(\))*\))", "=…", str(inspect.Signature(plain))
+    )
 
 
 def _entry(name: str, value: Any) -> Iterator[str]:
@@ -67,7 +69,8 @@ def _entry(name: str, value: Any) -> Iterator[str]:
     if signature := _signature(value):
         yield f"`{name.rpartition('.')[2]}{signature}`\n"
     yield inspect.getdoc(value) or ""
-    members = vars(value).items() if inspect.isclass(value) else ()
+    ours = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("pbmstream")]
+    members = {key: member for c in reversed(ours) for key, member in vars(c).items()}.items()
     listed = [
         f"- `{key}{_signature(member) if callable(member) else ''}` {_cell(member.__doc__ or '')}"
         for key, member in members

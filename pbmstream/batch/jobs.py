@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pbmstream.errors import PbmstreamError
+from pbmstream.findings import Finding
 from pbmstream.formats.importers import ImportOptions
+from pbmstream.frames.frame import Frame
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.series import series_number
 from pbmstream.storage.recorded_frames import FrameEntry
 
 
@@ -25,12 +28,16 @@ class BatchOptions:
     align: bool = False
     idle_timeout: float = 10.0  # so that a recording is cut into frames as it was live
 
+    def group_of(self, frame: Frame) -> int:
+        """Frames of one group share a result: an integrated one, or a series with no scan."""
+        return series_number(frame.number) if frame.scan.no_scan else frame.number // self.integrate
+
 
 class Outcome(NamedTuple):
     status: str  # written, skipped, failed, damage or note
     source: Path
     text: str
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     result_file: Path | None = None
 
 

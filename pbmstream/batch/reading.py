@@ -9,12 +9,7 @@ from pbmstream.formats.importers import ImportOptions, Source, check_file, is_re
 from pbmstream.frames.flagged import with_flags
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.protocol.messages import as_stream_name
-from pbmstream.storage.recorded_frames import (
-    FrameEntry,
-    RecordingIndex,
-    is_over_a_limit,
-    limit_error,
-)
+from pbmstream.storage.recorded_frames import FrameEntry, RecordingIndex
 from pbmstream.text import as_unicode
 
 
@@ -23,17 +18,18 @@ def file_frames(path: Path, options: ImportOptions, note: Callable[[str], None])
     check_file(path, options)
     if not is_recording(path):
         with closing(open_source(path, options)) as source:
-            for text in source.notes:
-                note(text)
+            for finding in source.notes:
+                note(str(finding))
             yield from imported_frames(path, source)
         return
-    for item in RecordingIndex(path, options.limits):
+    index = RecordingIndex(path, options.limits)
+    for item in index.within_limits():
+        index.check_limits()
         if isinstance(item, FrameEntry):
             yield recorded_frame(item, options)
-        elif is_over_a_limit(item):
-            raise limit_error(item)
         else:
             note(str(item))
+    index.check_limits()
 
 
 def recorded_frame(entry: FrameEntry, options: ImportOptions) -> Frame:

@@ -4,22 +4,30 @@ import functools
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
 from pbmstream.batch.reading import imported_frames, recorded_frame
 from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError
+from pbmstream.findings import INSTRUMENT
 from pbmstream.formats.exporters import export, export_path, has_exports
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.refinement import Refined, fingerprint
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import beam_kind_in_words, describe_beam, detector_in_words, summarise
+from pbmstream.frames.series import Series, rows_reached
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import (
+    beam_kind_in_words,
+    describe_beam,
+    detector_in_words,
+    summarise,
+)
 from pbmstream.storage.paths import candidates, export_candidates
-from pbmstream.storage.results import read_fingerprint, read_result, result_path, write_result
+from pbmstream.storage.results import load_result, read_fingerprint, result_path, write_result
 
 
 def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
@@ -33,12 +41,15 @@ def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
             faults.append(error)
 
     found = False
-    for _, members in itertools.groupby(frames(), lambda frame: frame.number // batch.integrate):
-        group, found = list(members), True
+    for _, members in itertools.groupby(frames(), batch.group_of):
+        group, found = itertools.chain([first := next(members)], members), True  # noqa: B031
         try:
-            yield from _run_group(job, group, batch)
+            if first.scan.no_scan:
+                yield from _run_series(job, group, batch)
+            else:
+                yield from _run_group(job, list(group), batch)
         except Exception as error:
-            yield failure(job.source, error, f"frame {group[0].number}: ")
+            yield failure(job.source, error, f"frame {first.number}: ")
     if faults:
         yield failure(job.source, faults[0])
     elif job.numbers and not found:
@@ -50,11 +61,24 @@ def run_job(job: Job, batch: BatchOptions) -> Iterator[Outcome]:
 def _frames(job: Job, batch: BatchOptions) -> Iterator[Frame]:
     for entry in job.entries:
         frame = recorded_frame(entry, batch.options)
-        batch.settings.require(frame.scan)
+        batch.settings.resolve(frame.scan).require()
         yield frame
     if not job.entries:
         with cached_source(job.source, batch.options) as source:
             yield from imported_frames(job.source, source, job.numbers)
+
+
+def _run_series(job: Job, frames: Iterable[Frame], batch: BatchOptions) -> Iterator[Outcome]:
+    """The frames are too many to hold, so they are refined even if their result is there."""
+    series, results, mark = Series(), [], hashlib.sha256()
+    for frame in frames:
+        mark.update(fingerprint(frame, batch.settings).encode())
+        results += series.add(last := refine_offline(frame, batch.settings).result)
+    if last.source and rows_reached(last) < last.scan.rows:  # A file may end anywhere in a frame.
+        series.add(replace(last, scanned_rows=rows_reached(last)))
+    for result in results + series.flush():
+        wanted = result_path(batch.out, result.stream, result.frame)
+        yield _deliver(job, batch, wanted, mark.hexdigest(), functools.partial(replace, result))
 
 
 def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Outcome]:
@@ -62,10 +86,10 @@ def _run_group(job: Job, group: list[Frame], batch: BatchOptions) -> Iterator[Ou
     def refined(index: int) -> Refined:
         return refine_offline(group[index], batch.settings)
 
-    def single(index: int) -> Result:
+    def single(index: int) -> FrameResult:
         return refined(index).result
 
-    def integrated() -> Result:
+    def integrated() -> FrameResult:
         members = [refined(index) for index in range(len(group))]
         return integrate(members, batch.integrate, align=batch.align)
 
@@ -98,10 +122,10 @@ def _is_exported(result_file: Path, wanted: Path) -> bool:
 
 
 def _deliver(
-    job: Job, batch: BatchOptions, wanted: Path, mark: str, compute: Callable[[], Result]
+    job: Job, batch: BatchOptions, wanted: Path, mark: str, compute: Callable[[], FrameResult]
 ) -> Outcome:
     found = _find(wanted, mark, job.first_suffix)
-    result = read_result(found, batch.limits) if isinstance(found, Path) else compute()
+    result = load_result(found, batch.limits) if isinstance(found, Path) else compute()
     summary = summarise(result)
     if isinstance(found, Path):
         status, path = "skipped", found
@@ -112,10 +136,12 @@ def _deliver(
         text += " (the correlation is the given one)"
     if kind := beam_kind_in_words(result):
         text += f"; it {kind}"
-    if not result.detector.is_ideal:
+    if not result.detector.is_ideal or result.readout == "analogue":
         text += f"; detector: {detector_in_words(result)}"
     for name in batch.formats:
         beside = export_path(path, name, batch.layer)
         if status == "written" or not _is_exported(path, beside):
             text += f"; exported {export(result, name, beside, batch.layer).name}"
-    return Outcome(status, job.source, text, tuple(result.warnings), path)
+    # An integrated result only repeats what its frames have said of the instrument.
+    news = (each for each in result.findings if each.kind != INSTRUMENT or not result.is_integrated)
+    return Outcome(status, job.source, text, tuple(news), path)

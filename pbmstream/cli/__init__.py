@@ -4,6 +4,7 @@ Each module has a function `run`, and imports what is heavy inside it so that `-
 """
 
 import codecs
+import glob
 import os
 import sys
 from importlib import import_module
@@ -18,6 +19,8 @@ from pbmstream.text import as_unicode, printable
 
 COMMANDS = (
     "demo",
+    "check",
+    "attach",
     "serve",
     "simulate",
     "replay",
@@ -79,8 +82,15 @@ def _print_any_text() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
+def _expanded(word: str) -> list[str]:
+    """The files that a word with * in it names. Windows' shells leave that to the program."""
+    return ("*" in word and sorted(glob.glob(word.replace("[", "[[]")))) or [word]
+
+
 def main(arguments: list[str] | None = None) -> None:
     arguments = join_units(arguments or sys.argv[1:] or ["--help"])
+    if sys.platform == "win32":
+        arguments = [name for word in arguments for name in _expanded(word)]
     _print_any_text()
     app = build_app((arguments[0],) if arguments[0] in COMMANDS else COMMANDS)
     try:
@@ -89,7 +99,8 @@ def main(arguments: list[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except (PbmstreamError, OSError) as error:
-        _fail(str(error), 1)
+        maybe_held = sys.platform == "win32" and isinstance(error, PermissionError)
+        _fail(f"{error}: is it open in another program?" if maybe_held else str(error), 1)
     except UnicodeEncodeError as error:
         _fail(f"this locale can't spell {error.object:.200}: set PYTHONUTF8=1", 1)
     except MemoryError as error:

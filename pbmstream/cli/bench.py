@@ -1,11 +1,8 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from pbmstream.cli import options
-
-if TYPE_CHECKING:
-    from pbmsim.bench.workload import Measurement
 
 _PIXELS_A_RUN, _QUICK_PIXELS_A_RUN = 8e6, 2e6
 _FEWEST_FRAMES, _MOST_FRAMES = 2, 64
@@ -26,21 +23,17 @@ def run(
     import json
     import os
     import platform
-    from dataclasses import replace
 
+    from pbmsim.beams import Beam
     from pbmsim.bench import pipeline, run_bench
-    from pbmsim.bench.workload import Workload
-    from pbmsim.examples import EXAMPLES
-    from pbmsim.microscope import Microscope
-    from pbmsim.specimens import procedural, scaled
+    from pbmsim.bench.workload import Workload, simulated_counts
     from pbmstream.estimators.counts.validation import as_positive
 
     rows, cols = options.parse_size(size) or (512, 512)
-    beam = replace(EXAMPLES[1].beam, dose=dose)
+    beam = Beam(dose=dose)
     pixel_rate = 1 / as_positive("dwell", dwell)
-    eta = scaled(procedural(rows, cols, 0), EXAMPLES[1].yields)
-    frames = round((_QUICK_PIXELS_A_RUN if quick else _PIXELS_A_RUN) / eta.size)
-    counts = Microscope(eta, beam, subacquisitions, 0).frame().counts
+    frames = round((_QUICK_PIXELS_A_RUN if quick else _PIXELS_A_RUN) / (rows * cols))
+    counts = simulated_counts((rows, cols, subacquisitions), beam)
     workload = Workload(counts, dose, pixel_rate, min(max(frames, _FEWEST_FRAMES), _MOST_FRAMES))
     system = f"{platform.system()} {platform.machine()}"
     machine = f"{system}, {os.cpu_count()} cores, Python {platform.python_version()}"
@@ -52,7 +45,7 @@ def run(
         measurement = found if usual else found._replace(target=None)
         measurements[measurement.name] = measurement
         if not as_json:
-            print(_line(measurement), flush=True)
+            print(measurement, flush=True)
     headroom = measurements[pipeline.RECORD_RATE].value * 1e6 / pixel_rate
     if as_json:
         records = [m._asdict() | {"ratio": m.ratio, "met": m.met} for m in measurements.values()]
@@ -72,15 +65,3 @@ def run(
             f"This PC {'keeps up' if headroom > 1 else 'does NOT keep up'}: while recording, it "
             f"handles {headroom:.2g} times your {pixel_rate / 1e6:.3g} Mpx/s."
         )
-
-
-def _line(measurement: "Measurement") -> str:
-    name, value, unit, floor_name, floor, target, at_least = measurement
-    text = f"{name:44} {value:9.{0 if value >= 100 else 2}f} {unit:8}"
-    if floor:
-        text += f" {value / floor:,.2f} × {floor_name} ({floor:.3g})"
-    if target is not None:
-        text += (
-            f"  [{'>=' if at_least else '<='} {target:g}: {'met' if measurement.met else 'MISSED'}]"
-        )
-    return text

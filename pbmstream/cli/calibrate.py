@@ -1,5 +1,6 @@
+import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -11,33 +12,35 @@ from pbmstream import units
 from pbmstream.cli import options
 from pbmstream.cli.import_flags import ImportFlags
 from pbmstream.cli.options import OUTPUT, flag, measured
-from pbmstream.errors import InputError, about
+from pbmstream.errors import InputError, PbmstreamError, about
 from pbmstream.text import printable
 
 if TYPE_CHECKING:
     from pbmstream.formats.importers import ImportOptions
     from pbmstream.frames.calibration import Calibrated
     from pbmstream.frames.frame import Frame
-    from pbmstream.instruments.waveforms.calibration import GainFit
+    from pbmstream.instruments.waveforms.counted.gain_fit import GainFit
     from pbmstream.protocol.scan import Scan
 
 _KNOWN = "The known beam"
 _NOTABLE_WANDER = 0.01
+_NOTABLE_CORRECTION = 0.05  # a cup and a learned detector agree better than this
 
 
 def run(
     file: Annotated[
         Path, Argument(help="A scan at a known current: any file that `process` reads.")
     ],
-    reading: ImportFlags,
+    *,
     current_pa: Annotated[
         float | None, measured(units.PICOAMPS, "CURRENT", "As a Faraday cup read it.", _KNOWN)
     ] = None,
     dose: Annotated[
         float | None, flag(_KNOWN, "In place of the current: particles per pixel.")
     ] = None,
-    dark: Annotated[
-        Path | None, flag(_KNOWN, "A scan with the beam blanked.", metavar="FILE")
+    check: Annotated[
+        Path | None,
+        flag(_KNOWN, "In place of --out: test this profile at another current.", metavar="PROFILE"),
     ] = None,
     out: Annotated[Path | None, flag(OUTPUT, "The profile to write.", metavar="PROFILE")] = None,
     plot: Annotated[
@@ -47,33 +50,41 @@ def run(
         ),
     ] = None,
     config: options.ConfigFile = None,
+    reading: ImportFlags,
 ) -> None:
     """Make a detector profile from a scan at a known current, or fit a waveform's pulse heights."""
     from pbmstream.config import load_config
     from pbmstream.formats.importers import check_file
-    from pbmstream.formats.importers.waveforms import holds_waveform
+    from pbmstream.formats.importers.waveforms import has_single_pulses, holds_waveform
     from pbmstream.storage.profiles import write_profile
 
     known = sum(value is not None for value in (current_pa, dose))
-    if out and known != 1:
+    dark = reading.dark
+    if out and check:
+        raise InputError("give either --out, to make a profile, or --check, to test one")
+    if (out or check) and known != 1:
         raise InputError("a profile needs the true beam: give either --current-pa or --dose")
-    if not out and (known or dark):
+    if not (out or check) and (known or dark):
         raise InputError("name the profile to write with --out")
     how = replace(reading, current_pa=None).to_options(load_config(config, {}).limits)
     with about(file):
         check_file(file, how)
+    if check:
+        _check_linearity(file, how, current_pa, dose, check)
+        return
     if not out:
         _show_heights(file, how, plot or Path("calibration.png"))
         return
-    if holds_waveform(file, how):
-        how = _with_electron_height(file, how, current_pa, dose, plot)
+    if holds_waveform(file, how) and has_single_pulses(file, how):
+        how = replace(_with_electron_height(file, how, current_pa, dose, plot), readout="counted")
     elif plot:
-        raise InputError(f"--plot draws a waveform's pulse heights, and {file} holds counts")
+        raise InputError(f"--plot draws a waveform's pulse heights, and {file} shows none")
     calibrated = _calibrate(file, how, current_pa, dose, dark)
     path = write_profile(
         replace(calibrated.profile, volts_per_electron=how.volts_per_electron), out
     )
     _describe(calibrated, path)
+    options.warn_if_renamed(out, path)
 
 
 def _show_heights(file: Path, how: "ImportOptions", plot: Path) -> None:
@@ -110,6 +121,7 @@ def _with_electron_height(
     dose: float | None,
     plot: Path | None,
 ) -> "ImportOptions":
+    from pbmstream.formats.importers import open_source
     from pbmstream.formats.importers.waveforms import calibrate_gain
 
     if how.volts_per_electron and not plot:
@@ -117,7 +129,8 @@ def _with_electron_height(
     with about(file):
         if dose is not None:  # the dwell is the scan signal's, whatever the height of an electron
             rough = how.volts_per_electron or calibrate_gain(file, how).volts_per_electron
-            scan = _open(file, replace(how, volts_per_electron=rough))[0]
+            with closing(open_source(file, replace(how, volts_per_electron=rough))) as source:
+                scan = source.scan
             current_pa = dose * (scan.picoamps_per_dose or 0)
         fit = calibrate_gain(file, how, current_pa)
     if plot:
@@ -154,37 +167,82 @@ def _calibrate(
     dose: float | None,
     dark: Path | None,
 ) -> "Calibrated":
-    from pbmstream.estimators.counts.validation import as_dose, as_positive
     from pbmstream.frames.calibration import calibrate, dark_counts
+    from pbmstream.frames.noise_calibration import calibrate_noise
 
     with about(file):
         scan, frames = _open(file, how)
-    dark_level = None
-    if dose is None:
-        if not scan.picoamps_per_dose:
-            raise InputError("a current gives a dose only with the dwell time: add --dwell")
-        dose = as_positive("--current-pa", current_pa) / scan.picoamps_per_dose
+    dark_level, true_dose = None, _true_dose(scan, current_pa, dose)
+    if scan.readout == "analogue":
+        with about(file):
+            return calibrate_noise(frames, true_dose)
     if dark:
         with about(dark):
             dark_level = dark_counts(_blanked_frames(dark, how, scan.subacquisitions), scan)
     with about(file):
-        return calibrate(frames, as_dose(dose), dark_level)
+        return calibrate(frames, true_dose, dark_level)
+
+
+def _true_dose(scan: "Scan", current_pa: float | None, dose: float | None) -> float:
+    from pbmstream.estimators.counts.validation import as_dose, as_positive
+
+    if dose is None:
+        if not scan.picoamps_per_dose:
+            raise InputError("a current gives a dose only with the dwell time: add --dwell")
+        dose = as_positive("--current-pa", current_pa) / scan.picoamps_per_dose
+    return as_dose(dose)
+
+
+def _check_linearity(
+    file: Path, how: "ImportOptions", current_pa: float | None, dose: float | None, path: Path
+) -> None:
+    from pbmstream.frames.noise_calibration import check_noise_profile
+    from pbmstream.storage.profiles import read_profile
+
+    if not (noise := (profile := read_profile(path)).noise):
+        raise InputError(f"--check tests a profile of the analogue readout, and {path} is not one")
+    with about(file):
+        scan, frames = _open(file, replace(how.for_detector(profile), readout="analogue"))
+        if scan.readout != "analogue":
+            raise InputError("it holds counts, and --check needs a waveform")
+        ratio, error = check_noise_profile(frames, _true_dose(scan, current_pa, dose), noise)
+    reads = f"the profile reads this current {ratio - 1:+.1%} off, ± {1.96 * error:.1%}"
+    if abs(ratio - 1) > 1.96 * error:
+        raise PbmstreamError(
+            f"{reads}, so the amplifier is not linear between the two currents, or the specimen's "
+            "bursts differ. Lower the gain, or calibrate at the current that you use"
+        )
+    print(f"The amplifier is linear as far as this can tell: {reads}.")
 
 
 def _describe(calibrated: "Calibrated", path: Path) -> None:
     from pbmstream.estimators.laws.detector import describe_detector
 
-    profile, read, wander = calibrated
+    profile, read, wander, read_std = calibrated
     seen = describe_detector(
         replace(profile.detector, origin="learned"), profile.dwell_s, profile.subacquisitions
     )
-    print(f"The detector: {seen}.")
+    if profile.noise:
+        print(
+            "The profile is for the analogue readout, and holds at other currents, gains and "
+            "areas. Its part for flat specimens holds only at this gain. To test that the "
+            "amplifier is linear, run calibrate with --check on a trace at another current."
+        )
+    else:
+        print(f"The detector: {seen}.")
     if profile.volts_per_electron:
         print(f"One electron's pulse is {profile.volts_per_electron:.4g} V high.")
     print(
-        f"The counts gave a dose of {read:.4g}. The profile corrects that by "
+        f"The scan gave a dose of {read:.4g}. The profile corrects that by "
         f"{profile.dose_factor - 1:+.1%}, and holds the scale to ± {1.96 * profile.scale_std:.1%}."
     )
+    if abs(change := profile.dose_factor - 1) > max(_NOTABLE_CORRECTION, 3 * read_std):
+        print(
+            f"warning: the stated beam is {change:+.0%} from the counts' own, which is good to "
+            f"± {1.96 * read_std:.1%}. Check the current and the dwell before you use the profile: "
+            "it moves every dose by that much.",
+            file=sys.stderr,
+        )
     if wander > _NOTABLE_WANDER:
         print(f"The beam's wander accounts for ± {1.96 * wander:.1%} of that: scan for longer.")
     print(f"wrote {printable(str(path))}: use it with --detector")

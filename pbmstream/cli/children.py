@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,28 @@ def on_stop_signal(stop: Callable[[], None]) -> None:
             name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
         ):  # nohup
             signal.signal(number, lambda *_: stop())
+
+
+@contextmanager
+def first_signal_calls(stop: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C lets the samples so far be sent. A second one interrupts that."""
+
+    def handle(*_: object) -> None:
+        stop()
+        for number in earlier:
+            signal.signal(number, signal.default_int_handler)
+        print("finishing with what has come; Ctrl-C again stops at once", file=sys.stderr)
+
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = {number: signal.getsignal(number) for number in numbers if in_main_thread}
+    try:
+        for number in earlier:
+            signal.signal(number, handle)
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 @contextmanager

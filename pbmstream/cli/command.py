@@ -37,14 +37,16 @@ def with_flag_sets(run: Callable[..., None]) -> Callable[..., None]:
 
     Where `run` has a flag of a field's name, its own definition is used, and both get the value.
     """
-    own = dict(inspect.signature(run).parameters)
+    given = inspect.signature(run).parameters
     sets: dict[str, Any] = {
-        name: own.pop(name).annotation
-        for name in list(own)
-        if dataclasses.is_dataclass(own[name].annotation)
+        k: v.annotation for k, v in given.items() if dataclasses.is_dataclass(v.annotation)
     }
+    own = {name: flag for name, flag in given.items() if name not in sets}
     members = {name: inspect.signature(kind).parameters for name, kind in sets.items()}
-    flags = own | {k: v for fields in members.values() for k, v in fields.items() if k not in own}
+    flags: dict[str, inspect.Parameter] = {}
+    for name, flag in given.items():
+        fields = dict(members.get(name, {}))
+        flags |= {k: v for k, v in fields.items() if k not in own} if fields else {name: flag}
 
     @functools.wraps(run)
     def command(**values: Any) -> None:

@@ -1,19 +1,13 @@
 import subprocess
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from pbmstream.cli import options
-from pbmstream.errors import PbmstreamError
-
-if TYPE_CHECKING:
-    from pbmstream.config import Config
-    from pbmstream.server.server import Server
+from pbmstream.errors import InputError, PbmstreamError
 
 _ANY_PORT = "tcp://127.0.0.1:*"
 _PIXEL_RATE = 100_000  # slow enough to watch
@@ -34,6 +28,9 @@ def run(
     live: Annotated[
         bool, Option("--live", help="Run on, with the live page, until Ctrl-C.")
     ] = False,
+    waveform: Annotated[
+        bool, Option("--waveform", help="Read a 20 pA scan from a detector's voltage instead.")
+    ] = False,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("pbmstream-demo"),
     image: Annotated[Path | None, Option(help="A picture to use as the specimen.")] = None,
     size: options.Size = None,
@@ -45,11 +42,17 @@ def run(
     import tempfile
 
     from pbmstream.cli.children import child, monitor_child, on_stop_signal
+    from pbmstream.cli.serve import running_server
     from pbmstream.client.sender import fresh_stream_name
     from pbmstream.config import Config
 
     options.parse_size(size)
     stream, stopping = fresh_stream_name("demo"), threading.Event()
+    if waveform and live:
+        raise InputError("--waveform shows one frame, so it can't go with --live")
+    if waveform:
+        _show_waveform(out / stream, image, options.parse_size(size))
+        return
     print(
         "Starting the processor. The first start compiles its kernels: about a minute.", flush=True
     )
@@ -58,7 +61,7 @@ def run(
         config = Config(
             _ANY_PORT, None, _ANY_PORT, str(out), record=not live, once=not live, http=http
         )
-        with _running(config) as server, ExitStack() as children:
+        with running_server(config) as (server, _), ExitStack() as children:
             arguments: list[object] = [
                 "simulate",
                 "--to",
@@ -89,23 +92,6 @@ def run(
             _follow(server.publish_address, simulator, stopping, hint)
         if not live:
             _compare(out / stream, scratch / "truth.npz")
-
-
-@contextmanager
-def _running(config: "Config") -> Iterator["Server"]:
-    from pbmstream.cli.serve import check_all_saved
-    from pbmstream.server.background import start_server
-    from pbmstream.server.server import Server
-
-    server = Server(config)
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            serving = start_server(server, pool)
-            yield server
-        finally:
-            server.stop()
-    serving.result()
-    check_all_saved(server)
 
 
 def _follow(
@@ -153,3 +139,28 @@ def _compare(folder: Path, truth_file: Path) -> None:
     print(f"The detector: {learned}.")
     comparison.draw(folder / "comparison.png")
     print(f"The picture is {folder / 'comparison.png'}, beside the result and the recording.")
+
+
+def _show_waveform(folder: Path, image: Path | None, size: tuple[int, int] | None) -> None:
+    from pbmsim import specimens
+    from pbmsim.comparison import draw_analogue
+    from pbmsim.digitiser import Digitiser
+    from pbmsim.scintillator import Scintillator
+    from pbmsim.study.analogue import scan_frame
+    from pbmstream.frames.offline import refine_offline
+    from pbmstream.frames.settings import Settings
+    from pbmstream.results.summary import describe_result
+    from pbmstream.storage.results import write_result
+
+    print("Simulating a scintillator's voltage under a 20 pA beam that wanders by 20%.", flush=True)
+    size = size or (256, 256)
+    picture = specimens.read_picture(image, size) if image else specimens.procedural(*size, 0)
+    eta = specimens.scaled(picture, (1, 5))
+    frame, truth_pa = scan_frame(eta, 20.0, 0.2, Digitiser(scintillator=Scintillator()), 0)
+    result = refine_offline(frame, Settings()).result
+    print(*describe_result(result), *(f"warning: {each}" for each in result.warnings), sep="\n")
+    print(f"The true mean current was {truth_pa.mean():.3g} pA.")
+    write_result(result, folder / "frame-000000.h5")
+    true_dose = truth_pa / (result.scan.picoamps_per_dose or 1)
+    draw_analogue(result, eta, true_dose, folder / "comparison.png")
+    print(f"The picture is {folder / 'comparison.png'}, beside the result.")

@@ -1,5 +1,6 @@
+import itertools
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument
 
@@ -7,6 +8,9 @@ from pbmstream.cli import options
 from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError
 from pbmstream.text import printable
+
+if TYPE_CHECKING:
+    from pbmstream.results.result import FrameResult
 
 
 def run(
@@ -25,9 +29,9 @@ def run(
 ) -> None:
     """Convert results to TIFF (the default) or other formats."""
     from pbmstream.config import load_config
-    from pbmstream.formats.exporters import check_choice, export, export_path, format_of_file
+    from pbmstream.formats.exporters import check_choice, export_path, format_of_file
     from pbmstream.formats.folders import is_result, with_folders_opened
-    from pbmstream.storage.results import read_result
+    from pbmstream.storage.results import load_result
 
     chosen, limits = check_choice(formats or (), layer), load_config(config, {}).limits
     paths = with_folders_opened(options.expand(files), is_result, "result")
@@ -37,15 +41,24 @@ def run(
     folders = _folders_under(out, paths) if out else {}
 
     def convert(path: Path) -> None:
-        result = read_result(path, limits)
+        result = load_result(path, limits)
         named = folders[path.absolute().parent] / path.name if out else path
         for name in (one_file,) if one_file else chosen or ("tiff",):
             wanted = out if out and one_file else export_path(named, name, layer)
-            written = export(result, name, wanted, layer)
-            taken = "" if written == wanted else f", as another file is called {wanted.name}"
-            print(printable(f"wrote {written}{taken}"), flush=True)
+            export_and_print(result, name, wanted, layer)
 
     for_each_file(paths, convert, "exported")
+
+
+def export_and_print(result: "FrameResult", format_name: str, wanted: Path, layer: str) -> None:
+    from pbmstream.formats.exporters import export
+    from pbmstream.storage.paths import export_candidates
+
+    earlier = set(itertools.takewhile(Path.exists, export_candidates(wanted)))
+    path = export(result, format_name, wanted, layer)
+    verb = "already done:" if path in earlier else "wrote"
+    taken = "" if path == wanted else f", as another file is called {wanted.name}"
+    print(printable(f"{verb} {path}{taken}"), flush=True)
 
 
 def _folders_under(out: Path, paths: list[Path]) -> dict[Path, Path]:

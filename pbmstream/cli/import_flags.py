@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pbmstream.formats.importers import ImportOptions
 
 _ARRAYS, _BINNED = "Array files", "Time tags and waveforms"
-_TAGS, _WAVES = "Time tags", "Waveforms"
+_TAGS, _WAVES, _RAW = "Time tags", "Waveforms", "Raw binary waveforms"
 _SLOWEST_DIGITISER_HZ = 1e4
 _MARKER_INPUTS = "01234"
 
@@ -85,6 +85,12 @@ class ImportFlags:
             _WAVES,
         ),
     ] = None
+    readout: Annotated[
+        str, flag(_WAVES, "Count pulses, or read the noise.", metavar="auto|counted|analogue")
+    ] = "auto"
+    dark: Annotated[
+        Path | None, flag(_WAVES, "A scan or a trace with the beam blanked.", metavar="FILE")
+    ] = None
     scan_channel: Annotated[
         str | None,
         flag(
@@ -104,17 +110,36 @@ class ImportFlags:
     raw_type: Annotated[
         str | None,
         flag(
-            _WAVES,
+            _RAW,
             "A raw binary file's samples: int16, uint8, float32, or '>i2' for big-endian.",
             metavar="TYPE",
         ),
     ] = None
     raw_channels: Annotated[
-        int | None, flag(_WAVES, "How many channels a raw binary file interleaves.", metavar="N")
+        int | None, flag(_RAW, "How many channels a raw binary file interleaves.", metavar="N")
     ] = None
     raw_header: Annotated[
         int | None,
-        measured(units.BYTES, "SIZE", "Bytes to skip at the start of a raw binary file.", _WAVES),
+        measured(units.BYTES, "SIZE", "Bytes to skip at the start of a raw binary file.", _RAW),
+    ] = None
+    raw_block: Annotated[
+        int | None, flag(_RAW, "Samples of each channel in a block of raw binary.", metavar="N")
+    ] = None
+    raw_block_header: Annotated[
+        int | None, measured(units.BYTES, "SIZE", "Bytes to skip before every block.", _RAW)
+    ] = None
+    raw_bits: Annotated[
+        int | None, flag(_RAW, "The low bits of a raw word that hold its sample.", metavar="N")
+    ] = None
+    parts: Annotated[
+        bool, flag(_WAVES, "The file is the first of a run of numbered files.", "--parts")
+    ] = False
+    no_scan: Annotated[
+        bool, flag(_WAVES, "There is no scan signal: follow the beam, with no image.", "--no-scan")
+    ] = False
+    line_samples: Annotated[
+        int | None,
+        flag(_WAVES, "Samples in a record, if the digitiser took one for each line.", metavar="N"),
     ] = None
 
     def to_options(self, limits: Limits, **more_fields: float | None) -> "ImportOptions":
@@ -133,6 +158,12 @@ class ImportFlags:
             raise InputError(f"--lag must be finite, not {self.lag}")
         if (self.raw_header or 0) < 0:
             raise InputError(f"--raw-header can't be negative, as {self.raw_header} is")
+        if self.readout not in ("auto", "counted", "analogue"):
+            raise InputError(f"--readout must be auto, counted or analogue, not {self.readout!r}")
+        if self.no_scan:
+            if self.size or self.scan_channel or self.scan_file or self.line_samples:
+                raise InputError("--no-scan takes no --size, scan signal or --line-samples")
+            fields["no_scan"] = True
         Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one for each file
         return ImportOptions(
             variable=self.variable and as_unicode(self.variable),
@@ -142,11 +173,18 @@ class ImportFlags:
             size=options.parse_size(self.size),
             sample_rate=self.sample_rate,
             volts_per_electron=self.volts_per_electron,
+            readout=self.readout,
+            dark_file=self.dark.absolute() if self.dark else None,
             scan_channel=self.scan_channel and as_unicode(self.scan_channel),
             scan_file=self.scan_file.absolute() if self.scan_file else None,
             raw_type=self.raw_type,
             raw_channels=self.raw_channels,
             raw_header=self.raw_header or 0,
+            raw_block=self.raw_block,
+            raw_block_header=self.raw_block_header or 0,
+            raw_bits=self.raw_bits,
+            parts=self.parts,
+            line_samples=self.line_samples,
             lag_s=self.lag,
             markers=None if self.markers is None else _parse_markers(self.markers),
             scan_fields=fields,

@@ -25,16 +25,16 @@ def run(
     from pbmstream.config import load_config
     from pbmstream.formats.folders import is_ours, with_folders_opened
     from pbmstream.formats.importers import SUFFIXES, is_recording
-    from pbmstream.frames.summary import result_facts
+    from pbmstream.results.summary import result_facts
     from pbmstream.storage.inspection import recording_facts
-    from pbmstream.storage.results import read_result
+    from pbmstream.storage.results import load_result
 
     settings = load_config(config, {})
 
     def show(path: Path) -> None:
         if path.suffix.lower() == ".h5":
             facts = {"file": as_unicode(str(path))} | result_facts(
-                read_result(path, settings.limits)
+                load_result(path, settings.limits)
             )
             print(json.dumps(facts) if as_json else _result_text(facts))
             return
@@ -50,7 +50,7 @@ def run(
 
 
 def _result_text(facts: dict[str, Any]) -> str:
-    from pbmstream.frames.summary import describe_beam
+    from pbmstream.results.summary import describe_beam
 
     described = {
         "started": facts["started"],

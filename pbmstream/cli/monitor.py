@@ -1,13 +1,13 @@
-import os
 import threading
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, BinaryIO
 
 from typer import Exit, Option
 
 from pbmstream.cli import options
 from pbmstream.errors import InputError, PbmstreamError
+from pbmstream.portable_io import take_stdin
 
 
 def run(
@@ -37,12 +37,12 @@ def run(
     stopping = threading.Event()
     on_stop_signal(stopping.set)
 
-    def follow_parent() -> None:
-        os.read(0, 1)  # returns when the parent, which holds the other end, has gone
+    def follow_parent(pipe: BinaryIO) -> None:
+        pipe.read(1)  # returns when the parent, which holds the other end, has gone
         stopping.set()
 
     if with_parent:
-        threading.Thread(target=follow_parent, daemon=True).start()
+        threading.Thread(target=follow_parent, args=(take_stdin(),), daemon=True).start()
     try:
         if out and out.is_file():  # one that is absent may yet be made by the processor
             raise InputError(f"--out {out} is a file: give the processor's output folder")

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from typer import BadParameter, Option
 
 from pbmstream import units
 from pbmstream.errors import InputError
+from pbmstream.text import printable
 
 # Headings in --help, for an Option's `rich_help_panel`.
 OUTPUT, ESTIMATION, SCAN, CONNECTION = "Output", "Estimation", "The scan", "Connection"
@@ -51,64 +53,20 @@ Layer = Annotated[
     ),
 ]
 
-Method = Annotated[
-    str | None, flag(ESTIMATION, "adaptive (the default), or sequential (the paper's).")
-]
 Dose = Annotated[
     float | None, flag(ESTIMATION, "Nominal particles per pixel, in place of the scan's.")
 ]
-Correlation = Annotated[
+
+Area = Annotated[
     float | None,
-    measured(units.FRACTION, "FRACTION", "The beam's correlation from pixel to pixel.", ESTIMATION),
-]
-Variation = Annotated[
-    float | None,
-    measured(units.FRACTION, "FRACTION", "The beam's spread over its mean, as in 20%.", ESTIMATION),
-]
-Pin = Annotated[
-    bool | None,
-    flag(ESTIMATION, "Take the stated dose, correlation and variation as known.", "--pin/--no-pin"),
-]
-DetectorFlag = Annotated[
-    str | None,
-    flag(
-        ESTIMATION,
-        "learn (the default), ideal, or a profile from `pbmstream calibrate`.",
-        metavar="learn|ideal|PROFILE",
-    ),
-]
-Integrate = Annotated[
-    int | None, flag(ESTIMATION, "Also make one image from every N frames.", metavar="N")
-]
-Align = Annotated[
-    bool | None,
-    flag(
-        ESTIMATION,
-        "With --integrate, find each frame's drift and combine the frames in the specimen's "
-        "coordinates.",
-        "--align/--no-align",
+    measured(
+        units.AREA, "AREA", "The pattern's area for a dose per area, as in 25um2.", ESTIMATION
     ),
 ]
 
 From = Annotated[str, flag(CONNECTION, "Where the processor publishes.", "--from", metavar="ADDR")]
 Key = Annotated[Path | None, flag(CONNECTION, "This client's .key_secret file.")]
 ServerKey = Annotated[Path | None, flag(CONNECTION, "The processor's public .key file.")]
-Bind = Annotated[bool, flag(CONNECTION, "Bind --to, for a processor run with --connect.", "--bind")]
-Timeout = Annotated[
-    float | None,
-    measured(
-        units.TIME, "TIME", "Give up if the processor takes nothing for this long.", CONNECTION
-    ),
-]
-Sparse = Annotated[bool, flag(CONNECTION, "Send only the counts that are not zero.", "--sparse")]
-Acknowledged = Annotated[
-    bool,
-    flag(
-        CONNECTION,
-        "Keep each row until it is safe; --to is then the address of `serve --acknowledged`.",
-        "--acknowledged",
-    ),
-]
 Stream = Annotated[str | None, Option(help="The stream's name.")]
 
 Dwell = Annotated[
@@ -173,6 +131,14 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
+def warn_if_renamed(wanted: Path, written: Path) -> Path:
+    """No file is replaced, so the next command would read the old one unless the user is told."""
+    if written != wanted:
+        text = f"{wanted} exists, and is still the OLD file: give the next command {written}"
+        print(f"warning: {printable(text)}", file=sys.stderr)
+    return written
+
+
 def expand(files: list[Path]) -> list[Path]:
     """Match wildcards, which Windows' shells leave to the program."""
     import glob
@@ -181,3 +147,78 @@ def expand(files: list[Path]) -> list[Path]:
         [file] if file.exists() else sorted(glob.glob(str(file))) or [file] for file in files
     )
     return list(dict.fromkeys(Path(match) for found in matches for match in found))
+
+
+@dataclass(frozen=True)
+class EstimationFlags:
+    method: Annotated[
+        str | None, flag(ESTIMATION, "adaptive (the default), or sequential (the paper's).")
+    ] = None
+    dose: Dose = None
+    area: Area = None
+    correlation: Annotated[
+        float | None,
+        measured(
+            units.FRACTION, "FRACTION", "The beam's correlation from pixel to pixel.", ESTIMATION
+        ),
+    ] = None
+    variation: Annotated[
+        float | None,
+        measured(
+            units.FRACTION, "FRACTION", "The beam's spread over its mean, as in 20%.", ESTIMATION
+        ),
+    ] = None
+    pin: Annotated[
+        bool | None,
+        flag(
+            ESTIMATION,
+            "Take the stated dose, correlation and variation as known.",
+            "--pin/--no-pin",
+        ),
+    ] = None
+    detector: Annotated[
+        str | None,
+        flag(
+            ESTIMATION,
+            "learn (the default), ideal, or a profile from `pbmstream calibrate`.",
+            metavar="learn|ideal|PROFILE",
+        ),
+    ] = None
+    integrate: Annotated[
+        int | None, flag(ESTIMATION, "Also make one image from every N frames.", metavar="N")
+    ] = None
+    align: Annotated[
+        bool | None,
+        flag(
+            ESTIMATION,
+            "With --integrate, find each frame's drift and combine the frames in the specimen's "
+            "coordinates.",
+            "--align/--no-align",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class SendingFlags:
+    sparse: Annotated[
+        bool, flag(CONNECTION, "Send only the counts that are not zero.", "--sparse")
+    ] = False
+    acknowledged: Annotated[
+        bool,
+        flag(
+            CONNECTION,
+            "Keep each row until it is safe; --to is then the address of `serve --acknowledged`.",
+            "--acknowledged",
+        ),
+    ] = False
+    bind: Annotated[
+        bool, flag(CONNECTION, "Bind --to, for a processor run with --connect.", "--bind")
+    ] = False
+    timeout: Annotated[
+        float | None,
+        measured(
+            units.TIME, "TIME", "Give up if the processor takes nothing for this long.", CONNECTION
+        ),
+    ] = None
+    key: Key = None
+    server_key: ServerKey = None

@@ -2,15 +2,16 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
 from pbmstream.cli import options
+from pbmstream.cli.export import export_and_print
 from pbmstream.cli.import_flags import ImportFlags
 from pbmstream.errors import InputError
+from pbmstream.findings import INSTRUMENT, Finding, as_warnings, without_notes
 from pbmstream.text import printable
 
 if TYPE_CHECKING:
@@ -18,17 +19,6 @@ if TYPE_CHECKING:
     from pbmstream.batch.local import Progress
 
 _WORK = "Spreading the work"
-_CONFIGURED = (
-    "out",
-    "method",
-    "dose",
-    "correlation",
-    "variation",
-    "pin",
-    "detector",
-    "integrate",
-    "align",
-)
 
 
 def run(
@@ -36,18 +26,11 @@ def run(
         list[Path],
         Argument(help="Recordings, arrays of counts, time tags or waveforms, or folders of them."),
     ],
-    reading: ImportFlags,
+    *,
     out: options.Out = None,
     formats: options.Formats = None,
     layer: options.Layer = "eta",
-    method: options.Method = None,
-    dose: options.Dose = None,
-    correlation: options.Correlation = None,
-    variation: options.Variation = None,
-    pin: options.Pin = None,
-    detector: options.DetectorFlag = None,
-    integrate: options.Integrate = None,
-    align: options.Align = None,
+    estimation: options.EstimationFlags,
     jobs: Annotated[
         int, options.flag(_WORK, "Processes to spread the frames over.", min=1, metavar="N")
     ] = 1,
@@ -55,17 +38,17 @@ def run(
         str | None, options.flag(_WORK, "Run on this Dask cluster.", metavar="ADDR")
     ] = None,
     config: options.ConfigFile = None,
+    reading: ImportFlags,
 ) -> None:
     """Make results from files, with no sockets. What is already done is skipped."""
-    flags = {name: value for name, value in locals().items() if name in _CONFIGURED}
+    flags = vars(estimation) | {"out": out}
     from pbmstream.batch.cluster import run_on_cluster
     from pbmstream.batch.jobs import BatchOptions
     from pbmstream.batch.local import run_locally
     from pbmstream.config import load_config
-    from pbmstream.estimators.detector.calibration import Profile
-    from pbmstream.formats.exporters import check_choice, export, format_of_file
-    from pbmstream.formats.folders import is_input, with_folders_opened
-    from pbmstream.storage.results import read_result
+    from pbmstream.formats.exporters import check_choice, format_of_file
+    from pbmstream.formats.folders import is_input, with_folders_opened, without_later_parts
+    from pbmstream.storage.results import load_result
 
     wanted = check_choice(formats or (), layer)
     if one_file := format_of_file(out, wanted):  # the results go to their usual folder
@@ -74,12 +57,10 @@ def run(
         raise InputError("--layer picks what an export shows: add --format")
     chosen = load_config(config, flags)
     settings = chosen.settings()
-    if isinstance(settings.detector, Profile) and reading.volts_per_electron is None:
-        reading = replace(reading, volts_per_electron=settings.detector.volts_per_electron)
     batch = BatchOptions(
         Path(chosen.out),
         settings,
-        reading.to_options(chosen.limits),
+        reading.to_options(chosen.limits).for_detector(settings.detector),
         chosen.limits,
         chosen.integrate,
         wanted,
@@ -92,6 +73,7 @@ def run(
         lambda path: is_input(path, batch.options),
         "file that `process` reads",
     )
+    sources = without_later_parts(sources) if reading.parts else sources
     with _Summary() as summary, _progress_bar() as progress:
         if scheduler:
             outcomes = run_on_cluster(sources, batch, scheduler, progress)
@@ -108,8 +90,8 @@ def run(
                     summary.add(outcome)
                 raise
     if out and one_file and summary.result_files:
-        result = read_result(_only_one(summary.result_files, out), chosen.limits)
-        print("wrote", printable(str(export(result, one_file, out, layer))))
+        result = load_result(_only_one(summary.result_files, out), chosen.limits)
+        export_and_print(result, one_file, out, layer)
     if summary.failures:
         raise Exit(1)
 
@@ -147,26 +129,39 @@ class _Summary:
 
     def __init__(self) -> None:
         self._tally = Counter[str]()
+        self._doubts: list[tuple[Path, str]] = []
+        self._told: set[tuple[Path, str]] = set()
         self.failures: list[str] = []
         self.result_files: list[Path] = []
 
     def add(self, outcome: "Outcome") -> None:
-        status, source, text, warnings, result_file = outcome
+        status, source, text, findings, result_file = outcome
         self._tally[status] += 1
         if result_file:
             self.result_files.append(result_file)
             print("wrote" if status == "written" else "already done:", printable(text), flush=True)
+            self._warn(source, findings)
+        elif without_notes(findings):  # a doubt about a file goes under that file's first result
+            self._doubts.append((source, printable(text)))
         elif status == "failed":
             self.failures.append(printable(f"pbmstream: {source}: {text}"))
         else:
             print(printable(f"{status}: {source}: {text}"), file=sys.stderr)
-        for warning in warnings:
-            print(f"  warning: {printable(warning)}", file=sys.stderr)
+
+    def _warn(self, source: Path, findings: tuple[Finding, ...]) -> None:
+        """All the frames of a file share its instrument's findings, which are printed once."""
+        news = [each for each in findings if (source, printable(each.text)) not in self._told]
+        self._told |= {(source, printable(each.text)) for each in news if each.kind == INSTRUMENT}
+        for text in as_warnings(news):
+            print(f"  warning: {text}", file=sys.stderr)
 
     def __enter__(self) -> "_Summary":
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        for source, text in self._doubts:
+            if (source, text) not in self._told:  # as when the file gave no result
+                print(printable(f"note: {source}: {text}"), file=sys.stderr)
         tally, stopped = self._tally, kind is KeyboardInterrupt
         if stopped or self.result_files or len(self.failures) > 1:
             damage = f"; {tally['damage']} damaged stretch(es) passed over"

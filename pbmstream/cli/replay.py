@@ -1,5 +1,4 @@
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +16,7 @@ _QUIET_S = 60.0
 
 def run(
     files: Annotated[list[Path], Argument(help="Recordings, or any file that `process` reads.")],
-    reading: ImportFlags,
+    *,
     speed: Annotated[
         str | None, flag(_WHAT, "A multiple of the original pace (default 1).", metavar="X|max")
     ] = None,
@@ -39,28 +38,27 @@ def run(
         ),
     ] = None,
     to: Annotated[str, flag(CONNECTION, "The processor.", metavar="ADDR")] = "tcp://127.0.0.1:5555",
-    sparse: options.Sparse = False,
-    acknowledged: options.Acknowledged = False,
-    bind: options.Bind = False,
-    timeout: options.Timeout = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
+    sending: options.SendingFlags,
     config: options.ConfigFile = None,
+    reading: ImportFlags,
 ) -> None:
     """Send a recording or an imported file to a processor."""
     import itertools
     import math
 
+    from pbmstream.cli.children import first_signal_calls
     from pbmstream.client.follow import Growth, followed_messages
     from pbmstream.client.links import open_link
     from pbmstream.client.replay import FramePicks, file_messages, replay
     from pbmstream.config import load_config
     from pbmstream.estimators.counts.validation import as_positive
+    from pbmstream.formats.folders import without_later_parts
     from pbmstream.logs import logging_to_stderr
     from pbmstream.protocol.messages import as_stream_name
 
     multiple = options.parse_rate("--speed", "1" if speed is None else speed)
     limits, paths, picks = load_config(config, {}).limits, options.expand(files), FramePicks(frames)
+    paths = without_later_parts(paths) if reading.parts else paths
     importing = reading.to_options(limits, dose=dose)
     if follow and (len(paths) > 1 or loop or passes > 1):
         raise InputError("--follow sends one file once: give one file, and no --loop or --passes")
@@ -71,47 +69,14 @@ def run(
         if follow:
             quiet_s = _QUIET_S if quiet_time is None else as_positive("--quiet-time", quiet_time)
             growth = Growth(paths[0], quiet_s)
-            stack.enter_context(_first_signal_calls(growth.stop))
+            stack.enter_context(first_signal_calls(growth.stop))
             every_pass = iter([picks.among(followed_messages(growth, importing))])
         else:
             every_pass = (
                 file_messages(paths, importing, limits, picks, paced=math.isfinite(multiple))
                 for _ in (itertools.count() if loop else range(passes))
             )
-        link = open_link(
-            to,
-            timeout,
-            bind=bind,
-            key=key,
-            server_key=server_key,
-            sparse=sparse,
-            acknowledged=acknowledged,
-        )
+        link = open_link(to, **vars(sending))
         name = None if stream is None else as_stream_name(stream)
         rows = replay(every_pass, stack.enter_context(link), multiple, name)
     print(f"sent {rows} rows to {to}")
-
-
-@contextmanager
-def _first_signal_calls(stop: Callable[[], None]) -> Iterator[None]:
-    """The first Ctrl-C lets what is in the file be sent. A second one interrupts that."""
-    import signal
-    import sys
-    import threading
-
-    def handle(*_: object) -> None:
-        stop()
-        for number in earlier:
-            signal.signal(number, signal.default_int_handler)
-        print("finishing with what is in the file; Ctrl-C again stops at once", file=sys.stderr)
-
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.getsignal(number) for number in numbers if in_main_thread}
-    try:
-        for number in earlier:
-            signal.signal(number, handle)
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)

@@ -7,6 +7,8 @@ from typing import Annotated, TextIO
 
 from typer import Argument, Option
 
+from pbmstream import units
+from pbmstream.cli.options import measured
 from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.text import as_unicode, printable
 
@@ -20,6 +22,17 @@ def run(
         Path | None, Option(metavar="FILE", help="Also write a page with charts and dose maps.")
     ] = None,
     stream: Annotated[str | None, Option(metavar="NAME", help="Only this stream.")] = None,
+    region: Annotated[
+        str | None,
+        Option(
+            metavar="ROWS,COLS|FILE",
+            help="Also give the dose in a rectangle, as in 10:50,20:80, or where a mask is not 0.",
+        ),
+    ] = None,
+    area: Annotated[
+        float | None,
+        measured(units.AREA, "AREA", "The pattern's area for a dose per area, as in 25um2."),
+    ] = None,
     rebuild: Annotated[
         bool, Option("--rebuild", help="First make the logbook again from the result files.")
     ] = False,
@@ -30,13 +43,23 @@ def run(
     from pbmstream.monitor.report import run as summary
     from pbmstream.monitor.report.source import current_logbook
     from pbmstream.monitor.report.table import COLUMNS, write_table
+    from pbmstream.protocol.scan import as_area
 
     def say(text: str) -> None:
         print(f"note: {printable(text)}", file=sys.stderr)
 
     try:
         with current_logbook(folder, rebuild, say) as database:
-            report = summary.gather(database, as_unicode(str(folder)), stream)
+            area = None if area is None else as_area(area)
+            report = summary.gather(database, as_unicode(str(folder)), stream, area)
+            if region is not None:
+                from pbmstream.monitor.report.region import describe_region, read_region
+
+                part = read_region(region)
+                for each in report.streams:
+                    each.facts["dose in region"] = describe_region(
+                        database, folder, each.name, part
+                    )
             if csv:
                 with _report_file(csv, ",".join(COLUMNS[:4])) as file:
                     write_table(database, stream, file)

@@ -1,6 +1,8 @@
 import gc
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +12,7 @@ from pbmstream.cli.options import CONNECTION, ESTIMATION, OUTPUT, flag, measured
 from pbmstream.errors import InputError, PbmstreamError
 
 if TYPE_CHECKING:
+    from pbmstream.config import Config
     from pbmstream.server.server import Server
 
 _PAGE, _ALARMS, _ACCESS = "The live page", "Alarms", "Access from other machines"
@@ -20,6 +23,7 @@ def _address(text: str, group: str = CONNECTION) -> Any:
 
 
 def run(
+    *,
     listen: Annotated[
         str | None, _address("Where detectors connect (default tcp://127.0.0.1:5555).")
     ] = None,
@@ -56,14 +60,7 @@ def run(
         bool | None, flag(OUTPUT, "Keep a logbook (the default).", "--logbook/--no-logbook")
     ] = None,
     log_json: Annotated[bool | None, flag(OUTPUT, "Log as JSON lines.", "--log-json")] = None,
-    method: options.Method = None,
-    dose: options.Dose = None,
-    correlation: options.Correlation = None,
-    variation: options.Variation = None,
-    pin: options.Pin = None,
-    detector: options.DetectorFlag = None,
-    integrate: options.Integrate = None,
-    align: options.Align = None,
+    estimation: options.EstimationFlags,
     workers: Annotated[int | None, flag(ESTIMATION, "Threads that refine frames.")] = None,
     tolerance: Annotated[
         float | None,
@@ -74,6 +71,18 @@ def run(
     target_dose: Annotated[
         str | None,
         flag(_ALARMS, "Raise an alarm at this dose: '1e17 ions/cm2', or '500 pC'.", metavar="DOSE"),
+    ] = None,
+    on_alarm: Annotated[
+        str | None,
+        flag(
+            _ALARMS,
+            "Run this at each change of an alarm, with the alarm as JSON on its standard input.",
+            metavar="COMMAND",
+        ),
+    ] = None,
+    on_alarm_timeout: Annotated[
+        float | None,
+        measured(units.TIME, "TIME", "Stop that command after this long (default 10 s).", _ALARMS),
     ] = None,
     monitor: Annotated[
         bool | None, flag(_PAGE, "Also serve the live page.", "--monitor/--no-monitor")
@@ -95,13 +104,13 @@ def run(
     config: options.ConfigFile = None,
 ) -> None:
     """Run the processor."""
-    flags = {name: value for name, value in locals().items() if name != "config"}
+    flags = {k: value for k, value in locals().items() if k not in ("config", "estimation")}
     from pbmstream.cli.children import monitor_child, on_stop_signal
     from pbmstream.config import load_config
     from pbmstream.logs import logging_to_stderr
     from pbmstream.server.server import Server
 
-    settings = load_config(config, flags)
+    settings = load_config(config, flags | vars(estimation))
     if http and not settings.monitor:
         raise InputError("--http is the address of the page: add --monitor to serve it")
     if allow_host and not settings.monitor:
@@ -121,6 +130,23 @@ def run(
         on_stop_signal(server.stop)
         print(ready, flush=True)
         server.run()
+    check_all_saved(server)
+
+
+@contextmanager
+def running_server(config: "Config") -> Iterator[tuple["Server", Future[None]]]:
+    """A processor on a thread of this process, and its end."""
+    from pbmstream.server.background import start_server
+    from pbmstream.server.server import Server
+
+    server = Server(config)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            serving = start_server(server, pool)
+            yield server, serving
+        finally:
+            server.stop()
+    serving.result()
     check_all_saved(server)
 
 

@@ -7,10 +7,13 @@ from pbmstream.cli.options import OUTPUT, SCAN, flag, measured
 from pbmstream.errors import InputError
 
 if TYPE_CHECKING:
+    from pbmsim.digitiser import Digitiser
     from pbmsim.microscope import Microscope
 
 _ARRAY_FILES = (".npy", ".npz", ".mat")
 _BEAM, _DETECTOR, _MESSAGES = "The beam", "The detector", "Messages"
+_PHYSICAL = "A physical detector, for --waveform"
+_MOST_PULSES_PA = 2.0  # above it, single Gaussian pulses are no model of a detector
 
 
 def _share(group: str, text: str) -> Any:
@@ -18,6 +21,7 @@ def _share(group: str, text: str) -> Any:
 
 
 def run(
+    *,
     to: Annotated[str | None, flag(OUTPUT, "Send to this processor.", metavar="ADDR")] = None,
     out: Annotated[
         Path | None, flag(OUTPUT, "Write a .pbm recording, or .npy, .npz or .mat.", metavar="FILE")
@@ -70,6 +74,13 @@ def run(
     tail: Annotated[float, flag(_DETECTOR, "The decay time, in sub-acquisitions.")] = 0.0,
     dead_time: Annotated[float, flag(_DETECTOR, "After each electron, in sub-acquisitions.")] = 0.0,
     afterpulses: Annotated[float, _share(_DETECTOR, "The chance of one for each electron.")] = 0.0,
+    scintillator: Annotated[
+        float | None,
+        measured(units.TIME, "TIME", "Its decay time; 27ns if left out above 2 pA.", _PHYSICAL),
+    ] = None,
+    gain: Annotated[float, flag(_PHYSICAL, "At 1, the signal just fits the range.", min=0)] = 1.0,
+    bits: Annotated[int, flag(_PHYSICAL, "The digitiser's.", min=4, max=24)] = 12,
+    ramped: Annotated[bool, flag(_PHYSICAL, "The beam never rests.", "--ramped")] = False,
     rate: Annotated[
         str, flag(_MESSAGES, "Pace the scan at this pixel rate.", metavar="PX/S|max")
     ] = "max",
@@ -80,12 +91,7 @@ def run(
     abort: Annotated[
         int | None, flag(_MESSAGES, "Fall silent after so many rows.", metavar="ROWS", min=0)
     ] = None,
-    sparse: options.Sparse = False,
-    acknowledged: options.Acknowledged = False,
-    bind: options.Bind = False,
-    timeout: options.Timeout = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
+    sending: options.SendingFlags,
 ) -> None:
     """Stand in for a detector."""
     flags = dict(locals())
@@ -98,7 +104,7 @@ def run(
         raise InputError("--frames 0 runs for ever, so it can't go with --out or --truth")
     if suffix in _ARRAY_FILES and (drop or repeat or reorder or abort is not None):
         raise InputError("an array has no messages to drop, repeat, reorder or abort: write a .pbm")
-    if out and (sparse or acknowledged):
+    if out and (sending.sparse or sending.acknowledged):
         raise InputError("--sparse and --acknowledged are ways of sending: they go with --to")
     pixel_rate = options.parse_rate("--rate", rate)
 
@@ -113,27 +119,20 @@ def run(
     messages = Faults(drop, repeat, reorder, abort).apply(scan.messages(rows_per_message), seed)
     end = End(name) if abort is None else None
     if to:
-        with open_link(
-            to,
-            timeout,
-            bind=bind,
-            key=key,
-            server_key=server_key,
-            sparse=sparse,
-            acknowledged=acknowledged,
-        ) as link:
+        with open_link(to, **vars(sending)) as link:
             acquisition.send(messages, end, link, pixel_rate)
         print(f"sent {name!r} to {to}")
-    elif out and waveform:
-        print("wrote", acquisition.save_array(scan.waveform(seed), "trace", out))
-    elif out and suffix in _ARRAY_FILES:
-        print("wrote", acquisition.save_array(scan.counts(), "counts", out))
     elif out:
-        print(
-            "wrote", acquisition.record(messages, end, out, None if rate == "max" else pixel_rate)
-        )
+        if waveform:
+            trace = scan.waveform(_digitiser(flags, scan.microscope), seed)
+            path = acquisition.save_array(trace, "trace", out)
+        elif suffix in _ARRAY_FILES:
+            path = acquisition.save_array(scan.counts(), "counts", out)
+        else:
+            path = acquisition.record(messages, end, out, None if rate == "max" else pixel_rate)
+        print("wrote", options.warn_if_renamed(out, path))
     if truth:
-        print("wrote", scan.save_truth(truth))
+        print("wrote", options.warn_if_renamed(truth, scan.save_truth(truth)))
 
 
 def _microscope(flags: dict[str, Any]) -> "Microscope":
@@ -161,7 +160,7 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
         beam = replace(beam, trace=trace, trace_frames=max(flags["frames"], 1))
     elif beam.kind == "ar1":  # a data sheet's figures, which the sequential method needs
         fields.update(correlation=beam.correlation, variation=beam.variation)
-    n = flags["subacquisitions"]
+    n = 1 if flags["waveform"] else flags["subacquisitions"]
     n = examples.subacquisitions_for(beam.dose) if n is None else n
     size = options.parse_size(flags["size"])
     check_scan(Scan(*(size or (1, 1)), n), Limits())
@@ -171,6 +170,28 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
         picture = specimens.procedural(*(size or (512, 512)), flags["seed"])
     eta = specimens.scaled(picture, flags["yields"] or preset.yields)
     faults = DetectorFaults(**{name: flags[name] for name in DetectorFaults.__annotations__})
-    if flags["waveform"] and faults != DetectorFaults():
-        raise InputError("--waveform draws its own pulses, so it takes no flag of the detector")
+    if flags["waveform"] and faults != DetectorFaults(excess_variance=flags["excess_variance"]):
+        raise InputError(
+            "--waveform draws its own pulses, so it takes no flag of the detector but "
+            "--excess-variance"
+        )
+    if flags["scintillator"] and flags["flyback"] is None:
+        fields["flyback_pixels"] = eta.shape[1] / 12  # The blanked level is read from the flyback.
     return Microscope(eta, beam, n, flags["seed"], faults, dose=beam.dose, **fields)
+
+
+def _digitiser(flags: dict[str, Any], microscope: "Microscope") -> "Digitiser":
+    from pbmsim.digitiser import Digitiser
+    from pbmsim.scintillator import Scintillator
+    from pbmstream.estimators.counts.validation import as_positive
+
+    decay, b, gain, bits, ramped = (
+        flags[name] for name in ("scintillator", "excess_variance", "gain", "bits", "ramped")
+    )
+    current = microscope.beam.dose * (microscope.scan.picoamps_per_dose or 0)
+    if (decay, b, gain, bits, ramped) == (None, 0, 1, 12, False) and current <= _MOST_PULSES_PA:
+        return Digitiser()
+    decay = Scintillator.decay_s if decay is None else as_positive("--scintillator", decay)
+    return Digitiser(
+        scintillator=Scintillator(decay, excess_variance=b, gain=gain), bits=bits, ramped=ramped
+    )

@@ -29,10 +29,8 @@ def run(
     from pbmstream.monitor.beam_log import beam_log
     from pbmstream.monitor.terminal import TerminalView
 
-    stopping, until = (
-        threading.Event(),
-        time.monotonic() + (math.inf if duration is None else duration),
-    )
+    stopping = threading.Event()
+    until = time.monotonic() + (math.inf if duration is None else duration)
     on_stop_signal(stopping.set)
     topics = ("beam", "frame", "alarm", "status") + (() if as_json else ("dose",))
     heard = False

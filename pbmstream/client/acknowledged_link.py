@@ -9,12 +9,10 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
-from pbmstream.client.connection import Connection
-from pbmstream.client.link import ABORT_LINGER_S, Link, Wait
-from pbmstream.errors import PbmstreamError
+from pbmstream.client.link import ABORT_LINGER_S, Link, LinkOptions, Wait
+from pbmstream.errors import InputError, PbmstreamError
 from pbmstream.protocol.delivery import WINDOW_BYTES, Ack, Outbox
 from pbmstream.protocol.messages import End, Message
-from pbmstream.transport.keys import KeyPath
 from pbmstream.transport.sockets import readable, try_send
 
 log = logging.getLogger(__name__)
@@ -35,18 +33,13 @@ class AcknowledgedLink(Link):
     thread sends again what was lost while the caller is away.
     """
 
-    def __init__(
-        self,
-        address: str,
-        timeout: float | None = None,
-        *,
-        key: KeyPath | None = None,
-        server_key: KeyPath | None = None,
-        sparse: bool = False,
-    ) -> None:
-        super().__init__(timeout, sparse)
-        self._connection = Connection(zmq.DEALER, address, _OPTIONS, key, server_key)
-        self.address = self._connection.address
+    def __init__(self, address: str, options: LinkOptions) -> None:
+        if options.bind:
+            raise InputError(
+                "an acknowledged sender can't bind: it connects to the address of "
+                "`serve --acknowledged`"
+            )
+        super().__init__(zmq.DEALER, address, _OPTIONS, options)
         self._outboxes: dict[str, Outbox] = {}  # by stream
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._handshakes = self._progress = 0
@@ -89,11 +82,6 @@ class AcknowledgedLink(Link):
             log.warning("%s", error)
             return self._unsafe()
         return None
-
-    def _check_open(self) -> None:
-        if self.closed:
-            raise PbmstreamError("this sender is closed")
-        self._connection.check_process()
 
     def _has_room(self) -> bool:
         return sum(outbox.nbytes for outbox in self._outboxes.values()) < WINDOW_BYTES

@@ -3,24 +3,26 @@
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from pbmstream.client.replay import Timed, imported_messages, recorded_messages
 from pbmstream.errors import InputError, about
 from pbmstream.formats.importers import ImportOptions, is_recording
-from pbmstream.formats.importers.ptu import PtuSource
-from pbmstream.formats.importers.waveforms.growing import GrowingWaveform
-from pbmstream.instruments.binning import RowBlock
+from pbmstream.formats.importers.ptu.source import PtuSource
+from pbmstream.formats.importers.waveforms.live import LiveWaveform
+from pbmstream.formats.importers.waveforms.parts import has_part, part_after
+from pbmstream.formats.importers.waveforms.raw import raw_layout
+from pbmstream.portable_io import open_shared
 from pbmstream.protocol.limits import MIB
-from pbmstream.protocol.scan import Scan
 from pbmstream.storage.recording import follow_records
 
 log = logging.getLogger(__name__)
 
 _LOOK_S = 0.05
 _CHUNK_BYTES = 4 * MIB
+_PAGE_BYTES = 4096  # so many zeros at the end of a file were never written
 
 
 class Growth:
@@ -34,6 +36,11 @@ class Growth:
 
     def stop(self) -> None:
         self.stopped = True
+
+    def has_grown(self, path: Path) -> None:
+        """A file that is written through a memory map may grow with no change in its times."""
+        self._seen = self._seen if path == self.path else None
+        self.path, self._changed_at = path, time.monotonic()
 
     def wait(self) -> bool:
         """Pause for a moment. Return False once the file counts as finished."""
@@ -64,52 +71,71 @@ def followed_messages(growth: Growth, options: ImportOptions) -> Iterator[Timed]
             raise InputError(
                 "--follow reads a .ptu file, a recording, or raw binary samples with --raw-type"
             )
-        with _open_when_there(growth) as file:
+        with open_when_there(growth) as file:
             if is_recording(path):
                 records = follow_records(file, options.limits, growth.wait)
                 messages = recorded_messages(path, records, options)
             elif options.raw_type:
-                messages = imported_messages(path, _GrowingRaw(file, options, growth), False)
+                samples = raw_layout(options).blocks(parts_as_written(file, growth, options))
+                messages = imported_messages(path, LiveWaveform(samples, options), False)
             else:
-                messages = imported_messages(path, PtuSource(path, options, growth.wait), False)
+                tags = PtuSource(path, options, growth.wait, file)
+                messages = imported_messages(path, tags, False)
             yield from ((0.0, message) for _, message in messages)
 
 
-def _open_when_there(growth: Growth) -> BinaryIO:
+def open_when_there(growth: Growth) -> BinaryIO:
     if not growth.path.exists():
         log.info("waiting for %s to appear", growth.path)
     while not growth.path.exists() and growth.wait():
         pass
     try:
-        return growth.path.open("rb", buffering=0)
+        return open_shared(growth.path)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None
 
 
-class _GrowingRaw:
-    """A Source, whose scan is known once it has given a block."""
+def parts_as_written(file: BinaryIO, growth: Growth, options: ImportOptions) -> Iterator[bytes]:
+    """With --parts, a file is finished once the next one is there."""
 
-    frame_count: int | None = None
-    scan: Scan
+    def superseded() -> bool:
+        return options.parts and has_part(growth.path, 1)
 
-    def __init__(self, file: BinaryIO, options: ImportOptions, growth: Growth) -> None:
-        self._file, self._growth, self._waveform = file, growth, GrowingWaveform(options)
-        self.notes = self._waveform.notes
+    yield from _bytes_as_written(file, growth, superseded)
+    while superseded():
+        growth.has_grown(part_after(growth.path))
+        with open_when_there(growth) as part:
+            part.seek(options.raw_header)
+            yield from _bytes_as_written(part, growth, superseded)
 
-    def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
-        growing = True
-        while (data := self._file.read(_CHUNK_BYTES)) or growing:
-            if data:
-                yield from self._described(self._waveform.feed(data))
-            else:
-                growing = self._growth.wait()
-        yield from self._described(self._waveform.finish())
 
-    def close(self) -> None:
-        pass
+def _bytes_as_written(
+    file: BinaryIO, growth: Growth, superseded: Callable[[], bool] = lambda: False
+) -> Iterator[bytes]:
+    """A writer may give a file its full size first, so zeros wait until something follows them."""
+    growing = True
+    while True:
+        at, data = file.tell(), file.read(_CHUNK_BYTES)
+        if not (written := data.rstrip(b"\0")) and data and _is_written_later(file):
+            file.seek(at)
+            written = file.read(len(data))  # again, as the writer may have just filled them
+        file.seek(at + len(written))
+        if written:
+            growth.has_grown(growth.path)
+            yield written
+        elif growing:
+            growing = not superseded() and growth.wait()
+        else:
+            yield data if len(data) < _PAGE_BYTES or superseded() else b""
+            return
 
-    def _described(self, blocks: list[RowBlock]) -> list[RowBlock]:
-        self.notes = self._waveform.notes
-        if self._waveform.scan:
-            self.scan = self._waveform.scan
-        return blocks
+
+def _is_written_later(file: BinaryIO) -> bool:
+    """It looks ahead in growing steps, as the rest of the file may be very large."""
+    step = 0
+    while page := file.read(_PAGE_BYTES):
+        if any(page) and len(page) == _PAGE_BYTES:
+            return True
+        file.seek(step, os.SEEK_CUR)
+        step = 2 * step + _PAGE_BYTES
+    return False

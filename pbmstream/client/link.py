@@ -3,12 +3,14 @@
 import logging
 import time
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
-from pbmstream.errors import InputError, SendTimeout
+from pbmstream.client.connection import Connection
+from pbmstream.errors import InputError, PbmstreamError, SendTimeout
 from pbmstream.estimators.counts.validation import as_number
 from pbmstream.protocol.limits import MIB
 from pbmstream.protocol.messages import End, Message, sparse_codec
+from pbmstream.transport.keys import KeyPath
 
 log = logging.getLogger(__name__)
 
@@ -17,17 +19,29 @@ ABORT_LINGER_S = 2.0
 _NOTICE_S, _SHORTEST_CLOSE_S = 5.0, 0.5
 
 
+class LinkOptions(NamedTuple):
+    timeout: float | None = None  # for which the processor may hold a message back; None: for ever
+    bind: bool = False
+    key: KeyPath | None = None
+    server_key: KeyPath | None = None
+    sparse: bool = False
+    row_bytes: int = MESSAGE_BYTES
+
+
 class Link(ABC):
-    """`timeout` is how long the processor may hold a message back; None waits for ever."""
+    """Sends on a ZeroMQ socket of this `kind`, which has these `settings`."""
 
-    address: str
-
-    def __init__(self, timeout: float | None, sparse: bool) -> None:
+    def __init__(
+        self, kind: int, address: str, settings: dict[int, int], options: LinkOptions
+    ) -> None:
+        timeout, bind, key, server_key, sparse, _ = options
         if timeout is not None and as_number("timeout", timeout) < 0:
             raise InputError(f"timeout can't be negative, and it is {timeout}")
         self._timeout, self._sparse, self.closed = timeout, sparse, False
         if sparse:
             sparse_codec()  # now, and not while the first row waits
+        self._connection = Connection(kind, address, settings, key, server_key, bind)
+        self.address = self._connection.address
 
     @abstractmethod
     def send(self, message: Message) -> None:
@@ -49,6 +63,11 @@ class Link(ABC):
 
     def __exit__(self, *exception: object) -> None:
         self.abort()
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise PbmstreamError("this sender is closed")
+        self._connection.check_process()
 
     @property
     def _closing_timeout(self) -> float | None:

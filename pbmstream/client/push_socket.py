@@ -7,13 +7,11 @@ from contextlib import suppress
 
 import zmq
 
-from pbmstream.client.connection import Connection
-from pbmstream.client.link import ABORT_LINGER_S, MESSAGE_BYTES, Link, Wait
+from pbmstream.client.link import ABORT_LINGER_S, MESSAGE_BYTES, Link, LinkOptions, Wait
 from pbmstream.client.uninterrupted import Uninterrupted
 from pbmstream.errors import PbmstreamError
 from pbmstream.protocol.limits import MIB
 from pbmstream.protocol.messages import Bytes, End, Message, encode
-from pbmstream.transport.keys import KeyPath
 from pbmstream.transport.sockets import try_send
 
 log = logging.getLogger(__name__)
@@ -27,23 +25,10 @@ _NO_ANSWER = "does not answer (is it running, and is that its listen address?)"
 class PushSocket(Link):
     """A message counts as delivered once it has left this process."""
 
-    def __init__(
-        self,
-        address: str,
-        timeout: float | None = None,
-        *,
-        bind: bool = False,
-        key: KeyPath | None = None,
-        server_key: KeyPath | None = None,
-        sparse: bool = False,
-        row_bytes: int = MESSAGE_BYTES,
-    ) -> None:
-        super().__init__(timeout, sparse)
-        queued = max(2, _QUEUE_BYTES // max(row_bytes, MESSAGE_BYTES))
-        options: dict[int, int] = {zmq.SNDHWM: queued, zmq.SNDTIMEO: _WAIT_MS}
-        self._connection = Connection(zmq.PUSH, address, options, key, server_key, bind)
+    def __init__(self, address: str, options: LinkOptions) -> None:
+        queued = max(2, _QUEUE_BYTES // max(options.row_bytes, MESSAGE_BYTES))
+        super().__init__(zmq.PUSH, address, {zmq.SNDHWM: queued, zmq.SNDTIMEO: _WAIT_MS}, options)
         self._uninterrupted = Uninterrupted()
-        self.address = self._connection.address
         self._drops = 0
         self._last_end: zmq.MessageTracker | None = None
 
@@ -86,9 +71,7 @@ class PushSocket(Link):
         self._close(int(1000 * ABORT_LINGER_S) if self._connection.connected else 0)
 
     def _queue(self, parts: Sequence[Bytes | zmq.Frame]) -> None:
-        if self.closed:
-            raise PbmstreamError("this sender is closed")
-        self._connection.check_process()
+        self._check_open()
         socket = self._connection.socket
         self._wait(lambda: self._uninterrupted(try_send, socket, parts, 0), self._timeout)
 

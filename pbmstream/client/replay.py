@@ -15,7 +15,7 @@ from pbmstream.errors import InputError, about
 from pbmstream.formats.importers import ImportOptions, Source, is_recording, open_source
 from pbmstream.frames.flagged import with_flags
 from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.messages import End, Message, Rows, as_stream_name
+from pbmstream.protocol.messages import End, Message, Rows, Stop, as_stream_name
 from pbmstream.storage.recording import Damage, Record, read_file
 
 log = logging.getLogger(__name__)
@@ -57,9 +57,11 @@ def recorded_messages(
         previous = item.arrival
 
 
-def imported_messages(path: Path, source: Source, paced: bool) -> Iterator[Timed]:
+def imported_messages(path: Path | str, source: Source, paced: bool) -> Iterator[Timed]:
     """The source's scan and notes are read afresh, as a growing file's may grow."""
-    stream, told = as_stream_name(path.stem), 0
+    stream, told = as_stream_name(path.stem if isinstance(path, Path) else path), 0
+
+    sent = dropped = 0
 
     def tell_notes() -> None:
         nonlocal told
@@ -71,6 +73,8 @@ def imported_messages(path: Path, source: Source, paced: bool) -> Iterator[Timed
         tell_notes()
         for frame, row, counts in source.blocks():
             tell_notes()
+            sent = frame * source.scan.rows + row + len(counts)
+            dropped = getattr(source, "dropped_lines", 0)
             scan = source.scan
             row_s = (scan.cols + scan.flyback_pixels) * (scan.dwell_s or 0.0)
             # Flagged pixels are listed in each message's header, which must stay small.
@@ -80,6 +84,9 @@ def imported_messages(path: Path, source: Source, paced: bool) -> Iterator[Timed
                 described = with_flags(scan, row + at, counts[at : at + step])
                 yield row_s, Rows(stream, frame, row + at, *described)
         tell_notes()
+        if sent and source.scan.no_scan:  # With no image, the samples may end anywhere in a frame.
+            sent += getattr(source, "dropped_lines", 0) - dropped
+            yield 0.0, End(stream, Stop(*divmod(sent, source.scan.rows)))
 
 
 def file_messages(
@@ -116,16 +123,18 @@ def _send_passes(
 ) -> int:
     pacer, rows, shift = Pacer(), 0, 0
     for messages, next_pass in itertools.pairwise(itertools.chain(passes, [None])):
-        lowest, highest, ended = math.inf, -1, dict[str, None]()
+        lowest, highest, ended = math.inf, -1, dict[str, Stop | None]()
         for delay, message in messages or ():
             name = stream or message.stream
             if isinstance(message, End):
-                ended[name] = None
+                stop = message.stop  # it says nothing of a frame that was not picked
+                picked = stop and stop.frame == highest
+                ended[name] = stop._replace(frame=highest + shift) if stop and picked else None
             # An end is held back while a later pass may carry the stream on.
             if name in ended and (next_pass is None or isinstance(message, Rows)):
-                del ended[name]
+                stop = ended.pop(name)
                 if name in open_streams:
-                    link.send(End(name))
+                    link.send(End(name, stop))
                     del open_streams[name]
             if isinstance(message, End):
                 continue

@@ -12,7 +12,7 @@ from pbmstream.client.link import MESSAGE_BYTES
 from pbmstream.client.links import open_link
 from pbmstream.errors import InputError, SendTimeout
 from pbmstream.estimators.counts.validation import as_counts
-from pbmstream.protocol.messages import End, Rows, as_index, as_stream_name
+from pbmstream.protocol.messages import End, Rows, Stop, as_index, as_stream_name
 from pbmstream.protocol.scan import Scan
 from pbmstream.transport.keys import KeyPath
 
@@ -51,9 +51,10 @@ class Sender:
         self.scan = scan
         self.stream = fresh_stream_name() if stream is None else as_stream_name(stream)
         self.frame = self.row = 0
+        self._unsent_rows = 0  # of the last block, if it timed out: they were scanned all the same
         self._link = open_link(
             address,
-            timeout,
+            timeout=timeout,
             bind=bind,
             key=key,
             server_key=server_key,
@@ -88,15 +89,22 @@ class Sender:
             try:
                 self._link.send(Rows(self.stream, self.frame, self.row, scan, piece))
             except SendTimeout as error:
+                self._unsent_rows = len(counts) - sent
                 raise SendTimeout(f"{error}; {sent} of this block's rows were queued") from None
             sent += len(piece)
+            self._unsent_rows = max(self._unsent_rows - len(piece), 0)
             finished, self.row = divmod(self.row + len(piece), scan.rows)
             self.frame += finished
 
     def close(self) -> None:
-        """End the stream, and wait until everything has left this process, or is safe."""
+        """End the stream, and wait until everything has left this process, or is safe.
+
+        It also says that the scan stopped after the last row given to `send`, so that later rows
+        are no loss. If more were scanned, first move `frame` and `row` past them.
+        """
         if not self._link.closed:
-            self._link.finish(End(self.stream))
+            frames, row = divmod(self.row + self._unsent_rows, self.scan.rows)
+            self._link.finish(End(self.stream, Stop(self.frame + frames, row)))
 
     def __enter__(self) -> Self:
         return self

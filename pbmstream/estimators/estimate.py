@@ -8,6 +8,7 @@ import numpy as np
 from pbmstream.estimators.beam_models.model import BeamModel, scaled_beam
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
+from pbmstream.findings import Finding
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Estimate:
     mean_std: float = 0.0  # the standard error of `beam.mean`
     converged: bool = True
     measured: bool = True  # false where the counts say nothing of the dose
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     detector: Detector = ASSUMED_IDEAL
     law: CountLaw = field(default_factory=ideal_law)
     dose_factor: float = 1.0  # `dose` over the dose that the law read

@@ -7,7 +7,7 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.counts import validation
 from pbmstream.estimators.counts.histograms import Histograms, reduce_counts
-from pbmstream.estimators.image.closed_forms import lambert_correction, quotient_mode
+from pbmstream.estimators.image.closed_forms import lambert_correction
 from pbmstream.estimators.image.trml import solve_trml
 from pbmstream.estimators.laws.ideal import neyman
 from pbmstream.estimators.methods import sequential
@@ -34,7 +34,7 @@ def conventional(counts: ArrayLike, dose: ArrayLike) -> np.ndarray:
 def qm(counts: ArrayLike) -> np.ndarray:
     """Quotient mode: Y over the number of sub-acquisitions with a count, or 0 if there is none."""
     histograms, shape = _reduced(counts)
-    return quotient_mode(histograms).reshape(shape)
+    return (histograms.totals / np.maximum(histograms.bursts, 1)).reshape(shape)
 
 
 def lqm(counts: ArrayLike) -> np.ndarray:

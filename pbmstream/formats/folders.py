@@ -10,7 +10,9 @@ import tifffile
 
 from pbmstream.errors import InputError
 from pbmstream.formats.importers import SUFFIXES, ImportOptions, is_recording
-from pbmstream.formats.importers.hdf5_files import open_hdf5
+from pbmstream.formats.importers.containers.hdf5.files import open_hdf5
+from pbmstream.formats.importers.waveforms.digitisers import TEXT_SUFFIXES
+from pbmstream.formats.importers.waveforms.parts import part_after
 
 _RESULT_STEM = re.compile(r"(frame|integrated)-\d{6,}(-\d+)?")
 _EXPORT_SUFFIXES = (".tif", ".hspy")  # those that could pass for counts
@@ -62,10 +64,18 @@ def is_input(path: Path, options: ImportOptions) -> bool:
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES or (suffix in _HEADERLESS and not options.raw_type):
         return False
+    if suffix in TEXT_SUFFIXES and not (suffix == ".csv" and options.size):
+        return False  # notes and exported tables lie in such folders too
     # These two are read with another file. The second is how Rohde & Schwarz store samples.
     if path.absolute() == options.scan_file or path.name.lower().endswith(".wfm.bin"):
         return False
     return not (is_result(path) or _is_export(path))
+
+
+def without_later_parts(files: list[Path]) -> list[Path]:
+    """The first of each run of numbered files."""
+    later = {part_after(file) for file in files if part_after(file) != file}
+    return [file for file in files if file not in later]
 
 
 def is_ours(path: Path) -> bool:

@@ -16,11 +16,10 @@ import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pbmstream.errors import ProtocolError
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.restart_detector import RestartDetector
-from pbmstream.protocol.limits import Limits
-from pbmstream.protocol.messages import Rows
+from pbmstream.protocol.limits import Limits, MessageLimitError
+from pbmstream.protocol.messages import Rows, Stop
 
 _REMEMBERED_ROWS = 1 << 15  # of a stream's earlier frames
 
@@ -63,7 +62,7 @@ Event = Started | Added | Closed | Skipped | Conflicted | Ended
 
 
 @dataclass
-class Tally:
+class Statistics:
     accepted: int = 0
     repeated: int = 0
     stale: int = 0
@@ -73,7 +72,7 @@ class Tally:
 
 
 class _Seen(NamedTuple):
-    geometry: tuple[int, int, int, bool]
+    geometry: tuple[object, ...]
     digests: dict[int, int]
 
 
@@ -84,7 +83,7 @@ class _Stream:
     newest: int = -1
     frame: Frame | None = None  # the newest frame, while it lacks rows
     timed_out: bool = False  # `frame` was closed, and is kept in case the scan resumes
-    counted_missing: int = 0  # the newest frame's share of the tally
+    counted_missing: int = 0  # the newest frame's share of the statistics
     seen: dict[int, _Seen] = field(default_factory=dict)
     seen_rows: int = 0
     restart: RestartDetector = field(default_factory=RestartDetector)
@@ -100,14 +99,14 @@ class Assembler:
     def __init__(self, limits: Limits, idle_timeout: float = 10.0) -> None:
         self._limits, self._idle_timeout = limits, idle_timeout
         self._streams: dict[str, _Stream] = {}
-        self.tally = Tally()
+        self.statistics = Statistics()
 
     @property
     def nbytes(self) -> int:
         return sum(stream.nbytes for stream in self._streams.values())
 
     def add(self, block: Block, now: float, messages: int = 1) -> list[Event]:
-        """Raises ProtocolError, with no frame touched, if a limit leaves no room for the block."""
+        """Raises MessageLimitError, with no frame touched, if there is no room for the block."""
         stream = self._streams.get(block.stream) or _Stream(block.stream, now)
         seen = stream.seen.get(block.frame)
         held = seen.digests if seen else {}
@@ -133,7 +132,7 @@ class Assembler:
             return self._set_aside(stream, block, conflicts)
         if stream.frame is None:  # it timed out, and its memory was needed
             stream.frame = Frame(stream.name, block.frame, block.scan)
-        self.tally.accepted += messages - 1
+        self.statistics.accepted += messages - 1
         return self._accept(stream, fresh)
 
     def joins(self, rows: Rows, last: Rows, run_messages: int) -> bool:
@@ -141,6 +140,8 @@ class Assembler:
 
         That spares Python's overhead. No result depends on it.
         """
+        if last.row == 0:  # it may begin a new acquisition, which goes by its own arrival
+            return False
         follows = rows.stream == last.stream and rows.row == last.row + len(last.counts)
         return follows and self._is_new(rows) and (run_messages > 1 or self._is_new(last))
 
@@ -151,7 +152,7 @@ class Assembler:
             stream is not None
             and stream.frame is not None
             and rows.frame == stream.newest
-            and rows.scan is stream.frame.scan
+            and rows.scan is stream.frame.blocks[-1].scan
             and stream.seen[rows.frame]
             .digests.keys()
             .isdisjoint(range(rows.row, rows.row + len(rows.counts)))
@@ -161,21 +162,34 @@ class Assembler:
         """The streams not heard from after `since`."""
         return {name for name, stream in self._streams.items() if stream.heard <= since}
 
-    def end(self, name: str) -> list[Event]:
-        stream = self._streams.pop(name, None)
-        return [*self._close(stream), Ended(name)] if stream else []
+    def end(self, name: str, stop: Stop | None = None) -> list[Event]:
+        """Rows from `stop` on are no loss, unless the rows that came contradict it."""
+        if (stream := self._streams.pop(name, None)) is None:
+            return []
+        frame, lost = stream.frame, list[Event]()
+        if frame and stop and stop.frame == frame.number:
+            if max(stream.seen[frame.number].digests) < stop.row < frame.scan.rows:
+                frame.scanned_rows, stream.timed_out = stop.row, False  # it gets a new result
+        elif stop and (skipped := stop.frame + (stop.row > 0) - stream.newest - 1) > 0:
+            self.statistics.missing_frames += skipped
+            lost.append(Skipped(name, skipped))
+        return [*self._close(stream), *lost, Ended(name)]
 
     def end_all(self) -> list[Event]:
         return [event for name in list(self._streams) for event in self.end(name)]
 
     def close_idle(self, since: float) -> list[Event]:
         """Close the frames of streams not heard from after `since`."""
-        events: list[Event] = []
-        for stream in self._streams.values():
-            if stream.frame and not stream.timed_out and stream.heard <= since:
-                frame = stream.frame.copy()
-                events += self._close(stream)
-                stream.frame, stream.timed_out = frame, True
+        idle = [name for name, stream in self._streams.items() if stream.heard <= since]
+        return [event for name in idle for event in self.time_out(name)]
+
+    def time_out(self, name: str) -> list[Event]:
+        """Close a stream's open frame, and keep it for as long as its memory is not needed."""
+        stream = self._streams[name]
+        if stream.frame is None or stream.timed_out:
+            return []
+        frame, events = stream.frame.copy(), self._close(stream)
+        stream.frame, stream.timed_out = frame, True
         return events
 
     def _make_room(self, stream: _Stream, block: Block, opens: bool) -> list[Event]:
@@ -189,7 +203,7 @@ class Assembler:
                 each.restart.clear()
             busy = sum(s.nbytes for s in others if not s.timed_out)
             if needed + busy > limits.memory_bytes:
-                raise ProtocolError(
+                raise MessageLimitError(
                     f"open frames would take {needed + busy} bytes, over the limit "
                     f"memory_bytes = {limits.memory_bytes}"
                 )
@@ -200,7 +214,7 @@ class Assembler:
             return []
         resting = [s for s in others if s.frame is None or s.timed_out]
         if not resting:
-            raise ProtocolError(f"one more stream is over the limit streams = {limits.streams}")
+            raise MessageLimitError(f"one more stream is over the limit streams = {limits.streams}")
         return self.end(min(resting, key=lambda s: s.heard).name)
 
     def _open(self, stream: _Stream, block: Block, new_acquisition: bool) -> list[Event]:
@@ -209,7 +223,7 @@ class Assembler:
             stream.seen, stream.seen_rows = {}, 0
             events.append(Started(stream.name))
         elif skipped := block.frame - stream.newest - 1:
-            self.tally.missing_frames += skipped
+            self.statistics.missing_frames += skipped
             events.append(Skipped(stream.name, skipped))
         while stream.seen_rows > _REMEMBERED_ROWS and len(stream.seen) > 1:
             stream.seen_rows -= len(stream.seen.pop(next(iter(stream.seen))).digests)
@@ -220,7 +234,7 @@ class Assembler:
 
     def _accept(self, stream: _Stream, blocks: list[Block]) -> list[Event]:
         assert stream.frame is not None
-        self.tally.accepted += 1
+        self.statistics.accepted += 1
         stream.timed_out = False
         held, first = stream.seen[stream.newest].digests, blocks[0]
         # Row 0 after later rows, and those that follow it, may be a restart's.
@@ -238,12 +252,12 @@ class Assembler:
 
     def _set_aside(self, stream: _Stream, block: Block, conflicts: int) -> list[Event]:
         stream.restart.add(block, conflicts)
-        if conflicts and stream.restart.begin_a_scan:
+        if conflicts and stream.restart.shows_a_restart:
             return self._restart(stream, block)
         if block.frame < stream.newest:
-            self.tally.stale += 1
+            self.statistics.stale += 1
         else:
-            self.tally.repeated += 1
+            self.statistics.repeated += 1
         if not conflicts:
             return []
         text = f"row {block.row} of frame {block.frame} came again with other counts"
@@ -256,7 +270,7 @@ class Assembler:
         if mixed:
             text = f"frame {block.frame} took in {mixed} rows of the scan that followed it"
             conflicts.append(_conflict(stream, block, text))
-        self.tally.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
+        self.statistics.recovered_rows += sum(len(b.rows) for b in blocks) - len(block.rows) - mixed
         restart.clear()
         return (
             self._open(stream, block, new_acquisition=True)
@@ -269,8 +283,8 @@ class Assembler:
         stream.frame, stream.timed_out = None, False
         if frame is None or closed_before:
             return []
-        missing = frame.scan.rows - len(stream.seen[frame.number].digests)
-        self.tally.missing_rows += missing - stream.counted_missing
+        missing = frame.rows_due - len(stream.seen[frame.number].digests)
+        self.statistics.missing_rows += missing - stream.counted_missing
         stream.counted_missing = missing
         return [Closed(frame)]
 

@@ -14,33 +14,28 @@ from pbmstream.estimators.counts.bursts import burst_moments
 from pbmstream.estimators.detector.calibration import IDEAL, Calibration, Profile
 from pbmstream.estimators.detector.learning import Learned
 from pbmstream.estimators.diagnostics import misfits
+from pbmstream.estimators.dose.exposure import find_exposure, most_dark_counts
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.methods import detector_choice, selection
 from pbmstream.estimators.methods.interface import FrameCounts, joined_counts
+from pbmstream.findings import DENSE_COUNTS, NO_BURSTS, NO_SIGNAL, SATURATED, UNEVEN_DWELL
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.refinement import frame_counts
-from pbmstream.frames.settings import Settings
 from pbmstream.protocol.scan import Scan
 
 _PIXELS_AT_ONCE = 1 << 20
-_METER_ERROR = 0.01  # a picoammeter's, and the cup's own
-# Of the correction and of the law's own doubt: what may not carry over to another area.
+METER_ERROR = 0.01  # a picoammeter's, and the cup's own
+# The share of the correction, and of the law's own error, that may not hold on another area.
 _TRANSFER_ERROR = 0.15
 _PLAUSIBLE_FACTOR = 1.35
-_UNUSABLE = (
-    misfits.NO_BURSTS,
-    misfits.NO_SIGNAL,
-    misfits.SATURATED,
-    misfits.DENSE_COUNTS,
-    misfits.UNEVEN_DWELL,
-    f"{misfits.POOR_FIT}: every count",
-)
+_UNUSABLE = (NO_BURSTS, NO_SIGNAL, SATURATED, DENSE_COUNTS, UNEVEN_DWELL)
 
 
 class Calibrated(NamedTuple):
     profile: Profile
     dose_read: float  # before the correction
     wander: float  # the relative error with which the scan's mean dose stands for the beam's
+    read_std: float  # the relative error of `dose_read`, with that wander
 
 
 def calibrate(
@@ -51,7 +46,7 @@ def calibrate(
     scan, first = next(groups)
     learned = _learn(first, dark)
     detector = replace(learned.detector, origin="profile")
-    route = Settings().calibration(scan)  # a digitiser's own correction applies to every scan
+    route = scan.conversion  # a digitiser's own correction applies to every scan
     sums = np.zeros(4)
     for counts in itertools.chain([first], (counts for _, counts in groups)):
         estimate = _usable(counts, Calibration(detector, trusted=True))
@@ -71,9 +66,12 @@ def calibrate(
             "No detector explains that: check the current, its unit and the dwell"
         )
     transfer = _TRANSFER_ERROR * math.hypot(math.log(factor), learned.scale_std)
-    scale_std = min(math.hypot(_METER_ERROR, wander, readings_error / area, transfer), 1.0)
+    scale_std = min(math.hypot(METER_ERROR, wander, readings_error / area, transfer), 1.0)
     return Calibrated(
-        Profile(detector, factor, scale_std, scan.subacquisitions, scan.dwell_s), read, wander
+        Profile(detector, factor, scale_std, scan.subacquisitions, scan.dwell_s),
+        read,
+        wander,
+        math.hypot(learned.scale_std, wander, readings_error / area),
     )
 
 
@@ -83,10 +81,8 @@ def dark_counts(frames: Iterable[Frame], lit_scan: Scan) -> tuple[float, float]:
     for scan, counts in _in_groups(frames):  # noqa: B007 - every group has the same dwell
         if burst_moments(counts.histograms):
             raise InputError("its counts come in bursts, so the beam was not blanked")
-        total, pixels = (
-            total + int(counts.histograms.totals.sum()),
-            pixels + counts.histograms.pixels,
-        )
+        total = total + int(counts.histograms.totals.sum())
+        pixels = pixels + counts.histograms.pixels
     if scan.dwell_s and lit_scan.dwell_s:
         longer = lit_scan.dwell_s / scan.dwell_s
     elif scan.subacquisitions == lit_scan.subacquisitions:
@@ -106,11 +102,16 @@ def _learn(counts: FrameCounts, dark: tuple[float, float] | None) -> Learned:
 
 def _usable(counts: FrameCounts, calibration: Calibration) -> Estimate:
     estimate = selection.refine("adaptive", counts, BeamHints(), calibration)
-    for warning in estimate.warnings:
-        if warning.startswith(_UNUSABLE):
+    pixels, detector = counts.histograms.pixels, estimate.detector
+    shape = (-1, counts.cols if pixels % counts.cols == 0 else pixels)  # some may be flagged
+    totals, dose = (each.reshape(shape) for each in (counts.histograms.totals, estimate.dose))
+    exposed = find_exposure(totals, dose, detector.dark_counts, most_dark_counts(detector)).exposed
+    blank = misfits.check_silence(int(np.count_nonzero(~exposed)), False, pixels)
+    for finding in (*estimate.findings, *blank):
+        if finding.kind in _UNUSABLE or finding.cause == misfits.SCALED:
             raise InputError(
                 "it can't serve for a calibration, which needs clean counts from a specimen that "
-                f"fills the frame. It shows {warning.partition('. ')[0].rstrip('.')}"
+                f"fills the frame. It shows {str(finding).partition('. ')[0].rstrip('.')}"
             )
     return estimate
 

@@ -1,20 +1,17 @@
 """Pixels that their source marked as holding no measurement.
 
-Their counts travel as zeros, and their places in the `meta` of the rows that hold them, so that
-they pass through messages and recordings unchanged. The estimators never see them.
+Their counts travel as zeros, and their places in the `conversion` of the rows that hold them, so
+that they pass through messages and recordings unchanged. The estimators never see them.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.methods.interface import FrameCounts
+from pbmstream.findings import Finding, warning
 from pbmstream.frames.frame import Block
-from pbmstream.protocol.scan import Scan
-
-# [first, stop) pairs of row·cols + column, with the columns in the order acquired.
-FLAGGED_RUNS = "flagged_pixel_runs"
+from pbmstream.protocol.scan import Scan, with_conversion
 
 
 def with_flags(scan: Scan, row: int, counts: np.ndarray) -> tuple[Scan, np.ndarray]:
@@ -28,51 +25,33 @@ def with_flags(scan: Scan, row: int, counts: np.ndarray) -> tuple[Scan, np.ndarr
     runs = (edges + row * scan.cols).reshape(-1, 2).tolist()
     plain = np.ma.getdata(counts).copy()
     plain[flagged] = 0
-    return replace(scan, meta=scan.meta | {FLAGGED_RUNS: runs}), plain
+    return with_conversion(scan, flagged_runs=tuple(map(tuple, runs))), plain
 
 
 def without_flags(scan: Scan) -> Scan:
     """The scan as a result describes it: there, `valid` marks the flagged pixels."""
-    if FLAGGED_RUNS not in scan.meta:
-        return scan
-    return replace(scan, meta={k: v for k, v in scan.meta.items() if k != FLAGGED_RUNS})
+    return with_conversion(scan, flagged_runs=())
 
 
 def _flagged(block: Block) -> np.ndarray:
-    flagged = np.zeros(block.histograms.pixels, bool)
-    runs, first = block.scan.meta.get(FLAGGED_RUNS), block.row * block.scan.cols
-    for run in runs if isinstance(runs, list) else ():
-        if isinstance(run, list) and len(run) == 2 and all(type(end) is int for end in run):
-            flagged[max(run[0] - first, 0) : max(run[1] - first, 0)] = True
+    flagged, first = np.zeros(block.pixels, bool), block.row * block.scan.cols
+    for start, stop in block.scan.conversion.flagged_runs:
+        flagged[max(start - first, 0) : max(stop - first, 0)] = True
     return flagged
 
 
 class FlaggedPixels:
-    """Those of a frame's blocks. With none flagged, each method returns what it was given."""
+    """A frame's flagged pixels. With none, each method returns what it was given."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         ordered = sorted(blocks, key=lambda block: block.row)
-        marked = any(FLAGGED_RUNS in block.scan.meta for block in ordered)
+        marked = any(block.scan.conversion.flagged_runs for block in ordered)
         self._mask = np.concatenate([*map(_flagged, ordered)]) if marked else np.zeros(0, bool)
         self.count = int(self._mask.sum())
         self._left_out = 0 < self.count < len(self._mask)  # an estimator needs some pixel
 
-    def leave_out(self, histograms: Histograms, steps: np.ndarray) -> tuple[Histograms, np.ndarray]:
-        """The other pixels, and the dwells between them: the beam wanders on across a gap."""
-        if not self._left_out:
-            return histograms, steps
-        kept, lengths = ~self._mask, np.diff(histograms.offsets)
-        entries = np.repeat(kept, lengths)
-        rest = Histograms(
-            histograms.values[entries],
-            histograms.repeats[entries],
-            np.concatenate([[0], np.cumsum(lengths[kept])]),
-            histograms.totals[kept],
-            histograms.bursts[kept],
-            histograms.zeros[kept],
-        )
-        times = np.cumsum(steps, dtype=float)[kept]
-        return rest, np.diff(times, prepend=times[0] - 1).astype(steps.dtype)
+    def leave_out(self, counts: FrameCounts) -> FrameCounts:
+        return counts.only(~self._mask) if self._left_out else counts
 
     def blank(self, values: np.ndarray) -> np.ndarray:
         """A value for every pixel, NaN where flagged, from those of all pixels or of the rest."""
@@ -82,13 +61,13 @@ class FlaggedPixels:
         full[~self._mask] = values[~self._mask] if len(values) == len(full) else values
         return full
 
-    def warnings(self) -> list[str]:
-        if not self.count:
-            return []
-        return [
-            f"flagged pixels: the file holds no measurement for {self.count} pixel(s). They are "
-            "NaN and marked not valid, and the beam is estimated without them."
-        ]
+    def findings(self) -> Iterator[Finding]:
+        if self.count:
+            yield warning(
+                "flagged pixels",
+                f"the file holds no measurement for {self.count} pixel(s). They are NaN and marked "
+                "not valid, and the beam is estimated without them.",
+            )
 
     def digest(self) -> bytes:
         return np.packbits(self._mask).tobytes() if self.count else b""

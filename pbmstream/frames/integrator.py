@@ -11,13 +11,14 @@ from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.image.drift import overlap
 from pbmstream.estimators.methods.integration import Exposure, joint_trml, typical_frame
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
+from pbmstream.findings import Finding, as_warnings, by_warning, warning
 from pbmstream.frames.alignment import find_shifts
-from pbmstream.frames.dose_totals.delivery import summed_tally
 from pbmstream.frames.group_detector import with_one_detector
 from pbmstream.frames.refinement import Refined
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import summarise
 from pbmstream.protocol.scan import reorder_rows
+from pbmstream.results.delivery import lit_mask, summed_tally, with_mask
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import summarise
 
 MOST_FRAMES = 4096
 
@@ -52,7 +53,7 @@ class Integrator:
         return [group] if group else []
 
 
-def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False) -> Result:
+def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False) -> FrameResult:
     """With `align`, the image shows the first frame's field, wherever the specimen has moved."""
     group = sorted(group, key=lambda refined: refined.result.frame)
     left_out = [refined.result.frame for refined in group if not refined.result.measured]
@@ -61,10 +62,17 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
     results = [refined.result for refined in group]
     shifts, notes = find_shifts(group) if align else (np.zeros((len(group), 2)), [])
     stack = _Stack(group, shifts)
-    typical = group[typical_frame([each.law for each in group], [r.beam.mean for r in results])]
-    layers = stack.joint_estimate(typical) if measured else stack.nominal_estimate()
+    typical = group[0]
+    if typical.of_counts:
+        laws = [each.counted.law for each in group]
+        typical = group[typical_frame(laws, [r.beam.mean for r in results])]
+    if not measured:
+        layers = stack.nominal_estimate()
+    else:
+        layers = stack.joint_estimate(typical) if typical.of_counts else stack.weighted_estimate()
     eta, eta_std, dose, dose_std = layers
-    return replace(
+    findings = (*_findings(results, wanted_frames, left_out if measured else []), *notes)
+    summed = replace(
         results[0],
         eta=eta,
         eta_std=eta_std,
@@ -75,7 +83,8 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
         total=stack.summed(r.total for r in results),
         valid=stack.valid,
         beam=_typical_beam(results),
-        warnings=_warnings(results, wanted_frames, left_out if measured else []) + notes,
+        warnings=as_warnings(findings),
+        findings=findings,
         frame=results[0].frame // wanted_frames * wanted_frames,
         frames=len(group),
         detector=typical.result.detector,
@@ -84,7 +93,13 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
         shifts=_by_frame_number(shifts, results, wanted_frames) if align else None,
         frames_per_pixel=stack.frames_per_pixel,
         frames_tally=summed_tally(results),
+        exposed=None,
+        scanned_rows=None,
     )
+    # The frames together show the pattern better than any one.
+    if typical.of_counts:
+        return with_mask(summed)
+    return with_mask(summed, stack.summed(r.total * lit_mask(r) for r in results))
 
 
 class _Stack:
@@ -99,7 +114,7 @@ class _Stack:
         self.valid = self.frames_per_pixel > 0
 
     def summed(self, images: Iterable[np.ndarray]) -> np.ndarray:
-        """Of one image for each frame."""
+        """The sum of one image for each frame, over the frames' valid pixels."""
         total = np.where(self.valid, np.float32(0), np.float32(np.nan))
         for image, refined, (source, target) in zip(
             images, self._group, self._overlaps, strict=True
@@ -116,14 +131,28 @@ class _Stack:
             places[source] = slots[target]
             exposures.append(_exposure(refined, np.where(refined.result.valid, places, -1)))
         layers = np.full((4, *slots.shape), np.nan, np.float32)
-        layers[:, self.valid] = joint_trml(exposures, int(self.valid.sum()), typical.law)
-        factor = statistics.fmean(refined.dose_factor for refined in self._group)
+        layers[:, self.valid] = joint_trml(exposures, int(self.valid.sum()), typical.counted.law)
+        factor = statistics.fmean(refined.counted.dose_factor for refined in self._group)
         layers[:2] /= factor
         layers[2:] *= factor
         return layers
 
+    def weighted_estimate(self) -> np.ndarray:
+        """The same for analogue frames. Their errors of scale add up, and the rest do not."""
+        results = [refined.result for refined in self._group]
+
+        def with_error(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+            shared = [r.scale_std * value for r, (value, _) in zip(results, parts, strict=True)]
+            own = (np.maximum(e * e - s * s, 0) for (_, e), s in zip(parts, shared, strict=True))
+            error = np.sqrt(self.summed(own) + np.square(self.summed(shared)))
+            return self.summed(value for value, _ in parts), error
+
+        dose, dose_std = with_error([(r.dose, r.dose_std) for r in results])
+        electrons, error = with_error([(r.eta * r.dose, r.eta_std * r.dose) for r in results])
+        return np.stack([electrons / dose, error / dose, dose, dose_std])
+
     def nominal_estimate(self) -> np.ndarray:
-        """The same, as for one frame whose counts say nothing of the dose."""
+        """η, the dose and their errors, where no frame's counts say anything of the dose."""
         results = [refined.result for refined in self._group]
         total, dose = self.summed(r.total for r in results), self.summed(r.dose for r in results)
         eta = np.where(np.isnan(dose), total, total / dose)
@@ -138,11 +167,11 @@ def _exposure(refined: Refined, places: np.ndarray) -> Exposure:
         reorder_rows(result.scan, image)[refined.rows].ravel()
         for image in (places, result.dose.astype(float), result.dose_std.astype(float))
     )
-    dose, dose_std = dose / refined.dose_factor, dose_std / refined.dose_factor  # as its law read
-    return Exposure(places, refined.histograms, dose, dose_std, result.scale_std, refined.law)
+    histograms, law, factor, *_ = refined.counted  # the doses are given as its law read them
+    return Exposure(places, histograms, dose / factor, dose_std / factor, result.scale_std, law)
 
 
-def _typical_beam(results: Sequence[Result]) -> BeamModel:
+def _typical_beam(results: Sequence[FrameResult]) -> BeamModel:
     """The frames' mean wander, and the figures of the middle frame of their commonest kind."""
     # A frame's own spread: the model of a slow beam has a far wider one.
     beams = [
@@ -156,21 +185,23 @@ def _typical_beam(results: Sequence[Result]) -> BeamModel:
     return replace(alike[len(alike) // 2], mean=mean, variation=variation, correlation=correlation)
 
 
-def _by_frame_number(shifts: np.ndarray, results: Sequence[Result], frames: int) -> np.ndarray:
+def _by_frame_number(shifts: np.ndarray, results: Sequence[FrameResult], frames: int) -> np.ndarray:
     table = np.full((frames, 2), np.nan, np.float32)
     table[[result.frame % frames for result in results]] = shifts
     return table
 
 
-def _warnings(results: Sequence[Result], wanted_frames: int, left_out: list[int]) -> list[str]:
-    """The first of each kind among the frames', and whether frames are lacking."""
-    warnings: dict[str, str] = {}
+def _findings(results: Sequence[FrameResult], wanted: int, left_out: list[int]) -> list[Finding]:
+    """The first warning of each kind among the frames', and whether frames are lacking."""
+    first: dict[str, list[Finding]] = {}
     for result in results:
-        for warning in result.warnings:
-            warnings.setdefault(warning.partition(":")[0], f"{warning} (frame {result.frame})")
-    if len(results) < wanted_frames:
-        short = f"short group: {len(results)} of {wanted_frames} frames were integrated."
+        for _, (*others, last) in by_warning(result.findings):
+            placed = replace(last, text=f"{last.text} (frame {result.frame})")
+            first.setdefault(last.kind, [*others, placed])
+    findings = [each for alike in first.values() for each in alike]
+    if len(results) < wanted:
+        text = f"{len(results)} of {wanted} frames were integrated."
         if left_out:
-            short += f" These say nothing of the dose, and were left out: {left_out}."
-        warnings["short group"] = short
-    return list(warnings.values())
+            text += f" These say nothing of the dose, and were left out: {left_out}."
+        findings.append(warning("short group", text))
+    return findings

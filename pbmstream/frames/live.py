@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.analogue.live import AnalogueLive
 from pbmstream.estimators.diagnostics.dwell_profile import PARTS, lopsided_rows
 from pbmstream.estimators.methods import selection
 from pbmstream.estimators.methods.interface import LiveFilter, LiveRows
-from pbmstream.frames.frame import Block
-from pbmstream.frames.settings import Settings
-from pbmstream.protocol.scan import Scan, same_settings
+from pbmstream.frames.frame import AnalogueBlock, Block
+from pbmstream.frames.settings import Resolved, Settings
+from pbmstream.protocol.scan import Scan, mirrored_rows, same_settings
 
 SILENT_PIXELS = 256  # without a count, for "no signal"
 _FOR_EVER = 1e9  # dwells: a gap after which the beam is unknown, however much longer it is
@@ -27,10 +28,12 @@ class Reading(NamedTuple):
 
 
 class LiveTrack:
+    resolved: Resolved  # the settings for the latest rows
+    _filter: LiveFilter | AnalogueLive
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._scan: Scan | None = None
-        self._filter: LiveFilter | None = None
         self._next = (0, 0)  # the frame and row that would follow without a gap
         self._profile = np.zeros(PARTS)
         self.reading = Reading(np.nan, np.nan, False, True)  # at the latest row
@@ -42,21 +45,15 @@ class LiveTrack:
         and no readings.
         """
         scan, readings = block.scan, None
-        if self._filter is None or self._scan is None or not same_settings(scan, self._scan):
-            self._filter, self._next = self._new_filter(scan), (block.frame, block.row)
-        self._scan = scan
+        self._follow(block)
         skipped = (block.frame - self._next[0]) * scan.rows + block.row - self._next[1]
         if skipped < 0:
-            rows = self._new_filter(scan).step(block.histograms, block.lags, 1.0)
+            rows = _step(self._new_filter(), block, 1.0)
         else:
             gap = 1 + scan.flyback_pixels + skipped * (scan.cols + scan.flyback_pixels)
-            rows = self._filter.step(block.histograms, block.lags, min(gap, _FOR_EVER))
-            lopsided = lopsided_rows(self._profile, block.profiles, scan.subacquisitions)
-            if lopsided.any():
-                hints = self._settings.hints(scan)
-                unmeasured = selection.unmeasured_rows(block.histograms, scan.cols, hints)
-                for ours, theirs in zip(rows, unmeasured, strict=True):
-                    np.copyto(ours, theirs, where=lopsided.repeat(len(ours) // len(lopsided)))
+            rows = _step(self._filter, block, min(gap, _FOR_EVER))
+            if not isinstance(block, AnalogueBlock):
+                self._disown_lopsided(block, rows)
             ends = slice(scan.cols - 1, None, scan.cols)
             columns = (
                 rows.dose[ends],
@@ -76,8 +73,39 @@ class LiveTrack:
         block.live = np.array(rows[:2], np.float32)
         return rows, readings
 
-    def _new_filter(self, scan: Scan) -> LiveFilter:
-        method, hints = self._settings.method_for(scan), self._settings.hints(scan)
-        return selection.live_filter(
-            method, scan.cols, scan.flyback_pixels, hints, self._settings.calibration(scan)
-        )
+    def _disown_lopsided(self, block: Block, rows: LiveRows) -> None:
+        lopsided = lopsided_rows(self._profile, block.profiles, block.scan.subacquisitions)
+        if lopsided.any():
+            hints = self.resolved.hints
+            unmeasured = selection.unmeasured_rows(block.histograms, block.scan.cols, hints)
+            for ours, theirs in zip(rows, unmeasured, strict=True):
+                np.copyto(ours, theirs, where=lopsided.repeat(len(ours) // len(lopsided)))
+
+    def _follow(self, block: Block) -> None:
+        """Other settings need a new filter. Another dose factor only changes how it is read."""
+        scan, last = block.scan, self._scan
+        if last is None or not same_settings(scan, last):
+            self.resolved = self._settings.resolve(scan)
+            self._filter, self._next = self._new_filter(), (block.frame, block.row)
+        elif scan.conversion.correction != last.conversion.correction:
+            self.resolved = self._settings.resolve(scan)
+            self._filter.recalibrate(self.resolved.calibration)
+        self._scan = scan
+
+    def _new_filter(self) -> LiveFilter | AnalogueLive:
+        scan, method, hints, calibration, *_ = self.resolved
+        if scan.conversion.boxes:
+            n = scan.subacquisitions
+            return AnalogueLive(scan.cols, n, scan.flyback_pixels, hints, calibration)
+        return selection.live_filter(method, scan.cols, scan.flyback_pixels, hints, calibration)
+
+
+def _step(live: LiveFilter | AnalogueLive, block: Block, gap: float) -> LiveRows:
+    if not isinstance(live, AnalogueLive):
+        return live.step(block.histograms, block.lags, gap)
+    boxes, mirrored = block.scan.conversion.boxes, mirrored_rows(block.scan, np.array(block.rows))
+    assert isinstance(block, AnalogueBlock)
+    assert boxes is not None
+    rows, totals = live.step(block.noise, boxes, mirrored, gap)
+    block.live_totals, block.electron_volts = totals.astype(np.float32), live.electron_volts
+    return rows

@@ -36,7 +36,7 @@ def refine_offline(frame: Frame, settings: Settings) -> Refined:
             run_live(settings)
 
     # The filter need not look at a detector that the whole frame will show to be ideal.
-    learns = settings.detector == "learn"
+    learns = settings.detector == "learn" and frame.scan.readout == "counted"
     with ThreadPoolExecutor(1, "live") as pool:
         live = pool.submit(run_live, replace(settings, detector="ideal") if learns else settings)
         return refine(frame, settings, await_live)

@@ -40,7 +40,7 @@ def reduce_rows(pieces: Sequence[np.ndarray], scan: Scan) -> Reduced:
 def reduce_batches(
     batches: Iterable[Sequence[np.ndarray]], rows: int, scan: Scan, widest: int = 2
 ) -> Reduced:
-    """Likewise, with one batch in memory at a time. No count takes more than `widest` bytes."""
+    """As `reduce_rows`, one batch in memory at a time. No count is over `widest` bytes wide."""
     cols, n, done = scan.cols, scan.subacquisitions, 0
     histograms = blank_histograms(rows * cols, n, widest)
     by_row = (

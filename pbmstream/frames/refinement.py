@@ -3,43 +3,77 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pbmstream._version import __version__
-from pbmstream.estimators.beam_models.model import BeamHints, pixel_steps
+from pbmstream.estimators.analogue import refinement as analogue
+from pbmstream.estimators.analogue.bands import PixelNoise
+from pbmstream.estimators.analogue.exposure import beam_signal
+from pbmstream.estimators.analogue.separation import NoiseFrame
+from pbmstream.estimators.beam_models.model import pixel_steps
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
 from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.detector.learning import Learned
-from pbmstream.estimators.diagnostics.misfits import DETECTOR_MISMATCH, INSTRUMENT
+from pbmstream.estimators.dose.exposure import Exposure
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.interface import CountLaw
 from pbmstream.estimators.methods import selection
 from pbmstream.estimators.methods.interface import FrameCounts
+from pbmstream.findings import (
+    MISSING_ROWS,
+    STOPPED_SCAN,
+    Finding,
+    as_warnings,
+    warning,
+    without_notes,
+)
+from pbmstream.frames.exposure import with_exposure
 from pbmstream.frames.flagged import FlaggedPixels, without_flags
-from pbmstream.frames.frame import Frame
-from pbmstream.frames.result import Result
-from pbmstream.frames.settings import Settings
-from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan, reorder_rows
-from pbmstream.text import printable
+from pbmstream.frames.frame import AnalogueBlock, Frame
+from pbmstream.frames.settings import Resolved, Settings
+from pbmstream.protocol.scan import Scan, mirrored_rows, reorder_rows
+from pbmstream.results.result import FrameResult
 
 
-class Refined(NamedTuple):
-    """A result, with what integrating it with other frames needs."""
+class Counted(NamedTuple):
+    """What integrating a frame of counts with others needs."""
 
-    result: Result
-    rows: np.ndarray  # the numbers of the rows that arrived
-    histograms: Histograms  # of those rows, in acquisition order
+    histograms: Histograms  # of the rows that arrived, in acquisition order
     law: CountLaw
     dose_factor: float  # the result's dose over the one that the law read
     counts: FrameCounts
     reread: Callable[[Learned], "Refined"]  # the same frame under a detector learned elsewhere
+
+
+class Refined(NamedTuple):
+    result: FrameResult
+    rows: np.ndarray  # the numbers of the rows that arrived
+    of_counts: Counted | None = None
+
+    @property
+    def counted(self) -> Counted:
+        assert self.of_counts is not None
+        return self.of_counts
+
+
+def frame_noise(frame: Frame) -> NoiseFrame:
+    scan, rows = frame.scan, np.array(sorted(frame.digests))
+    blocks = cast(list[AnalogueBlock], sorted(frame.blocks, key=lambda block: block.row))
+    assert scan.conversion.boxes is not None
+    return NoiseFrame(
+        PixelNoise(np.concatenate([block.noise.values for block in blocks])),
+        pixel_steps(rows, scan.cols, scan.flyback_pixels),
+        mirrored_rows(scan, rows),
+        scan.conversion.boxes,
+        scan.subacquisitions,
+    )
 
 
 def frame_counts(frame: Frame) -> tuple[FrameCounts, Histograms]:
@@ -47,25 +81,56 @@ def frame_counts(frame: Frame) -> tuple[FrameCounts, Histograms]:
     scan, blocks = frame.scan, sorted(frame.blocks, key=lambda block: block.row)
     histograms = concatenate([block.histograms for block in blocks])
     steps = pixel_steps(np.array(sorted(frame.digests)), scan.cols, scan.flyback_pixels)
-    usable, steps = FlaggedPixels(blocks).leave_out(histograms, steps)
     lags = np.concatenate([block.lags for block in blocks])
     profile = np.concatenate([block.profiles for block in blocks]).sum(axis=0)
-    return FrameCounts(usable, lags, profile, steps, scan.cols), histograms
+    counts = FrameCounts(histograms, lags, profile, steps, scan.cols)
+    return FlaggedPixels(blocks).leave_out(counts), histograms
 
 
 def refine(
     frame: Frame, settings: Settings, await_live: Callable[[Estimate], object] = lambda _: None
 ) -> Refined:
     """`await_live` returns once the frame's blocks hold their live estimates."""
-    scan, flagged = without_flags(settings.apply(frame.scan)), FlaggedPixels(frame.blocks)
-    rows, method = np.array(sorted(frame.digests)), settings.method_for(scan)
+    resolved = settings.resolve(without_flags(frame.scan))
+    (_, method, hints, known, *_), rows = resolved, np.array(sorted(frame.digests))
+    if frame.scan.conversion.boxes:
+        noise = frame_noise(frame)
+        estimate, totals, electron_volts = analogue.refine(noise, hints, known)
+        await_live(estimate)
+        signal = beam_signal(noise.noise, noise.boxes, noise.n, electron_volts)
+        exposure = with_exposure(estimate, None, lay_out(frame.scan, rows, signal), resolved)[1]
+        return Refined(_describer(frame, resolved, totals)[1](estimate, exposure), rows)
     counts, histograms = frame_counts(frame)
-    hints, calibration = settings.hints(scan), settings.calibration(scan)
-    estimate = selection.refine(method, counts, hints, calibration)
+
+    def refined(estimate: Estimate, calibration: Calibration) -> Refined:
+        settled = resolved._replace(calibration=calibration)
+        estimate, exposure, read = with_exposure(estimate, counts, total, settled)
+        counted = Counted(histograms, estimate.law, estimate.dose_factor, read or counts, reread)
+        return Refined(describe(estimate, exposure), rows, counted)
+
+    def reread(learned: Learned) -> Refined:
+        scale_std = math.hypot(known.scale_std, learned.scale_std)
+        given = replace(known, detector=learned.detector, scale_std=scale_std, trusted=True)
+        return refined(selection.refine("adaptive", counts, hints, given), given)
+
+    estimate = selection.refine(method, counts, hints, known)
     await_live(estimate)
+    total, describe = _describer(frame, resolved, histograms.totals)
+    return refined(estimate, known)
+
+
+def _describer(
+    frame: Frame, resolved: Resolved, totals: np.ndarray
+) -> tuple[np.ndarray, Callable[[Estimate, Exposure], FrameResult]]:
+    """The totals as an image, and what makes a result, which needs the frame's memory no more."""
+    scan, rows, flagged = (
+        resolved.scan,
+        np.array(sorted(frame.digests)),
+        FlaggedPixels(frame.blocks),
+    )
     live = np.concatenate(
         [
-            np.full((2, block.histograms.pixels), np.nan) if block.live is None else block.live
+            np.full((2, block.pixels), np.nan) if block.live is None else block.live
             for block in sorted(frame.blocks, key=lambda block: block.row)
         ],
         axis=1,
@@ -74,70 +139,43 @@ def refine(
     def image(values: np.ndarray) -> np.ndarray:
         return lay_out(scan, rows, flagged.blank(values))
 
-    total, warnings = (
-        image(histograms.totals),
-        _frame_warnings(frame, settings) + flagged.warnings(),
-    )
+    total = image(totals)
+    of_frame = (*_frame_findings(frame), *resolved.findings(), *flagged.findings())
     started, ended = map(_timestamp, frame.arrivals or (None, None))
     described = partial(
-        Result,
+        FrameResult,
         eta_live=image(live[0]),
         dose_live=image(live[1]),
         total=total,
         valid=~np.isnan(total),
         scan=scan,
-        method=method,
+        method=resolved.method,
         stream=frame.stream,
         frame=frame.number,
         started=started,
         ended=ended,
         source=frame.source,
+        scanned_rows=frame.scanned_rows,
     )
-    return _Reader(
-        counts, histograms, rows, hints, calibration, warnings, image, described
-    ).refined(estimate)
 
-
-class _Reader(NamedTuple):
-    """All of a frame that does not depend on the estimate."""
-
-    counts: FrameCounts
-    histograms: Histograms
-    rows: np.ndarray
-    hints: BeamHints
-    calibration: Calibration
-    warnings: list[str]
-    image: Callable[[np.ndarray], np.ndarray]
-    described: Callable[..., Result]
-
-    def refined(self, estimate: Estimate) -> Refined:
-        result = self.described(
-            eta=self.image(estimate.eta),
-            eta_std=self.image(estimate.eta_std),
-            dose=self.image(estimate.dose),
-            dose_std=self.image(estimate.dose_std),
+    def describe(estimate: Estimate, exposure: Exposure) -> FrameResult:
+        findings = (*of_frame, *estimate.findings)
+        return described(
+            eta=image(estimate.eta),
+            eta_std=image(estimate.eta_std),
+            dose=image(estimate.dose),
+            dose_std=image(estimate.dose_std),
             beam=estimate.beam,
-            warnings=self.warnings + estimate.warnings,
+            warnings=as_warnings(findings),
+            findings=findings,
             measured=estimate.measured,
             detector=estimate.detector,
             scale_std=estimate.scale_std,
-        )
-        return Refined(
-            result,
-            self.rows,
-            self.histograms,
-            estimate.law,
-            estimate.dose_factor,
-            self.counts,
-            self.reread,
+            exposed=exposure.exposed,
+            unsure_share=exposure.unsure_share,
         )
 
-    def reread(self, learned: Learned) -> Refined:
-        scale_std = math.hypot(self.calibration.scale_std, learned.scale_std)
-        given = replace(
-            self.calibration, detector=learned.detector, scale_std=scale_std, trusted=True
-        )
-        return self.refined(selection.refine("adaptive", self.counts, self.hints, given))
+    return total, describe
 
 
 def _timestamp(seconds: float | None) -> str:
@@ -158,31 +196,32 @@ def lay_out(scan: Scan, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     return reorder_rows(scan, image)
 
 
-def _frame_warnings(frame: Frame, settings: Settings) -> list[str]:
-    texts = frame.scan.meta.get(INSTRUMENT_WARNINGS)
-    warnings = []
-    if isinstance(texts, list) and texts:
-        warnings.append(f"{INSTRUMENT}: {printable(' '.join(map(str, texts)))}")
+def _frame_findings(frame: Frame) -> Iterator[Finding]:
+    yield from without_notes(frame.scan.conversion.findings)
     if frame.missing_rows:
-        warnings.append(
-            f"missing rows: {frame.missing_rows} of {frame.scan.rows} rows never arrived. "
-            "They are NaN, and marked not valid."
+        yield warning(
+            MISSING_ROWS,
+            f"{frame.missing_rows} of {frame.rows_due} rows never arrived. "
+            "They are NaN, and marked not valid.",
+        )
+    if frame.scanned_rows:
+        yield warning(
+            STOPPED_SCAN,
+            f"the sender stopped after {frame.scanned_rows} of {frame.scan.rows} rows. The rest "
+            "had no dose. They are NaN, and marked not valid.",
         )
     if frame.scan_changed:
-        warnings.append(
-            "scan changed: the messages of this frame describe the scan differently. "
-            "The description that came with its lowest row is used."
+        yield warning(
+            "scan changed",
+            "the messages of this frame describe the scan differently. "
+            "The description that came with its lowest row is used.",
         )
     if frame.conflicted:
-        warnings.append(
-            "conflicting rows: a row came twice with different counts, and the first was kept. "
-            "Two acquisitions under one stream name may be mixed in this frame."
+        yield warning(
+            "conflicting rows",
+            "a row came twice with different counts, and the first was kept. "
+            "Two acquisitions under one stream name may be mixed in this frame.",
         )
-    if obstacle := settings.obstacle(frame.scan):
-        warnings.append(f"method changed: {obstacle}, so the adaptive method ran in its place.")
-    if obstacle := settings.profile_obstacle(frame.scan):
-        warnings.append(f"{DETECTOR_MISMATCH}: {obstacle}. The detector was learned instead.")
-    return warnings
 
 
 def fingerprint(frame: Frame, settings: Settings) -> str:
@@ -193,6 +232,7 @@ def fingerprint(frame: Frame, settings: Settings) -> str:
         frame.number,
         without_flags(frame.scan).to_dict(),
         asdict(settings),
+        frame.scanned_rows,
     ]
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     digest.update(np.array(sorted(frame.digests.items()), "<u8").tobytes())

@@ -41,7 +41,7 @@ class RestartDetector:
         self.used_rows += len(block.rows) * used
 
     @property
-    def begin_a_scan(self) -> bool:
+    def shows_a_restart(self) -> bool:
         if not self.conflicts:
             return False
         enough = min(_RESTART_ROWS, max(2, self.blocks[-1].scan.rows // 2))

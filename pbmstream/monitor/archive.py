@@ -5,8 +5,9 @@ import math
 import sqlite3
 import threading
 import time
-from contextlib import suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from pbmstream.errors import InputError
@@ -14,8 +15,15 @@ from pbmstream.monitor.cards import dose_map_card
 from pbmstream.monitor.history import as_runs
 from pbmstream.storage.logbook import reading
 from pbmstream.storage.logbook.catch_up import catch_up
-from pbmstream.storage.logbook.database import is_damage, open_logbook, set_aside
+from pbmstream.storage.logbook.database import (
+    Database,
+    copy_logbook,
+    error_code,
+    open_logbook,
+    with_repair,
+)
 from pbmstream.storage.logbook.episodes import episodes
+from pbmstream.storage.paths import LOGBOOK
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +35,16 @@ _SHORTEST_SPAN_S = 2.0
 
 
 class Archive:
-    """While entered, it adds to the logbook any results that no processor has put there."""
+    """While entered, it adds to the logbook any results that no processor has put there.
+
+    If the logbook can't be written, a temporary copy is kept up to date and read in its place.
+    """
 
     def __init__(self, out: Path, look_at_once: bool = True) -> None:
         self._out, self._look_at_once = out, look_at_once
+        self._logbook_folder = out
+        self._copy: TemporaryDirectory[str] | None = None
+        self._problem: str | None = None
         self._stopping, self._unread = threading.Event(), 0
         self._thread = threading.Thread(target=self._follow, name="archive")
 
@@ -41,6 +55,8 @@ class Archive:
     def __exit__(self, *exception: object) -> None:
         self._stopping.set()
         self._thread.join()
+        if self._copy:
+            self._copy.cleanup()
 
     def _follow(self) -> None:
         if self._look_at_once:
@@ -49,22 +65,42 @@ class Archive:
             self._look(_YOUNGEST_S)
 
     def _look(self, youngest_s: float) -> None:
+        out = self._out
         try:
-            with open_logbook(self._out, write=True) as database:
-                for unread in catch_up(database, self._out, log.debug, youngest_s):
-                    self._unread = unread
-                    if self._stopping.is_set():
-                        break
-        except (sqlite3.Error, OSError, InputError) as error:  # the page says what it can't read
-            if is_damage(error):
-                with suppress(OSError):
-                    set_aside(self._out)
-                    self._look(youngest_s)
+            with_repair(out, lambda: self._catch_up(out, youngest_s), log.warning)
+            self._logbook_folder, self._problem = out, None
+        except (sqlite3.Error, OSError, InputError) as error:
+            if out.is_dir() and error_code(error) != sqlite3.SQLITE_BUSY:  # which will pass
+                self._look_with_a_copy()
         self._unread = 0
+
+    def _look_with_a_copy(self) -> None:
+        try:
+            self._copy = self._copy or TemporaryDirectory(prefix="pbmstream-")
+            folder = Path(self._copy.name)
+            if self._logbook_folder != folder:
+                copy_logbook(self._out, folder / LOGBOOK)
+                self._logbook_folder = folder
+            with_repair(folder, lambda: self._catch_up(folder, -math.inf), log.debug)
+            self._problem = None
+        except (sqlite3.Error, OSError, InputError) as error:
+            self._problem = f"Neither the logbook nor a copy of it can be kept up to date: {error}"
+
+    def _catch_up(self, logbook_folder: Path, youngest_s: float) -> None:
+        with open_logbook(logbook_folder, write=True) as database:
+            for unread in catch_up(database, self._out, log.debug, youngest_s):
+                self._unread = unread
+                if self._stopping.is_set():
+                    break
+
+    def _open(self) -> AbstractContextManager[Database]:
+        if self._problem:
+            raise InputError(self._problem)
+        return open_logbook(self._logbook_folder)
 
     def history(self, stream: str | None, until_s: float | None, span_s: float) -> dict[str, Any]:
         """With no `stream`, the latest. With no `until_s`, up to now; with no span, all of it."""
-        with open_logbook(self._out) as database:
+        with self._open() as database:
             listed = reading.streams(database)
             stream = listed[0]["name"] if stream is None and listed else stream
             about = next((each for each in listed if each["name"] == stream), None)
@@ -91,7 +127,7 @@ class Archive:
         }
 
     def dose_map(self, stream: str) -> dict[str, Any] | None:
-        with open_logbook(self._out) as database:
+        with self._open() as database:
             found = reading.dose_map(database, stream)
         return found and dose_map_card(found)
 
@@ -99,7 +135,7 @@ class Archive:
         self, stream: str, offset: int, frame: int | None, near_s: float | None
     ) -> dict[str, Any]:
         """A page of results. Given a frame or a time, the page that has it, and its `found` id."""
-        with open_logbook(self._out) as database:
+        with self._open() as database:
             place = None
             if frame is not None or near_s is not None:
                 place = reading.find_frame(database, stream, frame, near_s)
@@ -110,7 +146,7 @@ class Archive:
 
     def result_path(self, result_id: int) -> Path:
         """Never a file outside the folder, whatever the logbook or a link in the folder says."""
-        with open_logbook(self._out) as database:
+        with self._open() as database:
             name = reading.result_file(database, result_id)
         if name is None:
             raise InputError("the logbook has no such result")

@@ -41,14 +41,14 @@ class _ArchiveRoute(HostChecked):
         self.send_json({"problem": problem})
 
     def whole_number(self, name: str) -> int | None:
-        if (value := self.optional_number(name)) is not None and value < 0:
+        if (value := self.number(name)) is not None and value < 0:
             raise web.HTTPError(400)
         return None if value is None else int(value)
 
 
 class _History(_ArchiveRoute):
     async def get(self) -> None:
-        query = self.stream(), self.optional_number("until"), self.whole_number("span") or 0
+        query = self.stream(), self.number("until"), self.whole_number("span") or 0
         self.send_json(await self.ask(lambda archive: archive.history(*query)))
 
 
@@ -61,13 +61,13 @@ class _DoseMap(_ArchiveRoute):
 class _Results(_ArchiveRoute):
     async def get(self) -> None:
         place = self.whole_number("offset") or 0, self.whole_number("frame")
-        query = self.stream() or "", *place, self.optional_number("near")
+        query = self.stream() or "", *place, self.number("near")
         self.send_json(await self.ask(lambda archive: archive.results(*query)))
 
 
 class _Result(_ArchiveRoute):
     async def get(self) -> None:
-        number, denoised = self.whole_number("id") or 0, bool(self.number("denoised", 0))
+        number, denoised = self.whole_number("id") or 0, bool(self.number("denoised"))
         async with self.settings["one_result_at_a_time"]:  # which bounds the memory
             view = await self.ask(
                 lambda archive: result_view(archive.result_path(number), denoised)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pbmstream.frames.thinning import block_means, dose_limits, scale_bar, thinning_factor
 from pbmstream.monitor.colours import SCALES, as_png
+from pbmstream.results.thinning import block_means, dose_limits, scale_bar, thinning_factor
 from pbmstream.storage.logbook.reading import DoseMap
 
 

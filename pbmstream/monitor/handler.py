@@ -34,10 +34,8 @@ class HostChecked(web.RequestHandler):
         self.set_header("Cache-Control", "no-cache")
 
     def prepare(self) -> None:
-        host, origin = (
-            self.request.headers.get("Host", "").lower(),
-            self.request.headers.get("Origin"),
-        )
+        host = self.request.headers.get("Host", "").lower()
+        origin = self.request.headers.get("Origin")
         name = httputil.split_host_and_port(host)[0]
         known = is_loopback(name) or name in self.settings["hosts"]
         if not (known or (self.settings["on_every_address"] and _is_address(name))):
@@ -49,11 +47,7 @@ class HostChecked(web.RequestHandler):
     def feed(self) -> Feed:
         return self.settings["feed"]
 
-    def number(self, name: str, default: float) -> float:
-        value = self.optional_number(name)
-        return default if value is None else value
-
-    def optional_number(self, name: str) -> float | None:
+    def number(self, name: str) -> float | None:
         if (text := self.get_query_argument(name, None)) is None:
             return None
         with suppress(ValueError):

@@ -44,18 +44,14 @@ class History:
             last.error_sum += error_sum
             last.lowest, last.highest = min(last.lowest, lowest), max(last.highest, highest)
 
-    def table(self, now: float, window_s: float) -> np.ndarray:
-        """The window's bins, as `as_runs` takes them."""
+    def runs(self, now: float, window_s: float) -> Runs:
         level = next((i for i, (_, kept) in enumerate(_LEVELS) if kept >= window_s), -1)
         rows = [
             (b.pixels, b.time_sum, b.value_sum, b.error_sum, b.lowest, b.highest)
             for b in self._levels[level]
             if now - window_s <= b.time_sum / b.pixels <= now + 1
         ]
-        return np.array(rows, float).reshape(-1, 6)
-
-    def runs(self, now: float, window_s: float) -> Runs:
-        return as_runs(self.table(now, window_s), now, window_s)
+        return as_runs(np.array(rows, float).reshape(-1, 6), now, window_s)
 
 
 def as_runs(

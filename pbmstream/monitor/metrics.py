@@ -27,18 +27,18 @@ _GAUGES = {
     "backlog_bytes": "Memory charged to those frames.",
     "open_bytes": "Memory charged to open frames.",
 }
-_BEAM = {  # each field's metric, its scale, and its help
-    "dose": ("beam_dose", 1, "Particles per pixel."),
-    "dose_std": ("beam_dose_std", 1, "The dose's standard deviation."),
-    "current_pa": ("beam_current_amperes", 1e-12, "Beam current."),
-    "reference_dose": ("beam_reference_dose", 1, "The dose that the alarm compares with."),
+_BEAM = {  # each field's metric, and its help
+    "dose": ("beam_dose", "Particles per pixel."),
+    "dose_std": ("beam_dose_std", "The dose's standard deviation."),
+    "current_pa": ("beam_current_amperes", "Beam current."),
+    "reference_dose": ("beam_reference_dose", "The dose that the alarm compares with."),
 }
 _FRAME = {
-    "variation": "The last frame's beam spread over its mean.",
-    "drift": "The last frame's drift over its mean.",
-    "total_particles": "Particles delivered in the last frame.",
-    "total_particles_low": "The low end of their 95% interval.",
-    "total_particles_high": "The high end of their 95% interval.",
+    "variation": ("frame_variation", "The last frame's beam spread over its mean."),
+    "drift": ("frame_drift", "The last frame's drift over its mean."),
+    "total_particles": ("frame_total_particles", "Particles delivered in the last frame."),
+    "total_particles_low": ("frame_total_particles_low", "The low end of their 95% interval."),
+    "total_particles_high": ("frame_total_particles_high", "The high end of their 95% interval."),
 }
 _DELIVERED = {
     "total_particles": ("delivered_particles", "The stream's running total."),
@@ -46,6 +46,7 @@ _DELIVERED = {
     "total_particles_high": ("delivered_particles_high", "The high end of its 95% interval."),
     "progress": ("target_progress", "The share of the target dose that has been delivered."),
 }
+_TO_SI = {"current_pa": 1e-12}
 
 
 class ModelCollector(Collector):
@@ -81,27 +82,15 @@ def _metrics(model: Model, now: float) -> Iterator[Metric]:
         alarms.add_metric([alarm["kind"], alarm["stream"] or ""], 1)
     yield alarms
 
-    live = {name: view for name, view in model.streams.items() if view.is_live(now)}
-    for field, (name, scale, text) in _BEAM.items():
-        family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
-        for stream, view in live.items():
-            if (
-                view.beam
-                and view.beam["measured"]
-                and view.beam["signal"]
-                and view.beam[field] is not None
-            ):
-                family.add_metric([stream], scale * view.beam[field])
-        yield family
-    for field, text in _FRAME.items():
-        family = GaugeMetricFamily(f"pbmstream_frame_{field}", text, labels=["stream"])
-        for stream, view in model.streams.items():
-            if view.frame and view.frame["beam"].get(field) is not None:
-                family.add_metric([stream], view.frame["beam"][field])
-        yield family
-    for field, (name, text) in _DELIVERED.items():
-        family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
-        for stream, view in model.streams.items():
-            if view.dose and view.dose[field] is not None:
-                family.add_metric([stream], view.dose[field])
-        yield family
+    views = model.streams.items()
+    live = {name: view.beam for name, view in views if view.beam and view.is_live(now)}
+    beams = {name: beam for name, beam in live.items() if beam["measured"] and beam["signal"]}
+    frames = {name: view.frame["beam"] for name, view in views if view.frame}
+    doses = {name: view.dose for name, view in views if view.dose}
+    for fields, by_stream in ((_BEAM, beams), (_FRAME, frames), (_DELIVERED, doses)):
+        for field, (name, text) in fields.items():
+            family = GaugeMetricFamily(f"pbmstream_{name}", text, labels=["stream"])
+            for stream, values in by_stream.items():
+                if values.get(field) is not None:
+                    family.add_metric([stream], _TO_SI.get(field, 1) * values[field])
+            yield family

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pbmstream.frames.thinning import block_means, thinning_factor
+from pbmstream.results.thinning import block_means, thinning_factor
 
 LAYERS = ("total", "eta", "dose")
 _versions = itertools.count(1)  # shared, so that a new picture is newer than all before it

@@ -6,8 +6,8 @@ import numpy as np
 
 from pbmstream.frames.alarms import still_raised_note
 from pbmstream.frames.alarms.advice import advice_for
-from pbmstream.frames.thinning import contrast, dose_limits
 from pbmstream.monitor.model import Model, StreamView
+from pbmstream.results.thinning import contrast, dose_limits
 from pbmstream.storage.logbook.episodes import describe_extent
 
 _SPECTRUM_POINTS, _DOSE_SAMPLE = 600, 16384
@@ -37,7 +37,7 @@ def snapshot(model: Model, now: float, stream: str | None, window_s: float) -> d
 
 
 def _episode(alarm: dict[str, Any]) -> dict[str, Any]:
-    """In the logbook's form. A processor of the first release says less."""
+    """An alarm as the logbook gives it, with defaults for what release 0.1 does not send."""
     episode = dict.fromkeys(("first_frame", "last_frame", "extreme", "outcome")) | alarm
     episode["started"] = alarm.get("started") or alarm["time"]
     episode["last_seen"] = alarm.get("last_seen") or episode["started"]
@@ -65,7 +65,7 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
         "dose": view.dose,
         "history": view.history.runs(model.processor_time(now), window_s),
         "spectrum": _peaks(view.spectrum.frequency, view.spectrum.amplitude_percent),
-        "line": view.spectrum.line,
+        "line": _line(view),
         "picture": None,
     }
     if view.picture and view.scan:
@@ -84,6 +84,14 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
             "conventional_dose": _conventional_dose(picture.layers[0], picture.layers[1]),
         }
     return shown
+
+
+def _line(view: StreamView) -> float | None:
+    """A fitted hum has a finer frequency than the spectrum, and the page shows that one too."""
+    model = view.frame.get("beam_model", {}) if view.frame else {}
+    if view.frame and model.get("kind") == "hum":
+        return model["hum_frequency"] / (view.frame["scan"].get("dwell_s") or 1)
+    return view.spectrum.line
 
 
 def _peaks(frequency: np.ndarray, amplitude: np.ndarray) -> dict[str, list[float]]:

@@ -4,7 +4,8 @@ import numpy as np
 
 _AVERAGED_FRAMES = 4
 _FEWEST_POINTS = 16
-_NEIGHBOURS, _LINE_POWER = 20, 60  # chance does not reach that ratio to the neighbours' median
+_NEIGHBOURS = 20  # frequencies with which a peak is compared
+_LINE_POWER = 60  # times their median power, which chance does not reach
 
 
 class Spectrum:
@@ -32,7 +33,7 @@ class Spectrum:
 
     @property
     def amplitude_percent(self) -> np.ndarray:
-        """Of a sine at each frequency, relative to the mean current."""
+        """The amplitude of a sine at each frequency, as a percentage of the mean current."""
         return 100 * np.sqrt(self._power).clip(min=1e-9)
 
     def _find_line(self) -> float | None:

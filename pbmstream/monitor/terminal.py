@@ -9,10 +9,10 @@ from rich.text import Text
 
 from pbmstream.estimators.laws.detector import PARAMETERS
 from pbmstream.frames.alarms import STREAM_ENDED
-from pbmstream.frames.dose_totals.tally import describe_totals
-from pbmstream.frames.summary import describe_beam
 from pbmstream.monitor.model import Model
 from pbmstream.protocol.publications import Publication
+from pbmstream.results.summary import describe_beam
+from pbmstream.results.tally import describe_totals
 from pbmstream.storage.logbook.episodes import describe_duration
 from pbmstream.text import printable
 
@@ -76,7 +76,7 @@ class TerminalView:
         self._shown = text.plain
 
     def _note(self, message: Publication) -> None:
-        """Events stay in the scrollback."""
+        """Print an event above the live panel, so that it stays in the scrollback."""
         data, lines = message.data, []
         if message.topic == "frame":
             lines = [f"{data['stream']} frame {data['frame']}: {describe_beam(data['beam'])}"]

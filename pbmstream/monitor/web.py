@@ -1,6 +1,7 @@
 """The read-only web server. The page asks for what it can draw, so a stalled one costs nothing."""
 
 import asyncio
+import errno
 import logging
 import threading
 import time
@@ -39,7 +40,7 @@ class _Plots(HostChecked):
 
 class _State(HostChecked):
     def get(self) -> None:
-        window_s = self.number("window", 10)
+        window_s = 10 if (asked := self.number("window")) is None else asked
         if not 1 <= window_s <= _LONGEST_WINDOW_S:
             raise web.HTTPError(400)
         with self.feed.lock:
@@ -51,10 +52,10 @@ class _Picture(HostChecked):
     def get(self) -> None:
         with self.feed.lock:
             view = self.feed.model.streams.get(self.stream() or "")
-            if view is None or view.picture is None or view.picture.born != self.number("born", 0):
+            if view is None or view.picture is None or view.picture.born != self.number("born"):
                 self.set_status(204)  # it has been replaced since the page last asked
                 return
-            self.write(view.picture.changes(int(self.number("since", 0))))
+            self.write(view.picture.changes(int(self.number("since") or 0)))
         self.set_header("Content-Type", "application/octet-stream")
 
     def compute_etag(self) -> None:
@@ -124,9 +125,8 @@ def serve(
     try:
         sockets = netutil.bind_sockets(int(port), host.strip("[]"))
     except OSError as error:
-        raise PbmstreamError(
-            f"can't serve on {address} ({error.strerror}): pick another --http"
-        ) from None
+        cause = "already in use" if error.errno == errno.EADDRINUSE else error.strerror
+        raise PbmstreamError(f"can't serve on {address} ({cause}): pick another --http") from None
     for name in ("tornado.access", "tornado.general"):  # a line for each refusal would flood
         logging.getLogger(name).setLevel(logging.CRITICAL)
 

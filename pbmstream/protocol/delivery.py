@@ -88,7 +88,7 @@ class Outbox:
 
     @property
     def first_unsafe(self) -> tuple[int, int] | None:
-        """Its frame and row, or None if every row is safe."""
+        """The frame and row of the first row that is not safe, or None if all are."""
         return self._held[0].place if self._held else None
 
     def add(self, message: Message, now: float) -> None:

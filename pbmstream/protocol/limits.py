@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from pbmstream.errors import InputError
+from pbmstream.errors import InputError, ProtocolError
 
 MIB = 1 << 20
 _LARGEST_PAYLOAD = 2048 * MIB  # a recording's lengths are 32-bit
@@ -10,6 +10,10 @@ _LARGEST_PAYLOAD = 2048 * MIB  # a recording's lengths are 32-bit
 
 class LimitError(InputError):
     """A size over a limit, which says nothing against the file or the message that declares it."""
+
+
+class MessageLimitError(LimitError, ProtocolError):
+    """A message that is refused only because of a limit."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pbmstream.errors import InputError, ProtocolError
 from pbmstream.protocol import lenient_msgpack
-from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.limits import LimitError, Limits, MessageLimitError
 from pbmstream.protocol.scan import DEEPEST_META, Scan
 from pbmstream.text import as_unicode
 
@@ -20,7 +20,7 @@ VERSION = 1
 LONGEST_STREAM_NAME = 1024
 _DTYPES: dict[str, np.dtype] = {"uint8": np.dtype("u1"), "uint16": np.dtype("<u2")}
 _DTYPE_NAMES = {("u", 1): "uint8", ("u", 2): "uint16"}  # NumPy's own `name` is slow
-_PARTS = {"rows": 2, "sparse_rows": 2, "end": 1}
+_PARTS = {"rows": 2, "sparse_rows": 2, "analogue_rows": 2, "end": 1}
 _MALFORMED = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 Bytes = bytes | memoryview
@@ -34,15 +34,23 @@ class Rows(NamedTuple):
     counts: np.ndarray  # (k, cols, n), in the order acquired
 
 
+class Stop(NamedTuple):
+    """The first row that was never scanned."""
+
+    frame: int
+    row: int
+
+
 class End(NamedTuple):
     stream: str
+    stop: Stop | None = None
 
 
 Message = Rows | End
 
 
 class Header(msgspec.Struct):
-    """As it came: nothing in it has been checked."""
+    """A message's header as it came: nothing in it has been checked."""
 
     version: Any = None
     type: Any = None
@@ -52,6 +60,7 @@ class Header(msgspec.Struct):
     dtype: Any = None
     scan: msgspec.Raw = msgspec.Raw()  # left as bytes, so that a repeated one is checked once
     row_count: Any = None  # of `sparse_rows`
+    stop: Any = None  # of `end`
     session: Any = None  # these two are for acknowledged delivery
     sequence: Any = None
 
@@ -87,14 +96,16 @@ def encode(
     header: dict[str, Any] = {"version": VERSION, "type": "end", "stream": message.stream}
     header.update(more or ())
     if isinstance(message, End):
-        return [msgpack.packb(header)]
+        return [msgpack.packb(header | ({"stop": message.stop} if message.stop else {}))]
     counts = message.counts
     if not (dtype := _DTYPE_NAMES.get((counts.dtype.kind, counts.itemsize))):
         raise InputError(f"a count of {counts.max()} is over the protocol's limit of 65535")
     header.update(type="rows", frame=message.frame, row=message.row, dtype=dtype)
     header["scan"] = message.scan.to_dict()
     payload = np.ascontiguousarray(counts, _DTYPES[dtype]).reshape(-1).view(np.uint8).data
-    if sparse and len(codes := sparse_codec().compress(payload)) < len(payload):
+    if message.scan.conversion.boxes:  # a type of its own, which a released processor refuses
+        header["type"] = "analogue_rows"
+    elif sparse and len(codes := sparse_codec().compress(payload)) < len(payload):
         header.update(type="sparse_rows", row_count=len(counts))
         payload = codes
     return [msgpack.packb(header), payload]
@@ -149,19 +160,30 @@ def decode_body(header: Header, parts: Sequence[Bytes], limits: Limits) -> Messa
     try:
         if not isinstance(header.type, str) or header.type not in _PARTS:
             raise InputError(
-                f"type must be 'rows' or 'end' (or 'sparse_rows'), not {header.type!r:.40}"
+                "type must be 'rows' or 'end' (or 'sparse_rows' or 'analogue_rows'), not "
+                f"{header.type!r:.40}"
             )
         stream, expected = as_stream_name(header.stream), _PARTS[header.type]
         if len(parts) != expected:
             raise InputError(f"'{header.type}' has {expected} message part(s), not {len(parts)}")
-        return End(stream) if header.type == "end" else _rows(header, stream, parts[1], limits)
+        if header.type == "end":
+            return End(stream, _stop(header.stop))
+        return _rows(header, stream, parts[1], limits)
     except _MALFORMED as error:
         raise _refusal(error) from None
 
 
+def _stop(value: object) -> Stop | None:
+    """An odd one is passed over: the stream must still end, and its last rows count as missing."""
+    if isinstance(value, list | tuple) and len(value) == 2:
+        with suppress(InputError):
+            return Stop(as_index("frame", value[0]), as_index("row", value[1]))
+    return None
+
+
 def _refusal(error: Exception) -> ProtocolError:
     if isinstance(error, InputError):
-        return ProtocolError(str(error))
+        return (MessageLimitError if isinstance(error, LimitError) else ProtocolError)(str(error))
     return ProtocolError(f"the header is not a well-formed msgpack map: {error}")
 
 
@@ -181,6 +203,8 @@ def _rows(header: Header, stream: str, payload: Bytes, limits: Limits) -> Rows:
         raise InputError(f"dtype must be 'uint8' or 'uint16', not {header.dtype!r:.40}")
     scan, dtype = _decode_scan(bytes(header.scan)), _DTYPES[header.dtype]
     check_scan(scan, limits)
+    if (header.type == "analogue_rows") != bool(scan.conversion.boxes):
+        raise InputError("the type is 'analogue_rows' exactly when the scan's conversion has boxes")
     row_bytes, size = scan.cols * scan.subacquisitions * dtype.itemsize, len(payload)
     limits.check("payload_bytes", size, "the payload's size")
     if sparse := header.type == "sparse_rows":

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
+from pbmstream.findings import Finding, without_notes
+from pbmstream.protocol.conversion import META_KEYS, UNCONVERTED, Conversion, as_conversion
 from pbmstream.text import as_unicode
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
-INSTRUMENT_WARNINGS = "instrument_warnings"  # in `meta`: texts for each result's warnings
+_TARGET = "target_dose"
 _PICO = 1e-12
 DEEPEST_META = 16
 _LONGEST_FLYBACK = 1e9
@@ -25,7 +27,11 @@ class Scan:
 
     `dose` is the nominal number of particles per pixel; without it, `current_pa` and `dwell_s` give
     it. With `serpentine`, odd rows were scanned right to left. `flyback_pixels` is the pause
-    between rows, in dwells. `meta` is a small map that is carried into the results.
+    between rows, in dwells. `area_m2` is the pattern's area, which a dose per area then uses in
+    place of the exposed pixels. `target_dose` is the dose to mill to, with its unit, as "500 pC".
+    With `no_scan` the rows are only stretches of time, one after another, and make no image.
+    `meta` is a small map of your own that is carried into the results.
+    `conversion` is set by pbmstream's converters: pass it on unchanged.
     """
 
     rows: int
@@ -40,7 +46,11 @@ class Scan:
     serpentine: bool = False
     flyback_pixels: float = 0.0
     pixel_size_m: float | None = None
+    area_m2: float | None = None
+    target_dose: str | None = None
+    no_scan: bool = False
     meta: dict[str, Any] = field(default_factory=dict, hash=False)
+    conversion: Conversion = field(default=UNCONVERTED, repr=False)
 
     def __post_init__(self) -> None:
         for name in _REQUIRED:
@@ -50,6 +60,7 @@ class Scan:
                 object.__setattr__(self, name, check(value))
         if self.dose is None and self.nominal_dose is not None:
             validation.as_dose(self.nominal_dose)
+        object.__setattr__(self, "conversion", self.conversion.updated_from(self.meta))
 
     @classmethod
     def from_dict(cls, fields: Mapping[Any, Any]) -> "Scan":
@@ -57,20 +68,37 @@ class Scan:
         for name in _REQUIRED:
             if fields.get(name) is None:
                 raise InputError(f"the scan lacks '{name}'")
-        return cls(**{k: v for k, v in fields.items() if k in _KNOWN and v is not None})
+        scan = cls(**{k: v for k, v in fields.items() if k in _KNOWN and v is not None})
+        if scan.target_dose:
+            scan.meta.pop(_TARGET, None)  # the copy that `to_dict` made
+        return scan
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are set, as plain values."""
-        return {name: value for name in _KNOWN if (value := getattr(self, name)) is not None}
+        fields = {name: value for name in _KNOWN if (value := getattr(self, name)) is not None}
+        if not self.no_scan:
+            del fields["no_scan"]
+        if (conversion := fields.pop("conversion")) != UNCONVERTED:
+            fields |= {"conversion": conversion.to_dict(), "meta": self.meta | conversion.to_meta()}
+        if self.target_dose:  # releases up to 0.2 look for it in `meta`
+            fields["meta"] = fields["meta"] | {_TARGET: self.target_dose}
+        return fields
 
     @property
     def pixels(self) -> int:
         return self.rows * self.cols
 
     @property
-    def geometry(self) -> tuple[int, int, int, bool]:
+    def readout(self) -> str:
+        """It is "counted", or "analogue" if the rows hold sums of a digitiser's samples."""
+        return "analogue" if self.conversion.boxes else "counted"
+
+    @property
+    def geometry(self) -> tuple[int, int, int, bool, int | None]:
         """What must agree for rows to belong to one image."""
-        return self.rows, self.cols, self.subacquisitions, self.serpentine
+        boxes = self.conversion.boxes
+        settling = boxes.settling if boxes else None
+        return self.rows, self.cols, self.subacquisitions, self.serpentine, settling
 
     @property
     def nominal_dose(self) -> float | None:
@@ -86,10 +114,33 @@ class Scan:
 
 
 def same_settings(scan: Scan, other: Scan) -> bool:
-    """Whether two scans agree in all but `meta`, which may well hold a time stamp."""
-    return scan is other or all(
-        getattr(scan, k) == getattr(other, k) for k in _KNOWN if k != "meta"
-    )
+    """Whether two scans agree but for what any row may change: target, `meta` and `conversion`."""
+    return scan is other or all(getattr(scan, k) == getattr(other, k) for k in _SETTINGS)
+
+
+def stated_target(scan: Scan) -> object:
+    """The scan's target dose. Programs written for release 0.2 state it in `meta`."""
+    return scan.target_dose or scan.meta.get(_TARGET)
+
+
+def with_conversion(scan: Scan, **changes: Any) -> Scan:
+    """The scan with these fields of its `conversion` changed, and their copies in `meta` too."""
+    conversion = dataclasses.replace(scan.conversion, **changes)
+    if conversion == scan.conversion:
+        return scan
+    meta = {key: value for key, value in scan.meta.items() if key not in META_KEYS}
+    return dataclasses.replace(scan, conversion=conversion, meta=meta | conversion.to_meta())
+
+
+def with_findings(scan: Scan, findings: Iterable[Finding]) -> Scan:
+    """The scan whose results repeat these findings too, but for the notes among them."""
+    kept = dict.fromkeys((*scan.conversion.findings, *without_notes(findings)))
+    return with_conversion(scan, findings=tuple(kept))
+
+
+def mirrored_rows(scan: Scan, numbers: np.ndarray) -> np.ndarray:
+    """Which of these rows were scanned right to left."""
+    return (numbers % 2 == 1) & scan.serpentine
 
 
 def reorder_rows(scan: Scan, rows: np.ndarray, first_row: int = 0) -> np.ndarray:
@@ -108,9 +159,9 @@ def _as_size(name: str, value: object) -> int:
     return int(value)
 
 
-def _as_flag(value: object) -> bool:
+def _as_flag(name: str, value: object) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
-        raise InputError(f"serpentine must be true or false, not {value!r:.40}")
+        raise InputError(f"{name} must be true or false, not {value!r:.40}")
     return bool(value)
 
 
@@ -126,6 +177,13 @@ def _as_measure(name: str, value: object) -> float:
     if not 1e-18 <= number <= 1e18:  # so that products and quotients of them stay finite
         raise InputError(f"{name} of {number:g} is outside any instrument's range")
     return number
+
+
+def as_area(value: object) -> float:
+    area = validation.as_positive("area", value)
+    if not 1e-24 <= area <= 1:
+        raise InputError(f"an area of {area:g} m² is outside any instrument's range")
+    return area
 
 
 def _as_meta(value: object) -> dict[str, Any]:
@@ -160,9 +218,14 @@ _OPTIONAL: dict[str, Any] = {
     "current_pa": lambda value: _as_measure("current_pa", value),
     "correlation": validation.as_correlation,
     "variation": validation.as_variation,
-    "serpentine": _as_flag,
+    "serpentine": lambda value: _as_flag("serpentine", value),
+    "no_scan": lambda value: _as_flag("no_scan", value),
     "flyback_pixels": _as_flyback,
     "pixel_size_m": lambda value: _as_measure("pixel_size_m", value),
+    "area_m2": as_area,
+    _TARGET: lambda value: as_unicode(str(value)),  # a senseless one costs an alarm, and no row
     "meta": _as_meta,
+    "conversion": as_conversion,
 }
 _KNOWN = (*_REQUIRED, *_OPTIONAL)
+_SETTINGS = ("geometry", *(name for name in _KNOWN if name not in (_TARGET, "meta", "conversion")))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import zmq
 
 from pbmstream.errors import ProtocolError
+from pbmstream.frames.assembler import Event
 from pbmstream.protocol.delivery import Ack, Inbox, Session, numbering
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import (
@@ -15,6 +16,7 @@ from pbmstream.protocol.messages import (
     End,
     Header,
     Rows,
+    Stop,
     as_stream_name,
     decode_body,
     decode_header,
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _HEARTBEAT_S = 1.0
 _NAME_HELD_S = 1.0  # after a stream's last row, before another sender may take its name
+_COME_BACK_S = 3600.0  # for the sender of a journal that seems abandoned, as the clock may be wrong
 _LONGEST_REASON = 2000
 _NOBLOCK = int(zmq.NOBLOCK)
 
@@ -51,6 +54,8 @@ class AcknowledgedIntake:
         self._peers: dict[Session, bytes] = {}
         self._acks: list[tuple[bytes, Ack]] = []
         self._heartbeat_at = 0.0
+        self._abandoned: set[Session] = set()
+        self._abandon_at = time.monotonic() + _COME_BACK_S
         self._run: list[Arrived] = []  # consecutive rows of one session, to be estimated together
         self._run_rows: list[Rows] = []
         self.a_stream_ended = False
@@ -79,6 +84,8 @@ class AcknowledgedIntake:
         if clock >= self._heartbeat_at:
             self._heartbeat_at = clock + _HEARTBEAT_S
             due.update(self._peers)
+        if clock >= self._abandon_at:
+            self.end_abandoned()
         acks, self._acks = self._acks, []
         acks += [(self._peers[each], self._ack(each)) for each in due if each in self._peers]
         for peer, ack in acks:
@@ -106,29 +113,51 @@ class AcknowledgedIntake:
             session.safe = session.next = journal.stop(name)
             if session.next > first:
                 log.info("took %d message(s) from the journal", session.next - first)
-            if refused or journal.is_abandoned(name):
-                self._processor.end_session(session, time.time())
-                self._release(session)
+            if refused or journal.is_finished(name):
+                self._finish(session, time.time())
+                continue
+            if journal.is_idle(name) and session.stream in self._processor.streams:
+                self._processor.time_out(session.stream, time.time())
+            if journal.seems_abandoned(name):
+                self._abandoned.add(session)
+
+    def end_abandoned(self) -> None:
+        """Give up the old journals whose senders have not been heard from since the start."""
+        while self._abandoned:
+            self._finish(self._abandoned.pop(), time.time())
 
     def _recover(self, session: Session, arrived: Arrived, listening_s: float) -> None:
-        message, sequence, now = arrived.message, arrived.header.sequence, time.time()
+        message, now = arrived.message, time.time()
         if session.stream is None:
             session.stream = message.stream
             if isinstance(message, Rows):
                 self._processor.hand_over(message.stream, session, now)
             self._recorder.resume(session.name, message.stream)
         if isinstance(message, Rows):
-            events = self._processor.assemble([message], listening_s, arrived.time, sequence)
+            events = self._assemble_safe_rows(message, arrived, listening_s)
         self._intake.received += 1
         self._recorder.append(arrived, session.name, journaled=True)
-        session.next = sequence + 1
+        session.next = arrived.header.sequence + 1
         if isinstance(message, Rows):
             self._processor.handle(events, now, session=session, recovered=True)
         else:
-            self._end(session, now)
+            self._end(session, now, message.stop)
+
+    def _assemble_safe_rows(self, rows: Rows, arrived: Arrived, listening_s: float) -> list[Event]:
+        """They had room once. If they have none now, the frames that rested longest make way."""
+        processor = self._processor
+        others = (stream for stream in processor.streams if stream != rows.stream)
+        while True:
+            try:
+                return processor.assemble(
+                    [rows], listening_s, arrived.time, arrived.header.sequence
+                )
+            except ProtocolError:
+                if not any(processor.time_out(stream, time.time()) for stream in others):
+                    raise
 
     def _take(self, peer: bytes, parts: list[Bytes], listening_s: float) -> int:
-        """Return the size of its counts."""
+        """Take one message, and return the size of its counts in bytes."""
         now = time.time()
         try:
             header = decode_header(parts, self._limits)
@@ -162,7 +191,7 @@ class AcknowledgedIntake:
             if session.next != sequence:  # there was no room for the run
                 return 0
         if isinstance(message, End):
-            self._take_end(session, Arrived(header, parts, message, now))
+            self._take_end(session, Arrived(header, parts, message, now), message.stop)
             return 0
         self._run.append(Arrived(header, parts, message, now))
         self._run_rows.append(message)
@@ -174,6 +203,7 @@ class AcknowledgedIntake:
             log.warning("the first rows of %r went to a processor with another folder", stream)
         session = self.inbox.open(header.session, header.sequence)
         self._peers[session] = peer
+        self._abandoned.discard(session)
         self.a_stream_ended |= session.ended
         if self._name_is_held(session, stream, listening_s):
             self._acks.append((peer, self._ack(session)))
@@ -182,8 +212,8 @@ class AcknowledgedIntake:
             self._acks.append((peer, self._ack(session, next=session.next, payload_bytes=limit)))
 
     def _name_is_held(self, session: Session, stream: str, listening_s: float) -> bool:
-        """Whether another sender is using the stream's name just now. This one keeps its rows."""
-        held = not session.ended and self._processor.is_anothers(stream, session)
+        """Whether another sender is using the stream's name just now. If so, this one waits."""
+        held = not session.ended and self._processor.has_other_sender(stream, session)
         held = held and stream not in self._processor.assembler.quiet(listening_s - _NAME_HELD_S)
         if held:
             session.waiting = f"another sender is using the name {stream!r}"
@@ -211,17 +241,20 @@ class AcknowledgedIntake:
         session.next, session.waiting = session.next + len(run), None
         processor.handle(events, first.time, rows, session)
 
-    def _take_end(self, session: Session, arrived: Arrived) -> None:
-        anothers = self._processor.is_anothers(arrived.message.stream, session)
-        self._recorder.append(arrived, session.name, record=not anothers)
+    def _take_end(self, session: Session, arrived: Arrived, stop: Stop | None) -> None:
+        taken_over = self._processor.has_other_sender(arrived.message.stream, session)
+        self._recorder.append(arrived, session.name, record=not taken_over)
         self._intake.received += 1
         session.next, session.waiting, self.a_stream_ended = session.next + 1, None, True
-        self._end(session, arrived.time)
+        self._end(session, arrived.time, stop)
 
-    def _end(self, session: Session, now: float) -> None:
+    def _end(self, session: Session, now: float, stop: Stop | None) -> None:
         self._intake.ends += 1
         session.ended = True
-        self._processor.end_session(session, now)
+        self._finish(session, now, stop)
+
+    def _finish(self, session: Session, now: float, stop: Stop | None = None) -> None:
+        self._processor.end_session(session, now, stop)
         self._release(session)
 
     def _refuse(

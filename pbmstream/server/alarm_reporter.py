@@ -1,4 +1,4 @@
-"""Where alarms go: to subscribers, to the log stream, and to the log file."""
+"""Where alarms go: to subscribers, the user's command, the log stream and the log file."""
 
 import logging
 import time
@@ -9,6 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from pbmstream.frames.alarms import (
+    COMMAND_FAILED,
     LINGER_S,
     LOGBOOK_FAILED,
     PROCESSOR_STOPPED,
@@ -18,6 +19,7 @@ from pbmstream.frames.alarms import (
     AlarmStates,
 )
 from pbmstream.protocol.publications import Publication
+from pbmstream.server.alarm_command import AlarmCommand
 from pbmstream.server.logbook_keeper import LogbookKeeper
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.alarm_log import append_alarms, recent_alarms
@@ -34,9 +36,10 @@ class AlarmReporter:
         out: Path,
         faults: WriteFaults,
         publish: Callable[[Publication], None],
-        logbook: LogbookKeeper | None = None,
+        logbook: LogbookKeeper,
+        command: AlarmCommand | None = None,
     ) -> None:
-        self._logbook = logbook or LogbookKeeper(out, enabled=False)
+        self._logbook, self._command = logbook, command
         self._noted: list[Alarm] = []
         self._out, self._faults, self._publish = out, faults, publish
         self.alarm_states = AlarmStates()
@@ -60,6 +63,7 @@ class AlarmReporter:
             states.raise_alarm(LOGBOOK_FAILED, None, problem, now)
         else:
             states.clear_after(LOGBOOK_FAILED, None, now)
+        self._follow_command(now)
         for alarm in states.raised:
             if alarm.stream is not None and alarm.stream not in scanning:
                 states.clear_after(alarm.kind, alarm.stream, now, LINGER_S, STREAM_ENDED)
@@ -71,6 +75,8 @@ class AlarmReporter:
     def announce(self, now: float) -> None:
         for alarm in self.alarm_states.changes(now):
             self._publish(Publication("alarm", asdict(alarm)))
+            if self._command:
+                self._command.submit(alarm)
             self._keep(alarm)
             where = "" if alarm.stream is None else f" on {alarm.stream!r}"
             level = logging.WARNING if alarm.state == "raised" else logging.INFO
@@ -84,10 +90,22 @@ class AlarmReporter:
     def close(self) -> None:
         """Subscribers are not told that alarms are cleared: their causes may well remain."""
         self._log_writer.shutdown()
+        if self._command:
+            self._command.close()
+            self._follow_command(time.time())
         self.alarm_states.clear_all(now := time.time())
         self._unwritten += self.alarm_states.changes(now)
         if self._unwritten:
             self._write()
+
+    def _follow_command(self, now: float) -> None:
+        """A failure stays raised until the command has worked again, and long enough to be seen."""
+        while self._command and self._command.outcomes:
+            if failure := self._command.outcomes.popleft():
+                if not self.alarm_states.raise_alarm(COMMAND_FAILED, None, failure, now):
+                    log.warning("%s", failure)
+            else:
+                self.alarm_states.clear_after(COMMAND_FAILED, None, now, LINGER_S)
 
     def _keep(self, alarm: Alarm) -> None:
         self.recent.append(alarm)

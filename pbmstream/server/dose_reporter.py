@@ -3,27 +3,31 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.diagnostics.misfits import NO_BURSTS
 from pbmstream.estimators.methods.interface import LiveRows
+from pbmstream.findings import NO_BURSTS
 from pbmstream.frames.alarms import STREAM_ENDED, TARGET_DOSE, TARGET_UNTRACKED, AlarmStates
 from pbmstream.frames.dose_totals.account import DoseAccount
-from pbmstream.frames.dose_totals.tally import Interval, StreamDose
 from pbmstream.frames.dose_totals.target import Target
 from pbmstream.frames.frame import Block
+from pbmstream.frames.settings import Resolved
 from pbmstream.logs import Throttle
 from pbmstream.protocol.publications import Publication
-from pbmstream.server.logbook_keeper import MOST_STREAMS
+from pbmstream.protocol.scan import Scan, stated_target
+from pbmstream.results.tally import Interval, StreamDose
+from pbmstream.server.logbook_keeper import LogbookKeeper
 from pbmstream.server.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
+_MOST_STREAMS = 4096  # whose accounts are kept in memory
 _PUBLISH_S = 0.1
-_RATE_STEP_S, _RATE_SAMPLES = 0.25, 120  # the time left goes by the last half minute or more
+_RATE_STEP_S = 0.25  # between the samples of progress from which the time left is told
+_RATE_SAMPLES = 120  # so that it goes by the last half minute or more
 
 
 @dataclass
@@ -41,34 +45,51 @@ class _Stream:
 
 
 class DoseReporter:
-    """`earlier` gives what a stream had before this processor started."""
-
     def __init__(
         self,
         target: str | None,
         alarm_states: AlarmStates,
         publisher: Publisher,
-        earlier: Callable[[str], StreamDose],
+        logbook: LogbookKeeper,
     ) -> None:
         self._target_text, self._alarm_states = target, alarm_states
-        self._publisher, self._earlier = publisher, earlier
+        self._publisher, self._logbook = publisher, logbook
         self._streams: dict[str, _Stream] = {}
+        self._ledgers: dict[str, StreamDose] = {}
         self._throttle = Throttle(log)
 
     def start(self, name: str, now: float) -> None:
         """A new acquisition adds to the stream's total, and is told afresh if that is too much."""
+        self.follow_logbook(now)
         stream = self._stream(name)
-        stream.account.start_acquisition()
+        stream.account.end_acquisition()
         stream.shares.clear()
         stream.reached = False
         self._alarm_states.clear_after(TARGET_DOSE, name, now, 0, STREAM_ENDED)
 
-    def add_rows(self, block: Block, rows: LiveRows, now: float) -> None:
+    def end_frame(self, name: str) -> None:
+        self._stream(name).account.end_frame()
+
+    def end(self, name: str) -> None:
+        self._stream(name).account.end_acquisition()
+
+    def follow_logbook(self, now: float) -> None:
+        """Take up its new totals, whether the results are this processor's or a `process`'s."""
+        while self._logbook.news:
+            name, ledger, added = self._logbook.news.popleft()
+            self._ledgers[name] = ledger
+            if not ledger.fields:
+                del self._ledgers[name]
+            if stream := self._streams.get(name):
+                stream.account.take_ledger(ledger, added)
+                self._report(name, stream, now, scanning=False)
+
+    def add_rows(self, block: Block, rows: LiveRows, resolved: Resolved, now: float) -> None:
         try:
             stream = self._stream(block.stream)
-            stream.account.add_rows(block, rows)
+            stream.account.add_rows(block, rows, resolved)
             stream.frame, stream.row = block.frame, block.rows.stop - 1
-            self._set_target(stream, block)
+            self._set_target(stream, resolved.scan, stated_target(block.scan))
             self._report(block.stream, stream, now, scanning=True)
         except Exception as error:  # the rows matter more than their total
             self._failed(block.stream, error, now)
@@ -79,8 +100,8 @@ class DoseReporter:
             return
         try:
             stream = self._stream(facts["stream"])
-            stream.account.add_result(facts)
-            stream.unmeasured = any(text.startswith(NO_BURSTS) for text in facts["warnings"])
+            stream.account.add_result(facts, self._logbook.enabled)
+            stream.unmeasured = any(each["kind"] == NO_BURSTS for each in facts["findings"])
             self._report(facts["stream"], stream, now, scanning=False)
         except Exception as error:
             self._failed(facts["stream"], error, now)
@@ -91,14 +112,16 @@ class DoseReporter:
         self._alarm_states.raise_alarm(TARGET_UNTRACKED, name, text, now)
 
     def _stream(self, name: str) -> _Stream:
-        stream = self._streams.pop(name) if name in self._streams else _Stream()
+        if (stream := self._streams.pop(name, None)) is None:
+            stream = _Stream()
+            stream.account.take_ledger(self._ledgers.get(name, StreamDose()), ())
         self._streams[name] = stream  # last, as the most recently used
-        if len(self._streams) > MOST_STREAMS:
+        if len(self._streams) > _MOST_STREAMS:
             del self._streams[next(iter(self._streams))]
         return stream
 
-    def _set_target(self, stream: _Stream, block: Block) -> None:
-        text = block.scan.meta.get("target_dose") or self._target_text
+    def _set_target(self, stream: _Stream, scan: Scan, stated: object) -> None:
+        text = stated or self._target_text
         if text != stream.target_text:
             stream.target_text, stream.target, stream.problem = text, None, ""
             stream.reached = False
@@ -106,17 +129,17 @@ class DoseReporter:
             try:
                 stream.target = None if text is None else Target.parse(text)
             except InputError as error:
-                stream.problem = f"in the scan's meta, {error}"
+                stream.problem = f"in the scan, {error}"
         if stream.target and stream.target.per_area:
-            lacking = block.scan.pixel_size_m is None
-            stream.problem = "the target is per area, and the scan has no pixel size" * lacking
+            lacking = not (scan.pixel_size_m or scan.area_m2)
+            stream.problem = "the target is per area, with no pixel size and no --area" * lacking
 
     def _report(self, name: str, stream: _Stream, now: float, scanning: bool) -> None:
         wanted = "dose" in self._publisher.wanted
         due = not scanning or not 0 <= now - stream.published < _PUBLISH_S
         if stream.target_text is None and not (wanted and due):
             return
-        dose, was_reached = stream.account.dose(self._earlier(name)), stream.reached
+        dose, was_reached = stream.account.dose(), stream.reached
         progress = stream.target.progress(dose) if stream.target else None
         if stream.target_text is not None:
             self._check_target(name, stream, dose, progress, now, scanning)

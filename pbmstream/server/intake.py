@@ -13,7 +13,7 @@ from pbmstream.server.recorder import Arrived, Recorder
 
 
 class Intake:
-    """Its counts take in the acknowledged socket's messages too."""
+    """`received`, `refused` and `ends` count the acknowledged socket's messages too."""
 
     def __init__(self, limits: Limits, processor: Processor, recorder: Recorder) -> None:
         self._limits, self._processor, self._recorder = limits, processor, recorder
@@ -40,7 +40,7 @@ class Intake:
             self._recorder.append(arrived)
             if isinstance(message, End):
                 self.ends, self.a_stream_ended = self.ends + 1, True
-                processor.end(message.stream, now)
+                processor.end(message.stream, now, message.stop)
                 continue
             run.append(message)
             if processor.ends_batch(size := size + message.counts.nbytes):
@@ -56,7 +56,7 @@ class Intake:
         return not waiting
 
     def refuse(self, messages: int, error: Exception, now: float) -> str:
-        """Return the reason."""
+        """Count and report refused messages. Return the reason, for their sender."""
         self.refused += messages
         reason = str(error) if isinstance(error, ProtocolError) else repr(error)
         self._processor.refusal(f"refused a message: {reason}", now)

@@ -2,36 +2,33 @@
 
 import logging
 import math
+import os
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 from pbmstream.frames.alarms import Alarm
-from pbmstream.frames.dose_totals.account import ResultTotals
-from pbmstream.frames.dose_totals.tally import StreamDose
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import Assessment
 from pbmstream.logs import Throttle
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import Assessment
+from pbmstream.results.tally import ResultKey, StreamDose
 from pbmstream.storage.logbook import reading, writing
 from pbmstream.storage.logbook.catch_up import read_batch, unread_files
-from pbmstream.storage.logbook.database import (
-    Database,
-    is_damage,
-    open_logbook,
-    set_aside,
-    transaction,
-)
+from pbmstream.storage.logbook.database import Database, open_logbook, transaction, with_repair
 from pbmstream.storage.logbook.entry import Entry
 from pbmstream.storage.logbook.episodes import record_alarms, take_in_alarm_log
 from pbmstream.storage.logbook.measurement import make_entry
+from pbmstream.storage.paths import LOGBOOK
 from pbmstream.text import as_unicode
 
 log = logging.getLogger(__name__)
 
-MOST_STREAMS = 4096  # whose totals are kept in memory
+_LOOKING_SHARE = 0.01  # of the time, at the most, in which it looks for other programs' results
 _COMMIT_S, _TRIM_S = 1.0, 60.0
-_IDLE_S, _IDLE_PAUSE_S = 30.0, 0.1  # with no scan, older files are read with shorter pauses
+_IDLE_S = 30.0  # with no result for so long, older files are read faster
+_IDLE_PAUSE_S = 0.1  # between batches of them, then
 _MOST_WAITING = 512  # entries of up to 256 KiB; the rest are read from their files later
 _START_WAIT_S, _CLOSE_WAIT_S = 2.0, 10.0
 
@@ -40,15 +37,17 @@ class LogbookKeeper:
     """When not `enabled` it does nothing, and no stream has had an earlier dose."""
 
     def __init__(self, out: Path, enabled: bool) -> None:
-        self._out, self._enabled = out, enabled
+        self._out, self.enabled = out, enabled
         self._waiting: deque[Entry] = deque()
         self._alarms: list[Alarm] | None = None  # those raised, when there is news of any
         self._unread: deque[Path] = deque()
         self._look_for_files, self._trim_at = True, 0.0
-        self._own: dict[str, ResultTotals] = {}  # what this processor has added
-        self._earlier: dict[str, StreamDose] = {}
-        # Once a result of ours has bypassed `_own`, working out `_earlier` would count it twice.
-        self._own_is_whole, self._all_changed = True, True
+        # Each stream's new total, with the results of ours that have entered it.
+        self.news: deque[tuple[str, StreamDose, list[ResultKey]]] = deque()
+        self._added: deque[tuple[str, ResultKey]] = deque()
+        self._all_changed, self._look_again_at = True, 0.0
+        self._file_date = self._folders_date = 0  # as they were last seen
+        self._told: dict[str, StreamDose] = {}
         self._added_at = -math.inf
         self._throttle = Throttle(log)
         self.problem: str | None = None
@@ -59,29 +58,29 @@ class LogbookKeeper:
             self._thread.start()
             self._started.wait(_START_WAIT_S)  # for the streams' earlier doses
 
-    def add(self, result: Result, assessment: Assessment, path: Path) -> None:
+    def add(self, result: FrameResult, assessment: Assessment, path: Path) -> None:
         """Note a result that has been written. Never raises."""
-        if not self._enabled:
+        if not self.enabled:
             return
         self._added_at = time.monotonic()
         try:
             if len(self._waiting) < _MOST_WAITING:
                 self._waiting.append(make_entry(result, assessment, self._out, path))
-                return
+            else:
+                self._look_for_files = True
         except Exception as error:
             self._throttle.warn("%s is not in the logbook yet: %r", path, error)
-        self._own_is_whole, self._look_for_files = False, True
+            self._look_for_files = True
+        if not result.is_integrated:
+            key = ResultKey(result.frame, result.started, result.ended, result.missing_rows)
+            self._added.append((result.stream, key))
 
     def note_alarms(self, raised: list[Alarm]) -> None:
-        """The alarm log has grown, or these alarms' episodes have."""
+        """Call it when the alarm log has grown, or the episodes of the `raised` alarms have."""
         self._alarms = raised
 
-    def earlier(self, stream: str) -> StreamDose:
-        """What the logbook holds of a stream, apart from this processor's own results."""
-        return self._earlier.get(stream) or StreamDose()
-
     def close(self) -> None:
-        if self._enabled:
+        if self.enabled:
             self._closing.set()
             self._thread.join(_CLOSE_WAIT_S)
 
@@ -89,24 +88,34 @@ class LogbookKeeper:
         last_round = False
         while not last_round:
             last_round = self._closing.is_set()
-            if self._waiting or self._unread or self._look_for_files or self._alarms is not None:
+            self._notice_other_writers()
+            work = self._waiting or self._added or self._unread or self._look_for_files
+            if work or self._alarms is not None:
                 self._try_to_write(last_round)
             self._started.set()
             idle = time.monotonic() - self._added_at > _IDLE_S and not self.problem
             if not last_round:
                 self._closing.wait(_IDLE_PAUSE_S if idle and self._unread else _COMMIT_S)
 
+    def _notice_other_writers(self) -> None:
+        """`report` and the page write to the logbook, and `process` adds files to the folder."""
+        with suppress(OSError):
+            if (date := _modified_ns(self._out / LOGBOOK)) != self._file_date:
+                self._file_date, self._look_for_files = date, True
+            elif time.monotonic() >= self._look_again_at:
+                with os.scandir(self._out) as entries:
+                    folders = [e for e in entries if e.is_dir() and not e.name.startswith(".")]
+                date = max(map(_modified_ns, folders), default=0)
+                self._look_for_files |= date != self._folders_date
+                self._folders_date = date
+
     def _try_to_write(self, last_round: bool) -> None:
+        def repaired(text: str) -> None:
+            log.warning("%s", text)
+            self._look_for_files = True
+
         try:
-            try:
-                self._write(last_round)
-            except Exception as error:
-                if not is_damage(error):
-                    raise
-                kept = set_aside(self._out)
-                log.warning("the logbook was damaged, and is being rebuilt; it is kept as %s", kept)
-                self._look_for_files = True
-                self._write(last_round)
+            with_repair(self._out, lambda: self._write(last_round), repaired)
             self.problem = None
         except Exception as error:
             self.problem = as_unicode(f"can't write the logbook: {error}")
@@ -115,11 +124,9 @@ class LogbookKeeper:
     def _write(self, last_round: bool) -> None:
         with open_logbook(self._out, write=True) as database:
             if not self._started.is_set():
-                self._earlier = reading.doses(database)
-            if self._own and not database.execute("SELECT 1 FROM streams").fetchone():
-                self._look_for_files = True  # it was deleted, or is being rebuilt
+                self._tell(reading.doses(database), 0)
             older = [] if last_round else self._read_older_files(database)
-            entries = self._snapshot()
+            added, entries = len(self._added), self._snapshot()
             alarms, self._alarms = self._alarms, None
             with transaction(database):
                 replaced = writing.add_entries(database, self._out, older + entries)
@@ -130,39 +137,51 @@ class LogbookKeeper:
                     writing.trim(database)
                     self._trim_at = time.monotonic() + _TRIM_S
             self._look_for_files |= replaced
+            self._file_date = _modified_ns(self._out / LOGBOOK)
             for _ in entries:
-                self._add_to_own(self._waiting.popleft())
-            if self._own_is_whole and not (self._unread or self._look_for_files):
-                self._update_earlier(database, {entry.stream for entry in entries})
+                self._waiting.popleft()
+            # Part of a rebuilt logbook would pass for a smaller dose.
+            if not (self._unread or self._look_for_files):
+                self._tell(self._changed_doses(database, added), added)
 
     def _snapshot(self) -> list[Entry]:
-        """By index, as another thread appends meanwhile."""
+        """A copy of the waiting entries, taken by index as another thread appends meanwhile."""
         return [self._waiting[index] for index in range(len(self._waiting))]
 
     def _read_older_files(self, database: Database) -> list[Entry]:
         """A few files in each round, so that a large folder takes little from acquisition."""
         if self._look_for_files:
             self._look_for_files, self._all_changed = False, True
-            self._unread = unread_files(database, self._out)
+            began, found = time.monotonic(), unread_files(database, self._out)
+            self._look_again_at = began + (time.monotonic() - began) / _LOOKING_SHARE
+            ours = {self._out / os.fsdecode(each.columns["path"]) for each in self._snapshot()}
+            self._unread = deque(path for path in found if path not in ours)
         if not self._unread:
             return []
         return read_batch(self._out, self._unread, lambda text: self._throttle.warn("%s", text))
 
-    def _add_to_own(self, entry: Entry) -> None:
-        if entry.columns["integrated"]:
-            return
-        own = self._own[entry.stream] = self._own.pop(entry.stream, ResultTotals())
-        own.add(entry.view, entry.tally, entry.columns["frame"], entry.columns["started"])
-        if len(self._own) > MOST_STREAMS:
-            del self._own[next(iter(self._own))]
+    def _changed_doses(self, database: Database, added: int) -> dict[str, StreamDose]:
+        found = {}
+        if self._all_changed:  # a stream whose results have all gone has had nothing
+            found = dict.fromkeys(self._told, StreamDose()) | reading.doses(database)
+        for stream in {self._added[index][0] for index in range(added)} - found.keys():
+            found[stream] = reading.doses(database, stream).get(stream, StreamDose())
+        self._all_changed = False
+        return found
 
-    def _update_earlier(self, database: Database, streams: set[str]) -> None:
-        found = reading.doses(database) if self._all_changed else {}
-        for stream in streams:
-            found |= reading.doses(database, stream)
-        unchanged = {} if self._all_changed else self._earlier
-        self._all_changed = len(unchanged) > writing.MOST_FIELDS
-        self._earlier = unchanged | {
-            stream: dose.plus(self._own[stream].dose, -1) if stream in self._own else dose
-            for stream, dose in found.items()
-        }
+    def _tell(self, doses: dict[str, StreamDose], added: int) -> None:
+        """The first `added` results are part of these `doses`."""
+        keys: dict[str, list[ResultKey]] = {}
+        for stream, key in (self._added.popleft() for _ in range(added)):
+            keys.setdefault(stream, []).append(key)
+        for stream, dose in doses.items():
+            if stream in keys or dose != self._told.get(stream):
+                self.news.append((stream, dose, keys.get(stream, [])))
+        self._told = {name: dose for name, dose in (self._told | doses).items() if dose.fields}
+
+
+def _modified_ns(path: os.PathLike[str]) -> int:
+    try:
+        return os.stat(path).st_mtime_ns
+    except FileNotFoundError:
+        return 0

@@ -13,6 +13,7 @@ from pbmstream.frames import alarms
 from pbmstream.protocol.publications import Publication
 from pbmstream.protocol.status import Status
 from pbmstream.server.acknowledged_intake import AcknowledgedIntake
+from pbmstream.server.alarm_command import AlarmCommand
 from pbmstream.server.alarm_reporter import AlarmReporter
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.intake import Intake
@@ -42,15 +43,18 @@ class Pipeline:
         self._counted = time.monotonic(), 0  # when, and how many pixels
 
         out, publisher = Path(config.out), sockets.publisher
+        command = None
+        if config.on_alarm is not None:
+            command = AlarmCommand(config.on_alarm, config.on_alarm_timeout)
         check_writable(out)
         journal = open_journal(out, create=sockets.acknowledged is not None)
         if journal:
             stack.enter_context(closing(journal))
         warm_up(config, journal is not None)
         logbook = stack.enter_context(closing(LogbookKeeper(out, config.logbook)))
-        self._alarms = AlarmReporter(out, self._faults, publisher.publish, logbook)
+        self._alarms = AlarmReporter(out, self._faults, publisher.publish, logbook, command)
         stack.enter_context(closing(self._alarms))
-        last_news = stack.enter_context(ExitStack())
+        final_state = stack.enter_context(ExitStack())
         self._recorder = recorder = Recorder(config, journal, self._faults, sockets.wake)
         stack.enter_context(closing(recorder))
         self._refinement = RefinementPool(
@@ -58,14 +62,15 @@ class Pipeline:
         )
         stack.enter_context(closing(self._refinement))
         states = self._alarms.alarm_states
-        doses = DoseReporter(config.target_dose, states, publisher, logbook.earlier)
+        self._doses = doses = DoseReporter(config.target_dose, states, publisher, logbook)
         self._processor = Processor(config, publisher, self._refinement, recorder, states, doses)
         self.intake = Intake(config.limits, self._processor, recorder)
         self._acknowledged = AcknowledgedIntake(
             config.limits, self.intake, self._processor, recorder, self._refinement.release
         )
         stack.callback(self._processor.close)
-        last_news.callback(self._publish_last_news)
+        final_state.callback(self._publish_final_state)
+        stack.callback(self._acknowledged.end_abandoned)
         if journal:
             self._acknowledged.recover(journal, self._listening_s, self._wait_for_room)
 
@@ -80,13 +85,15 @@ class Pipeline:
         return self._refinement.backlog_frames > 1
 
     def receivers_with_room(self) -> list[ReceiverSocket]:
-        """The others' senders are held back. On a failing disk, only those that keep their rows."""
+        """The sockets to read now. A failing disk holds back only senders that keep their rows."""
         cause, room = "", self._sockets.receivers
         if self._refinement.full:
             cause, room = "refining and writing frames", []
         elif self._recorder.full:
             cause, room = "recording", []
-        elif len(room) > 1 and (self._recorder.holds_much or self._refinement.writer.holds_much):
+        elif len(room) > 1 and (
+            self._recorder.has_large_backlog or self._refinement.writer.has_large_backlog
+        ):
             cause, room = "writing to the disk", [self._sockets.plain]
         if cause:
             text = f"{cause} can't keep up, so the detector is being held back"
@@ -100,17 +107,18 @@ class Pipeline:
             self._acknowledged.take(receiver.receive(), self._listening_s())
         self._alarms.announce(time.time())
 
-    def pass_on_news(self) -> None:
+    def publish_finished(self) -> None:
         """What the other threads have finished goes out to subscribers and senders."""
         while self._notices:
             self._processor.report(self._notices.popleft(), time.time())
+        self._doses.follow_logbook(time.time())
         if self._sockets.acknowledged:
             self._acknowledged.send_acks(self._sockets.acknowledged.socket, time.monotonic())
 
     def review(self, reading: list[ReceiverSocket]) -> None:
         """All that goes by the clock: timeouts, connections, alarms and the status."""
         now, processor = time.time(), self._processor
-        processor.handle(processor.assembler.close_idle(self._idle_since()), now)
+        processor.close_idle(self._idle_since(), now)
         self._review_connections(reading, now)
         self._review_alarms(now)
         if reading == self._sockets.receivers:
@@ -127,11 +135,11 @@ class Pipeline:
 
     def status(self) -> Status:
         processor, pool, intake = self._processor, self._refinement, self.intake
-        tally = asdict(processor.assembler.tally)
-        tally["accepted"] += intake.ends
+        statistics = asdict(processor.assembler.statistics)
+        statistics["accepted"] += intake.ends
         failing = self._faults.is_failing("recording")
         return Status(
-            **tally,
+            **statistics,
             time=time.time(),
             started=self._started,
             received=intake.received,
@@ -193,7 +201,7 @@ class Pipeline:
         quiet = self._processor.assembler.quiet(self._idle_since())
         self._alarms.review(self._processor.streams.keys() - quiet, now)
 
-    def _publish_last_news(self) -> None:
-        self.pass_on_news()
+    def _publish_final_state(self) -> None:
+        self.publish_finished()
         self._review_alarms(time.time())
         self.publish_status()

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pbmstream.config import Config
-from pbmstream.estimators.diagnostics.misfits import MISFITS
-from pbmstream.frames import alarms, reports
+from pbmstream.findings import MISFITS, Finding, as_warnings
+from pbmstream.frames import alarms
 from pbmstream.frames.alarms.beam import BeamAlarms
 from pbmstream.frames.assembler import (
     Added,
@@ -23,7 +23,8 @@ from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle
 from pbmstream.protocol.delivery import Session
-from pbmstream.protocol.messages import End, Header, Rows, encode
+from pbmstream.protocol.messages import End, Header, Rows, Stop, encode
+from pbmstream.server import reports
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
 from pbmstream.server.receiver import BATCH_BYTES
@@ -52,11 +53,8 @@ class Processor:
     ) -> None:
         self._doses = doses
         self._config, self._publisher, self._alarm_states = config, publisher, alarm_states
-        self._refinement, self._recorder, self._settings = (
-            refinement_pool,
-            recorder,
-            config.settings(),
-        )
+        self._refinement, self._recorder = refinement_pool, recorder
+        self._settings = config.settings()
         self.assembler = Assembler(config.limits, config.idle_timeout)
         self.streams: dict[str, _Live] = {}
         self._throttle = Throttle(log)
@@ -83,26 +81,40 @@ class Processor:
             )
         return events
 
-    def is_anothers(self, stream: str, session: Session | None) -> bool:
+    def has_other_sender(self, stream: str, session: Session | None) -> bool:
         """Whether the stream is open for another sender. All plain senders count as one."""
         return stream in self.streams and self.streams[stream].session is not session
 
     def hand_over(self, stream: str, session: Session | None, now: float) -> None:
         """End another sender's acquisition under this name, in the recording too."""
-        if self.is_anothers(stream, session):
+        if self.has_other_sender(stream, session):
             old = self.streams[stream].session
             marks = {"session": old.name, "sequence": old.next - 1} if old else None
-            self._recorder.append(
-                Arrived(Header(), encode(End(stream), more=marks), End(stream), now)
-            )
+            end = Arrived(Header(), encode(End(stream), more=marks), End(stream), now)
+            self._recorder.append(end, hands_over=True)
             self.end(stream, now)
 
-    def end(self, stream: str, now: float) -> None:
-        self.handle(self.assembler.end(stream), now)
+    def end(self, stream: str, now: float, stop: Stop | None = None) -> None:
+        self.handle(self.assembler.end(stream, stop), now)
 
-    def end_session(self, session: Session, now: float) -> None:
-        if session.stream and not self.is_anothers(session.stream, session):
-            self.end(session.stream, now)
+    def close_idle(self, since: float, now: float) -> None:
+        """Close the frames of streams not heard from after `since`."""
+        self._handle_timeouts(self.assembler.close_idle(since), now)
+
+    def time_out(self, stream: str, now: float) -> bool:
+        """Return whether the stream had a frame open. Its result is written as partial."""
+        self._handle_timeouts(events := self.assembler.time_out(stream), now)
+        return bool(events)
+
+    def _handle_timeouts(self, events: list[Event], now: float) -> None:
+        for event in events:
+            if isinstance(event, Closed) and (session := self.streams[event.frame.stream].session):
+                self._recorder.mark_idle(session.name)
+        self.handle(events, now)
+
+    def end_session(self, session: Session, now: float, stop: Stop | None = None) -> None:
+        if session.stream and not self.has_other_sender(session.stream, session):
+            self.end(session.stream, now, stop)
 
     def close(self) -> None:
         """Close the open frames. Their sessions are not over, and may go on after a restart."""
@@ -145,13 +157,14 @@ class Processor:
                 case Conflicted(stream, text):
                     self.refusal(f"two scans may share the name {stream!r}: {text}", now)
                 case Ended(stream):
+                    self._doses.end(stream)
                     self._refinement.end_acquisition(stream)
                     if (ended := self.streams.pop(stream).session) and not self._closing:
                         self._refinement.release(ended)
 
     def _estimate(self, block: Block, run: Sequence[Rows], recovered: bool, now: float) -> None:
         live, publisher = self.streams[block.stream], self._publisher
-        self.pixels += block.histograms.pixels
+        self.pixels += block.pixels
         try:
             rows, readings = live.track.step(block)
         except Exception as error:  # the rows are safe in their frame, and will be refined
@@ -162,11 +175,9 @@ class Processor:
             live.track = LiveTrack(self._settings)
             return
         if not recovered:
-            self._doses.add_rows(block, rows, now)
+            self._doses.add_rows(block, rows, live.track.resolved, now)
         if readings:
-            live.beam_alarms.check(
-                self._settings.apply(block.scan), rows, readings, now, block.frame
-            )
+            live.beam_alarms.check(live.track.resolved.scan, rows, readings, now, block.frame)
         for message in run if "beam" in publisher.wanted else ():
             row = message.row + len(message.counts) - 1
             reading = (
@@ -183,12 +194,13 @@ class Processor:
 
     def _refine(self, frame: Frame, now: float) -> None:
         live = self.streams[frame.stream]
+        self._doses.end_frame(frame.stream)
         self._recorder.sync(frame.stream)
         self._refinement.submit(frame, live.session)
         self._filled_backlog = self._refinement.full
         live.beam_alarms.frame_closed(frame)
         if frame.missing_rows:
-            text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.scan.rows} rows"
+            text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.rows_due} rows"
             self._alarm_states.raise_alarm(
                 alarms.MISSING_ROWS, frame.stream, text, now, frame.number
             )
@@ -208,7 +220,8 @@ class Processor:
             stream, frame = notice.data["stream"], notice.data["frame"]
             self._doses.add_result(notice.data, now)
             self._alarm_states.clear_after(alarms.FRAME_FAILED, stream, now, alarms.LINGER_S)
-            if misfits := [text for text in notice.data["warnings"] if text.startswith(MISFITS)]:
+            findings = (Finding(each["kind"], each["text"]) for each in notice.data["findings"])
+            if misfits := as_warnings(each for each in findings if each.kind in MISFITS):
                 self._alarm_states.raise_alarm(
                     alarms.MODEL_MISFIT, stream, f"frame {frame}: {misfits[0]}", now, frame
                 )

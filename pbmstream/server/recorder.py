@@ -36,7 +36,7 @@ class Arrived(NamedTuple):
 
 
 class _Queued(NamedTuple):
-    """Without the decoded counts, so that sparse rows wait in their small form."""
+    """A message without its decoded counts, so that sparse rows wait in their small form."""
 
     parts: Sequence[Bytes]
     arrival: float
@@ -48,6 +48,7 @@ class _Queued(NamedTuple):
     sequence: int
     record: bool
     journal: bool
+    must_keep: bool
 
     @property
     def size(self) -> int:
@@ -81,8 +82,8 @@ class Recorder:
         return self._bytes_in - self._bytes_out > _QUEUE_BYTES
 
     @property
-    def holds_much(self) -> bool:
-        """Whether so much waits for a failing disk that no more should be taken on trust."""
+    def has_large_backlog(self) -> bool:
+        """Whether so much waits for a failing disk that acknowledged senders must wait."""
         journal_bytes = self._journal.unwritten_bytes if self._journal else 0
         return max(self._recordings.held_bytes, journal_bytes) > _MUCH_HELD_BYTES
 
@@ -96,7 +97,9 @@ class Recorder:
         session: str | None = None,
         record: bool = True,
         journaled: bool = False,
+        hands_over: bool = False,
     ) -> None:
+        """An `end` that `hands_over` parts an acknowledged sender's rows from another's."""
         record, journal = record and self._record, session is not None and not journaled
         if not (record or journal):
             return
@@ -116,6 +119,7 @@ class Recorder:
             header.sequence,
             record,
             journal,
+            must_keep=session is not None or hands_over,
         )
         self._bytes_in += item.size
         self._queue.append(item)
@@ -151,6 +155,10 @@ class Recorder:
         if self._journal:
             self._journal.keep(session)
 
+    def mark_idle(self, session: str) -> None:
+        if self._journal:
+            self._queue.append(partial(self._journal.set_idle, session, True))
+
     def forget(self, session: str) -> None:
         if self._journal:
             self._queue.append(partial(self._journal.forget, session))
@@ -182,7 +190,7 @@ class Recorder:
                 self._pack_one(item)
             except Exception as error:  # such as no memory: the thread must outlive it
                 self._faults.failed("recording", error)
-                if item.journal:  # a gap in the journal would be acked with what follows it
+                if item.must_keep:  # a gap would be acked, or released, with what follows it
                     self._queue.appendleft(item)
                     self._stopping.wait(_RETRY_S)
                     return
@@ -198,7 +206,8 @@ class Recorder:
         if session and item.journal and self._journal:
             self._journal.append(session, item.sequence, item.frame, record)
         if item.record and not (session and item.sequence < self._recorded.get(session, 0)):
-            self._recordings.append(Entry(item.stream, item.frame, item.row == 0, record))
+            entry = Entry(item.stream, item.frame, item.row == 0, record, item.must_keep)
+            self._recordings.append(entry)
 
     def _commit(self) -> None:
         """Make the journal safe, say so, and delete from it what is no longer needed."""

@@ -13,7 +13,7 @@ from pbmstream.errors import InputError
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.protocol.messages import Rows, decode_header
 from pbmstream.server.write_faults import WriteFaults
-from pbmstream.storage.paths import stream_folder
+from pbmstream.storage.paths import make_folder, stream_folder
 from pbmstream.storage.recording import RecordingFile, read_tail
 
 _HELD_BYTES = 128 * MIB  # of packed records kept through a failure
@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     frame: int | None  # None for `end`
     starts_frame: bool
     record: bytes
+    must_keep: bool = False  # it is acknowledged: its sender is held back, and it is never dropped
 
 
 @dataclass
@@ -44,8 +45,10 @@ class Recordings:
         self._group_frames = group_frames
         self._out, self._roll_bytes, self._faults = out, roll_bytes, faults
         self._held: deque[Entry] = deque()
+        self._spared: list[Entry] = []  # older than all in `_held`, and passed over when dropping
         self._files: dict[str, _Open] = {}
         self._to_sync: set[str] = set()
+        self._failing: set[str] = set()  # streams, in the last `write`
         self.retry_at = 0.0  # after a failure
         self.held_bytes = self.lost_messages = 0
 
@@ -53,9 +56,12 @@ class Recordings:
         """Hold a record for the next `write`."""
         self._held.append(entry)
         self.held_bytes += len(entry.record) + MESSAGE_OVERHEAD
-        while self.retry_at and self.held_bytes > _HELD_BYTES:
-            self.held_bytes -= len(self._held.popleft().record) + MESSAGE_OVERHEAD
-            self.lost_messages += 1
+        while self.retry_at and self._held and self.held_bytes > _HELD_BYTES:
+            if (oldest := self._held.popleft()).must_keep:
+                self._spared.append(oldest)
+            else:
+                self.held_bytes -= len(oldest.record) + MESSAGE_OVERHEAD
+                self.lost_messages += 1
 
     def sync(self, stream: str) -> None:
         """The next `write` brings this stream's records to the disk itself."""
@@ -63,10 +69,11 @@ class Recordings:
 
     def flush(self, stream: str) -> bool:
         """Return whether all of this stream's records are on the disk."""
-        if stream in self._files and not self.retry_at:
+        if stream in self._files and stream not in self._failing:
             self.sync(stream)
             self.write()
-        return all(entry.stream != stream for entry in self._held)
+        waiting = itertools.chain(self._spared, self._held)
+        return stream not in self._failing and all(entry.stream != stream for entry in waiting)
 
     def resume(self, stream: str, session: str, limits: Limits) -> int:
         """Return how many of a session's messages are recorded, and reopen a file that it left."""
@@ -87,16 +94,16 @@ class Recordings:
         return 0
 
     def close(self) -> None:
-        self.lost_messages += len(self._held)
+        self.lost_messages += len(self._spared) + len(self._held)
         for stream in list(self._files):
             self._close_or_report(stream)
 
     def write(self) -> None:
         """Write what is held. One stream's failure does not keep the others' records back."""
         by_stream: dict[str, deque[Entry]] = {stream: deque() for stream in self._to_sync}
-        for entry in self._held:
+        for entry in itertools.chain(self._spared, self._held):
             by_stream.setdefault(entry.stream, deque()).append(entry)
-        self._held, self.retry_at = deque(), 0.0
+        self._held, self._spared, self._failing, self.retry_at = deque(), [], set(), 0.0
         for stream, entries in by_stream.items():
             try:
                 self._write_stream(stream, entries)
@@ -104,9 +111,8 @@ class Recordings:
                 self._faults.failed("recording", error)
                 self.retry_at = time.monotonic() + _RETRY_S
                 self._held += entries
-                if (
-                    error.errno != errno.ENOSPC or not entries
-                ):  # else the file is sound, and goes on
+                self._failing.add(stream)
+                if error.errno != errno.ENOSPC or not entries:  # else the file is sound
                     with suppress(OSError):
                         self._close(stream)
         self._to_sync.clear()
@@ -137,7 +143,7 @@ class Recordings:
             self._files[stream].file.sync()
 
     def _should_roll(self, current: _Open, entry: Entry) -> bool:
-        """Only as a frame begins, so that each file can be processed by itself."""
+        """A new file starts only as a frame begins, so that each can be processed by itself."""
         if entry.frame is None or current.frame is None or not entry.starts_frame:
             return False
         if entry.frame % self._group_frames:
@@ -147,7 +153,7 @@ class Recordings:
 
     def _open(self, stream: str) -> _Open:
         folder = stream_folder(self._out, stream)
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         number = 1 + max((number for number, _ in self._numbered_files(stream)), default=-1)
         self._files[stream] = _Open(RecordingFile(folder / f"recording-{number:06d}.pbm"))
         return self._files[stream]

@@ -12,15 +12,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pbmstream.config import Config
-from pbmstream.frames import refinement, reports
+from pbmstream.frames import refinement
 from pbmstream.frames.frame import Frame
 from pbmstream.frames.integrator import Integrator, integrate
 from pbmstream.frames.refinement import Refined
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import assess
+from pbmstream.frames.series import Series
 from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.limits import MIB
 from pbmstream.protocol.publications import Publication
+from pbmstream.protocol.series import series_number
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import assess, result_facts
+from pbmstream.server import reports
 from pbmstream.server.recorder import Recorder
 from pbmstream.server.result_writer import OnWritten, ResultWriter, Unwritten
 from pbmstream.server.write_faults import WriteFaults
@@ -78,6 +81,7 @@ class RefinementPool:
         self._pool = ThreadPoolExecutor(workers, "refine", _lower_priority)
         self._jobs: queue.SimpleQueue[_Job | _Release | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}
+        self._series: dict[str, Series] = {}  # of streams with no scan
         self._deliveries: dict[str, dict[int, Delivery]] = {}  # of each stream's latest group
         self._releases: dict[str, _Release] = {}
         self.writer = ResultWriter(self._out, faults, on_written)
@@ -126,6 +130,8 @@ class RefinementPool:
                 self.writer.retry()
                 retry_at = time.monotonic() + _RETRY_S
             self._pass_on_releases()
+        for stream in list(self._series):
+            self._end_series(stream)
         self.writer.close()
         self._pass_on_releases()
 
@@ -145,19 +151,34 @@ class RefinementPool:
         elif job is not None:
             if integrator := self._integrators.pop(job, None):
                 self._integrate(integrator.flush())
+            self._end_series(job)
             self._deliveries.pop(job, None)
         return job is not None
+
+    def _end_series(self, stream: str) -> None:
+        try:
+            for result in self._series.pop(stream, Series()).flush():
+                self._deliver([], result, "")
+        except Exception as error:
+            self._fail(stream, 0, error)
 
     def _finish(self, job: _Job) -> None:
         frame, size = job.frame, self._config.integrate
         deliveries = self._deliveries.setdefault(frame.stream, {})
         if job.session:
             first = min(block.origin for block in frame.blocks)
-            deliveries[frame.number] = Delivery(job.session, first, len(frame.digests))
+            deliveries[frame.number] = Delivery(
+                job.session, first, frame.scan.rows - frame.missing_rows
+            )
         try:
             refined = job.refined.result()
-            self._deliver([refined], refined.result, refinement.fingerprint(frame, self._settings))
-            if size > 1:
+            if frame.scan.no_scan:
+                for result in self._series.setdefault(frame.stream, Series()).add(refined.result):
+                    self._deliver([], result, "")
+            else:
+                mark = refinement.fingerprint(frame, self._settings)
+                self._deliver([refined], refined.result, mark)
+            if size > 1 and not frame.scan.no_scan:
                 integrator = self._integrators.setdefault(frame.stream, Integrator(size))
                 self._integrate(integrator.add(refined))
         except Exception as error:  # it costs this frame's result, and nothing else
@@ -165,7 +186,8 @@ class RefinementPool:
         if job.session:
             # The latest group stays in the journal: it may be unfinished, and after a restart it
             # is what tells a repeated row from a new one.
-            for number in [n for n in deliveries if n // size != frame.number // size]:
+            group_of = series_number if frame.scan.no_scan else lambda number: number // size
+            for number in [n for n in deliveries if group_of(n) != group_of(frame.number)]:
                 del deliveries[number]
             first = min(delivery.first for delivery in deliveries.values())
             self._releases[job.session] = _Release(job.session, frame.stream, first)
@@ -181,11 +203,16 @@ class RefinementPool:
                 self._fail(group[0].result.stream, group[0].result.frame, error)
 
     def _deliver(
-        self, group: list[Refined], result: Result, fingerprint: str, integrated: bool = False
+        self, group: list[Refined], result: FrameResult, fingerprint: str, integrated: bool = False
     ) -> None:
         wanted_path = result_path(self._out, result.stream, result.frame, integrated)
-        delivery = self._deliveries[result.stream].get(group[0].result.frame)
-        if delivery and integrated:
+        deliveries = self._deliveries[result.stream]
+        delivery = deliveries.get(group[0].result.frame) if group else None
+        if result.scan.no_scan:
+            members = [each for n, each in deliveries.items() if series_number(n) == result.frame]
+            rows = sum(each.rows for each in members)
+            delivery = min(members)._replace(rows=rows) if members else None
+        elif delivery and integrated:
             delivery = delivery._replace(rows=sum(len(refined.rows) for refined in group))
         assessment = assess(result)
         path, is_new = self.writer.write(
@@ -201,7 +228,8 @@ class RefinementPool:
         if "trace" in self._wanted() and not integrated:
             notices.append(reports.trace_report(result))
         where = as_unicode(str(path.absolute())) if path else None
-        self._notify([*notices, reports.frame_report(result, assessment, where)])
+        facts = result_facts(result, assessment) | {"path": where}
+        self._notify([*notices, Publication("frame", facts)])
 
     def _fail(self, stream: str, frame: int, error: Exception) -> None:
         log.error("frame %d of %r has no result", frame, stream, exc_info=error)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from pbmstream.frames.result import LAYERS, Result
-from pbmstream.frames.summary import Assessment
 from pbmstream.protocol.limits import MIB
+from pbmstream.results.result import LAYERS, FrameResult
+from pbmstream.results.summary import Assessment
 from pbmstream.server.write_faults import WriteFaults
 from pbmstream.storage.delivered_results import Delivery, write_once
 from pbmstream.storage.results import write_result
@@ -17,11 +17,11 @@ log = logging.getLogger(__name__)
 
 _HELD_BYTES, _HELD_RESULTS = 256 * MIB, 256
 
-OnWritten = Callable[[Result, Assessment, Path], None]
+OnWritten = Callable[[FrameResult, Assessment, Path], None]
 
 
 class Unwritten(NamedTuple):
-    result: Result
+    result: FrameResult
     assessment: Assessment
     wanted: Path
     fingerprint: str
@@ -34,14 +34,14 @@ class Outcome(NamedTuple):
 
 
 class ResultWriter:
-    """Acknowledged results are never given up: with `holds_much`, their senders are held back."""
+    """Acknowledged results are never given up: their senders wait while the backlog is large."""
 
     def __init__(self, out: Path, faults: WriteFaults, on_written: OnWritten) -> None:
         self._out, self._faults, self._on_written = out, faults, on_written
         self._held: deque[Unwritten] = deque()
         self._left_in_journal: set[str] = set()
         self.written = self.lost = 0
-        self.holds_much = False
+        self.has_large_backlog = False
 
     @property
     def held(self) -> int:
@@ -60,7 +60,7 @@ class ResultWriter:
             oldest = plain.popleft()
             self._held = deque(each for each in self._held if each is not oldest)
             self._give_up(oldest)
-        self._weigh()
+        self._check_backlog()
         return Outcome(None)
 
     def retry(self) -> None:
@@ -69,7 +69,7 @@ class ResultWriter:
             if outcome.path:
                 log.info("%s is written after all", outcome.path)
         self._held.rotate(-1)  # one stream's bad folder must not keep the others' results back
-        self._weigh()
+        self._check_backlog()
 
     def close(self) -> None:
         for _ in range(len(self._held)):
@@ -96,8 +96,8 @@ class ResultWriter:
             self._faults.succeeded("results")
         return Outcome(path, is_new=path is not None)
 
-    def _weigh(self) -> None:
-        self.holds_much = _too_much([each for each in self._held if each.delivery])
+    def _check_backlog(self) -> None:
+        self.has_large_backlog = _too_much([each for each in self._held if each.delivery])
 
     def _give_up(self, unwritten: Unwritten) -> None:
         self.lost += 1

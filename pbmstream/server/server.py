@@ -14,8 +14,10 @@ log = logging.getLogger(__name__)
 
 _CHECK_INTERVAL_S = 0.05
 _LISTEN_MS, _PAUSE_MS, _GATHER_S = 50, 5, 0.002
-_DRAIN_S, _DRAIN_QUIET_MS = 2.0, 100  # at a stop, for rows that are already on their way
-_CAUGHT_UP_S, _RECORD_REST_S = 0.1, 5.0  # of that drain spent idle; and to record what is left
+_DRAIN_S = 2.0  # at a stop, the longest wait for rows that are already on their way
+_DRAIN_QUIET_MS = 100  # with no row for so long, none is on its way
+_CAUGHT_UP_S = 0.1  # a drain that idled for less than this was behind the sender
+_RECORD_REST_S = 5.0  # the longest spent on recording what is then left
 
 
 class Server:
@@ -57,7 +59,7 @@ class Server:
                 pipeline.publish_status()
             for receiver in ready:
                 pipeline.receive(receiver)
-            pipeline.pass_on_news()
+            pipeline.publish_finished()
             if (now := time.monotonic()) >= check_at:
                 pipeline.review(reading)
                 check_at = now + _CHECK_INTERVAL_S

@@ -3,10 +3,11 @@
 import numpy as np
 
 from pbmstream.config import Config
-from pbmstream.frames.dose_totals.delivery import silent_pixels
+from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
+from pbmstream.protocol.conversion import Conversion
 from pbmstream.protocol.messages import sparse_codec
 from pbmstream.protocol.scan import Scan
 from pbmstream.storage.packing import Packer, SparsePayload, unpack
@@ -35,8 +36,17 @@ def warm_up(config: Config, journal: bool = False) -> None:
         refined = refine_offline(gather("", 0, Scan(*lit.shape), [(0, lit)]), Settings())
         if config.integrate > 1:
             integrate([refined], 1)
-    silent_pixels(np.zeros(1), 1, 0.0)
+    _warm_up_analogue(rng)
+    bar = counts * (np.arange(scan.cols) < 64)[:, None]  # a pattern has kernels of its own
+    refine_offline(gather("", 0, scan, [(0, bar.astype("u1"))]), Settings())
     codes = sparse_codec().compress(bytes(8))
     if config.record or journal:
         unpack(Packer().pack(bytes(8)), 8)
         Packer().pack(SparsePayload(codes, 8))
+
+
+def _warm_up_analogue(rng: np.random.Generator) -> None:
+    conversion = Conversion(boxes=Boxes(5e-8, 1.0, 0.0, 0, (0.0,)))
+    sums = rng.poisson(np.linspace(1, 5, 256)[:, None] * rng.poisson(5, (20, 256, 24)))
+    scan = Scan(*sums.shape, conversion=conversion)
+    refine_offline(gather("", 0, scan, [(0, sums.astype(np.uint16))]), Settings())

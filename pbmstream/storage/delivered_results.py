@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import h5py
 
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import Summary
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import Summary
 from pbmstream.storage.paths import candidates, sync_folder
 from pbmstream.storage.results import write_result
 
@@ -34,7 +34,7 @@ class Delivery(NamedTuple):
 
 
 def write_once(
-    result: Result, wanted: Path, fingerprint: str, delivery: Delivery, summary: Summary
+    result: FrameResult, wanted: Path, fingerprint: str, delivery: Delivery, summary: Summary
 ) -> Path | None:
     """Return where the result went, or None if it is there already with as many rows."""
     write = partial(

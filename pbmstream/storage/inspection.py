@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pbmstream.protocol.limits import Limits
-from pbmstream.storage.recorded_frames import RecordingIndex, is_over_a_limit, limit_error
+from pbmstream.storage.recorded_frames import RecordingIndex
 from pbmstream.storage.recording import Damage
 
 Fact = tuple[str, dict[str, Any]]
@@ -15,11 +15,7 @@ Fact = tuple[str, dict[str, Any]]
 def recording_facts(path: Path, limits: Limits, idle_timeout: float) -> Iterator[Fact]:
     """("frame", ...) and ("damage", ...) as they are met, and then ("summary", ...)."""
     index, frames = RecordingIndex(path, limits, idle_timeout), dict[str, int]()
-    refused: list[Damage] = []
-    for item in index:
-        if isinstance(item, Damage) and is_over_a_limit(item):
-            refused = refused or [item]
-            continue
+    for item in index.within_limits():
         if isinstance(item, Damage):
             yield "damage", item._asdict()
             continue
@@ -36,8 +32,8 @@ def recording_facts(path: Path, limits: Limits, idle_timeout: float) -> Iterator
                 "scan": frame.scan.to_dict(),
             },
         )
-    if refused and not frames:
-        raise limit_error(refused[0])
+    if not frames:
+        index.check_limits()
     first, last = index.arrivals or (None, None)
     summary = {
         "streams": frames,
@@ -45,7 +41,6 @@ def recording_facts(path: Path, limits: Limits, idle_timeout: float) -> Iterator
         "first_time": first,
         "last_time": last,
     }
-    tally = {k: v for k, v in asdict(index.tally).items() if k != "accepted"}
-    yield "summary", summary | tally | {"bytes": path.stat().st_size}
-    if refused:
-        raise limit_error(refused[0])
+    statistics = {k: v for k, v in asdict(index.statistics).items() if k != "accepted"}
+    yield "summary", summary | statistics | {"bytes": path.stat().st_size}
+    index.check_limits()

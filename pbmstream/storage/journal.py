@@ -4,6 +4,7 @@ OUT/.journal holds, for each session, segments `SESSION-N.journal` in the format
 and an empty file `SESSION-N.done`, which says that the messages before the Nth are finished with.
 It stays after the segments have gone, in case a sender missed its last ack and sends them again.
 A segment with a `.keep` file beside it holds rows that got no result, and is never deleted.
+An empty file `SESSION.idle` says that the session's open frame had timed out.
 """
 
 import logging
@@ -20,8 +21,8 @@ from pbmstream.protocol.delivery import SESSION_NAME
 from pbmstream.protocol.limits import MIB, Limits
 from pbmstream.protocol.messages import Bytes, Header, Message, decode_header
 from pbmstream.storage.folder_lock import FolderLock
-from pbmstream.storage.paths import candidates, sync_folder
-from pbmstream.storage.recording import Damage, RecordingFile, read_parts
+from pbmstream.storage.paths import candidates, make_folder, sync_folder
+from pbmstream.storage.recording import Damage, OverLimit, RecordingFile, read_parts
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class _Session:
     unwritten: list[tuple[int, int | None, bytes]] = field(default_factory=list)
     failed_frames: list[int] = field(default_factory=list)
     modified: float = 0.0
+    idle: bool = False
 
 
 def open_journal(out: Path, create: bool) -> "Journal | None":
@@ -72,8 +74,7 @@ def open_journal(out: Path, create: bool) -> "Journal | None":
     folder = out / _FOLDER
     if not create and not any(folder.glob("*.journal")):
         return None
-    folder.mkdir(exist_ok=True)
-    sync_folder(out)
+    make_folder(folder)
     if (lock := FolderLock(folder)).acquire():
         return Journal(folder, lock)
     if create:
@@ -100,22 +101,43 @@ class Journal:
             elif kind == "journal":
                 session.segments.append(_Segment(path))
                 session.numbered = number + 1
+                session.idle = self._idle_marker(name).exists()
             if kind == "journal" or not session.segments:
                 session.modified = path.stat().st_mtime
 
     def sessions(self) -> dict[str, int]:
         """Each one's first unfinished message, from the session that has rested longest."""
-        in_order = sorted(self._sessions.items(), key=lambda item: item[1].modified)
-        return {name: session.done for name, session in in_order}
+        now = time.time()
+
+        def recency(name: str) -> tuple[bool, bool, float]:
+            session = self._sessions[name]
+            # A date in the future is from before the clock was set back.
+            return not session.idle, session.modified <= now, session.modified
+
+        return {name: self._sessions[name].done for name in sorted(self._sessions, key=recency)}
 
     def stop(self, name: str) -> int:
         return self._sessions[name].stop
 
-    def is_abandoned(self, name: str) -> bool:
-        """Whether its files hold nothing unfinished, or its sender is not expected back."""
+    def is_idle(self, name: str) -> bool:
+        return self._sessions[name].idle
+
+    def is_finished(self, name: str) -> bool:
+        """Whether it has files left, and nothing unfinished is in them."""
         session = self._sessions[name]
-        stale = session.stop == session.done or time.time() - session.modified > _ABANDONED_S
-        return bool(session.segments) and stale
+        return bool(session.segments) and session.stop == session.done
+
+    def seems_abandoned(self, name: str) -> bool:
+        """This goes by the dates of its files, so a jump of the clock may mislead it."""
+        session = self._sessions[name]
+        return bool(session.segments) and time.time() - session.modified > _ABANDONED_S
+
+    def set_idle(self, name: str, idle: bool) -> None:
+        """The marker only helps the next start to share out memory, so it may fail."""
+        if (session := self._sessions.get(name)) and session.idle != idle:
+            session.idle, marker = idle, self._idle_marker(name)
+            with suppress(OSError):
+                marker.touch() if idle else marker.unlink()
 
     def read(self, name: str, limits: Limits) -> Iterator[Journaled]:
         """A session's unfinished messages, each once. Any fault is raised after the last."""
@@ -134,6 +156,7 @@ class Journal:
         session = self._unwritten[name] = self._sessions.setdefault(name, _Session())
         session.unwritten.append((sequence, frame, record))
         self.unwritten_bytes += len(record)
+        self.set_idle(name, False)
 
     def commit(self) -> tuple[dict[str, int], OSError | None]:
         """Write and flush. Return each session's first unsafe message, and any failure."""
@@ -177,6 +200,7 @@ class Journal:
         while session.segments and session.segments[0].stop <= stop:
             if len(session.segments) == 1:
                 self._close_segment(name)
+                self.set_idle(name, False)
             self._dispose(session.segments[0])
             del session.segments[0]
         return True
@@ -233,12 +257,15 @@ class Journal:
 
     def _make_folder(self) -> None:
         if not self._folder.is_dir():
-            self._folder.mkdir(parents=True, exist_ok=True)
+            make_folder(self._folder)
             self._lock.release()
             self._lock.acquire()
 
     def _marker(self, name: str, done: int) -> Path:
         return self._folder / f"{name}-{done}.done"
+
+    def _idle_marker(self, name: str) -> Path:
+        return self._folder / f"{name}.idle"
 
     def _mark_done(self, name: str, session: _Session, stop: int) -> None:
         try:
@@ -253,8 +280,9 @@ class Journal:
             segment.path.unlink(missing_ok=True)
             return
         wanted = self._folder.parent / _KEPT_FOLDER / f"{segment.path.stem}.pbm"
-        wanted.parent.mkdir(exist_ok=True)
+        make_folder(wanted.parent)
         kept = segment.path.rename(next(path for path in candidates(wanted) if not path.exists()))
+        sync_folder(kept.parent)
         log.error("rows that have no result are kept in the recording %s", kept)
         segment.keep_marker.unlink()
 
@@ -265,7 +293,7 @@ def _read_segment(session: _Session, segment: _Segment, limits: Limits) -> Itera
     """
     damage = None
     for item in read_parts(segment.path, limits, sync=True):
-        if damage or (isinstance(item, Damage) and "is over the limit" in item.reason):
+        if damage or isinstance(item, OverLimit):
             raise InputError(str(damage or item))
         if isinstance(item, Damage):
             damage = item

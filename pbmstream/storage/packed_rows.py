@@ -75,13 +75,13 @@ class _Digest:
 
 
 class PackedBlock(Block):
-    """It has no histograms, and can't be estimated from."""
+    """Rows whose counts stay packed in the file. They can be assembled, but not estimated."""
 
     __slots__ = ()
 
     @classmethod
     def of(cls, run: Sequence[Stored], path: Path, limits: Limits) -> "PackedBlock":
-        """From records of consecutive rows."""
+        """One block from records of consecutive rows."""
         digests: list[Any] = []
         for (offset, _, message), _, _, checksum in run:
             _, _, row, scan, counts = cast(Rows, message)

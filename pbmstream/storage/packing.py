@@ -33,7 +33,7 @@ class SparsePayload:
 
 
 class Packer:
-    """For one thread."""
+    """Compresses payloads. Each thread needs its own."""
 
     def __init__(self) -> None:
         self._compressor = zstandard.ZstdCompressor(level=1)

@@ -4,6 +4,7 @@ import filecmp
 import hashlib
 import itertools
 import os
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -11,11 +12,13 @@ from pathlib import Path
 
 from pbmstream.text import as_file_name
 
-ALARM_LOG, LOGBOOK = "alarms.jsonl", "logbook.sqlite"  # beside the streams' folders
+ALARM_LOG = "alarms.jsonl"  # beside the streams' folders, as is the logbook
+LOGBOOK = "logbook.sqlite"
 _WINDOWS_DEVICES = {"con", "prn", "aux", "nul", "conin$", "conout$"} | {
     f"{port}{digit}" for port in ("com", "lpt") for digit in "0123456789¹²³"
 }
 _LONGEST_NAME_BYTES = 100  # leaves room under Windows' 260-character paths
+LONGEST_INNER_PATH = _LONGEST_NAME_BYTES + 39  # a stream's folder, and a temporary file in it
 
 
 def stream_folder(out: Path, stream: str) -> Path:
@@ -75,12 +78,12 @@ def new_export(wanted: Path) -> AbstractContextManager[NewFile]:
 def _new_file(
     wanted: Path, names: Iterator[Path], claim: Callable[[Path, Path], bool]
 ) -> Iterator[NewFile]:
-    wanted.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(wanted.parent)
     file = NewFile(wanted)
     try:
         yield file
         with file.temporary.open("r+b") as written:
-            os.fsync(written.fileno())
+            sync_file(written.fileno())
         file.path = next(name for name in names if claim(file.temporary, name))
         sync_folder(wanted.parent)
     finally:
@@ -103,11 +106,30 @@ def _claim(source: Path, target: Path) -> bool:
     return True
 
 
+def sync_file(descriptor: int) -> None:
+    """Make what was written outlast a power cut. On macOS, fsync leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # some network shares have only fsync
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    """Each new folder's name is flushed, or a power cut could take it with all that is in it."""
+    new = list(itertools.takewhile(lambda each: not each.is_dir(), (folder, *folder.parents)))
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in new:
+        sync_folder(each.parent)
+
+
 def sync_folder(folder: Path) -> None:
     """Make a new name outlast a power cut, where the system allows (Windows does not)."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_file(descriptor)
         finally:
             os.close(descriptor)

@@ -6,13 +6,13 @@ from typing import Any
 
 from pbmstream.errors import InputError, about
 from pbmstream.estimators.counts.validation import as_number, as_positive
-from pbmstream.estimators.detector.calibration import Profile
+from pbmstream.estimators.detector.calibration import NoiseProfile, NoiseShape, Profile
 from pbmstream.estimators.laws.detector import PARAMETERS, Detector
 from pbmstream.frames.settings import DETECTOR_WORDS, DetectorChoice
 from pbmstream.storage.paths import new_file
 from pbmstream.text_files import read_toml
 
-FORMAT, FORMAT_VERSION = "pbmstream detector profile", 1
+FORMAT, FORMAT_VERSION = "pbmstream detector profile", 2
 _IN_SECONDS = {"dark_counts": "dark_counts_per_s", "tail": "tail_s"}
 
 
@@ -32,20 +32,24 @@ def resolve_detector(choice: object) -> DetectorChoice:
 
 def write_profile(profile: Profile, wanted: Path) -> Path:
     """Write at `wanted`, or under a suffix if that is taken. Return where it went."""
-    detector, dwell_s, names = (
-        profile.detector,
-        profile.dwell_s,
-        dict(zip(PARAMETERS, PARAMETERS, strict=True)),
-    )
+    detector = profile.detector
+    dwell_s = profile.dwell_s
+    names = dict(zip(PARAMETERS, PARAMETERS, strict=True))
     if dwell_s:
         names |= _IN_SECONDS
     units = _units(profile.subacquisitions, dwell_s)
-    values: dict[str, Any] = {"format": f'"{FORMAT}"', "format_version": FORMAT_VERSION}
+    values: dict[str, Any] = {"format": f'"{FORMAT}"', "format_version": 1}
     for name, key in names.items():
         for suffix in ("", "_std"):
             values[key + suffix] = getattr(detector, name + suffix) * units.get(name, 1)
     for name in ("dose_factor", "scale_std", "subacquisitions", "dwell_s", "volts_per_electron"):
         values[name] = getattr(profile, name)
+    if (
+        noise := profile.noise
+    ):  # release 0.2 would take it for a counted profile, so it is version 2
+        values = {"format": values["format"], "format_version": FORMAT_VERSION}
+        values |= {"readout": '"analogue"', **noise._asdict(), **noise.shape._asdict()}
+        values |= {"shape": None, "decay": list(noise.shape.decay)}
     with new_file(wanted) as target:
         lines = (f"{key} = {value}\n" for key, value in values.items() if value is not None)
         target.temporary.write_text("".join(lines), encoding="utf-8")
@@ -71,7 +75,26 @@ def read_profile(path: Path) -> Profile:
                 f"it has profile format {version}, and this pbmstream reads up to "
                 f"{FORMAT_VERSION}: upgrade it"
             )
-        return _profile(values)
+        return _analogue_profile(values) if "readout" in values else _profile(values)
+
+
+def _analogue_profile(values: dict[str, Any]) -> Profile:
+    if values.pop("readout") != "analogue":
+        raise InputError('readout must be "analogue", or be left out')
+    decay = values.pop("decay", None)
+    if not isinstance(decay, list) or len(decay) != 3:
+        raise InputError("decay must be a list of three numbers")
+    names = ("photon_noise", "tilt", "scale_std", "box_s", "electron_volt_seconds", "dose_factor")
+    photon_noise, tilt, scale_std = (as_number(k, values.pop(k, None)) for k in names[:3])
+    box_s, electron, factor = (as_positive(k, values.pop(k, None)) for k in names[3:])
+    if (blanked := values.pop("blanked_volts", None)) is not None:
+        blanked = as_number("blanked_volts", blanked)
+    if values:
+        raise InputError(f"unknown key {min(values)!r}")
+    shape = NoiseShape(tuple(as_number("decay", each) for each in decay), photon_noise, tilt)
+    if min(*shape.decay, photon_noise) < 0:
+        raise InputError("decay and photon_noise can't be negative")
+    return Profile.of_noise(NoiseProfile(box_s, shape, electron, factor, scale_std, blanked))
 
 
 def _profile(values: dict[str, Any]) -> Profile:

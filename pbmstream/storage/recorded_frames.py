@@ -11,16 +11,15 @@ from typing import cast
 
 import numpy as np
 
-from pbmstream.errors import ProtocolError, about
+from pbmstream.errors import about
 from pbmstream.frames.assembler import Assembler, Closed, Event, Started
-from pbmstream.frames.flagged import FLAGGED_RUNS
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.reduction import reduce_batches
-from pbmstream.protocol.limits import MIB, LimitError, Limits
+from pbmstream.protocol.limits import MIB, LimitError, Limits, MessageLimitError
 from pbmstream.protocol.messages import End, Rows
-from pbmstream.protocol.scan import Scan
+from pbmstream.protocol.scan import Scan, with_conversion
 from pbmstream.storage.packed_rows import PackedBlock, Place, read_counts
-from pbmstream.storage.recording import Damage, Record, Stored, read_headers
+from pbmstream.storage.recording import Damage, OverLimit, Record, Stored, read_headers
 
 _LONGEST_RUN_BYTES = MIB  # of records that go to the assembler together
 _BATCH_BYTES = MIB // 2  # unpacked counts are reduced while they are in the cache
@@ -41,6 +40,11 @@ class FrameEntry:
         for run in _runs(self.places):
             row, scan = run[0].rows.start, run[0].scan
             batches = _in_batches(read_counts(run, self.limits))
+            if scan.conversion.boxes:
+                for batch in batches:
+                    frame.add(block := Block.reduce(frame.stream, frame.number, row, scan, batch))
+                    row = block.rows.stop
+                continue
             reduced = reduce_batches(batches, run[-1].rows.stop - row, scan)
             frame.add(Block.of_reduced(frame.stream, frame.number, row, scan, reduced))
         return frame
@@ -57,6 +61,7 @@ class FrameEntry:
             min(ours, theirs, key=lambda frame: frame.lowest_row),
             digests=ours.digests | theirs.digests,
             scan_changed=ours.scan_changed or theirs.scan_changed,
+            scanned_rows=theirs.scanned_rows,
             conflicted=ours.conflicted or theirs.conflicted,
             arrivals=(min(times), max(times)) if times else None,
         )
@@ -84,16 +89,6 @@ def _in_batches(pieces: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
     yield from [batch] if batch else []
 
 
-def is_over_a_limit(stretch: Damage) -> bool:
-    """Such a stretch is sound, and is read once the limit is raised."""
-    return "over the limit" in stretch.reason
-
-
-def limit_error(stretch: Damage) -> LimitError:
-    advice = "" if "[limits]" in stretch.reason else ". Raise it under [limits] in a --config file"
-    return LimitError(f"rows at byte {stretch.offset} are not read: {stretch.reason}{advice}")
-
-
 class RecordingIndex:
     """Iterate once, for frames as they close and damage as it is met. No count is unpacked."""
 
@@ -101,10 +96,23 @@ class RecordingIndex:
         self._path, self._limits = path, limits
         self._assembler = Assembler(limits, idle_timeout)
         self._acquisitions: dict[str, int] = {}
-        self.tally = self._assembler.tally
+        self.statistics = self._assembler.statistics
         self.messages, self._latest = 0, -math.inf
         self.unended: set[str] = set()  # the streams whose last message is not `end`
         self.arrivals: tuple[float, float] | None = None  # the first and the last
+        self._refused: OverLimit | None = None
+
+    def within_limits(self) -> Iterator[FrameEntry | Damage]:
+        """Iterate, and pass over what a limit refuses. `check_limits` then tells of that."""
+        for item in self:
+            if isinstance(item, OverLimit):
+                self._refused = self._refused or item
+            else:
+                yield item
+
+    def check_limits(self) -> None:
+        if refused := self._refused:
+            raise LimitError(f"rows at byte {refused.offset} are not read: {refused.reason}")
 
     def __iter__(self) -> Iterator[FrameEntry | Damage]:
         run: list[Stored] = []
@@ -121,7 +129,7 @@ class RecordingIndex:
             self.unended.add(message.stream)
             if isinstance(message, End):
                 self.unended.remove(message.stream)
-                yield from self._entries(self._assembler.end(message.stream))
+                yield from self._entries(self._assembler.end(*message))
             else:
                 run.append(item)
         yield from self._add(run) if run else []
@@ -132,7 +140,6 @@ class RecordingIndex:
         return (
             isinstance(record.message, Rows)
             and isinstance(last, Rows)
-            and last.row > 0  # whether row 0 begins an acquisition goes by its own arrival
             and record.arrival >= arrival >= self._latest  # as a block keeps only its last arrival
             and record.offset - run[0].record.offset < _LONGEST_RUN_BYTES
             and self._assembler.joins(record.message, last, len(run))
@@ -142,9 +149,10 @@ class RecordingIndex:
         block = PackedBlock.of(run, self._path, self._limits)
         try:
             events = self._assembler.add(block, run[-1].record.arrival, len(run))
-        except ProtocolError as error:
+        except MessageLimitError as error:
+            reason = f"{error}. Raise it under [limits] in a --config file"
             for stored in run:
-                yield Damage(stored.record.offset, len(stored.parts[-1]), str(error))
+                yield OverLimit(stored.record.offset, len(stored.parts[-1]), reason)
         else:
             yield from self._entries(events)
 
@@ -185,12 +193,11 @@ def _with_counts(entry: FrameEntry) -> RecordedFrame:
     scan = entry.outline.scan
     counts = np.zeros((scan.rows, scan.cols, scan.subacquisitions), np.uint8)
     valid_rows = np.zeros(scan.rows, bool)
-    flagged: list[object] = []
+    flagged: list[tuple[int, int]] = []
     for place, block in zip(entry.places, read_counts(entry.places, entry.limits), strict=True):
-        row, runs = place.rows.start, place.scan.meta.get(FLAGGED_RUNS)
-        flagged += runs if isinstance(runs, list) else []
+        row = place.rows.start
+        flagged += place.scan.conversion.flagged_runs
         counts = counts.astype(np.promote_types(counts.dtype, block.dtype), copy=False)
         counts[row : row + len(block)], valid_rows[row : row + len(block)] = block, True
-    if flagged:  # each message lists only its own
-        scan = replace(scan, meta=scan.meta | {FLAGGED_RUNS: flagged})
+    scan = with_conversion(scan, flagged_runs=tuple(flagged))  # each message lists only its own
     return RecordedFrame(entry.outline.stream, entry.outline.number, scan, counts, valid_rows)

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from pbmstream.errors import InputError
-from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.limits import LimitError, Limits
 from pbmstream.protocol.messages import Bytes, Message, decode
 from pbmstream.storage.packing import Packer, check_packed, largest_packed, unpack
-from pbmstream.storage.paths import sync_folder
+from pbmstream.storage.paths import sync_file, sync_folder
 
 FORMAT_VERSION = 1
 MAGIC = b"\x89PBM\r\n\x1a\n"
@@ -41,6 +41,10 @@ class Damage(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.length} bytes from byte {self.offset} can't be read: {self.reason}"
+
+
+class OverLimit(Damage):
+    """A stretch that is sound, and is read once the limit is raised."""
 
 
 class Stored(NamedTuple):
@@ -119,7 +123,7 @@ class RecordingFile:
             raise FileNotFoundError(f"{self.path} has gone, with what was recorded in it")
 
     def sync(self) -> None:
-        os.fsync(self._file.fileno())
+        sync_file(self._file.fileno())
 
     def close(self) -> None:
         with self._file:
@@ -147,7 +151,7 @@ def _read_all(
             )
     else:
         cut = size < _PREAMBLE_BYTES
-        damage = (0, _CUT_SHORT if cut else "the file's first bytes are damaged")
+        damage = Damage(0, 0, _CUT_SHORT if cut else "the file's first bytes are damaged")
         offset = _find_mark(file, 0, size)
     recognised = MAGIC.startswith(preamble[: len(MAGIC)])
     if start:
@@ -156,17 +160,18 @@ def _read_all(
         try:
             stored = _read_afresh_if_bad(file, offset, limits, size, restore)
         except InputError as error:
-            damage = damage or (offset, str(error))
+            kind = OverLimit if isinstance(error, LimitError) else Damage
+            damage = damage or kind(offset, 0, str(error))
             offset = _find_mark(file, offset + 1, size)
             continue
         if damage:
-            yield Damage(damage[0], offset - damage[0], damage[1])
+            yield damage._replace(length=offset - damage.offset)
         yield stored
         offset, damage, recognised = stored.end, None, True
     if not recognised:
         raise InputError("it is not a pbmstream recording")
     if damage:
-        yield Damage(damage[0], size - damage[0], damage[1])
+        yield damage._replace(length=size - damage.offset)
 
 
 def reread_payload(file: BinaryIO, offset: int, checksum: int, limits: Limits, size: int) -> Bytes:
@@ -195,7 +200,7 @@ def _read_one(
         parts: list[Bytes] = [header, restore(packed, payload_bytes)] if payload_bytes else [header]
         return Stored(Record(offset, arrival, decode(parts, limits)), parts, end, checksum)
     except InputError as error:
-        raise InputError(f"a record is refused: {error}") from None
+        raise type(error)(f"a record is refused: {error}") from None
 
 
 def _read_body(file: BinaryIO, offset: int, limits: Limits, size: int) -> _Body:
@@ -306,7 +311,7 @@ def read_parts(
     try:
         with path.open("r+b" if sync else "rb", BUFFER_BYTES) as file:
             if sync:
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             yield from _read_all(file, limits, restore=restore)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None

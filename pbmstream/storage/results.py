@@ -9,22 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import msgspec
 import numpy as np
 
 from pbmstream._version import __version__
 from pbmstream.errors import InputError
 from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
-from pbmstream.frames.dose_totals.tally import Tally
-from pbmstream.frames.result import LAYERS, OPTIONAL_ARRAYS, Result
-from pbmstream.frames.summary import Summary, detector_in_words, summarise
-from pbmstream.protocol.limits import LimitError, Limits
+from pbmstream.findings import Finding
+from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.scan import Scan
+from pbmstream.results.result import LAYERS, OPTIONAL_ARRAYS, FrameResult
+from pbmstream.results.summary import Summary, detector_in_words, summarise
+from pbmstream.results.tally import Tally
 from pbmstream.storage.attributes import add_attributes
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.text import as_unicode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def result_path(out: Path, stream: str, frame: int, integrated: bool = False) -> Path:
@@ -32,7 +34,7 @@ def result_path(out: Path, stream: str, frame: int, integrated: bool = False) ->
 
 
 def write_result(
-    result: Result,
+    result: FrameResult,
     wanted: Path,
     fingerprint: str = "",
     first_suffix: int = 0,
@@ -79,7 +81,7 @@ class _DeferredErrorFile(io.FileIO):
             return 0
 
 
-def _fill(file: h5py.File, result: Result, fingerprint: str, summary: Summary) -> None:
+def _fill(file: h5py.File, result: FrameResult, fingerprint: str, summary: Summary) -> None:
     for name in (*LAYERS, "valid", *OPTIONAL_ARRAYS):
         if (array := getattr(result, name)) is not None:
             file[name] = array
@@ -92,15 +94,21 @@ def _fill(file: h5py.File, result: Result, fingerprint: str, summary: Summary) -
         "frames": result.frames,
         "measured": result.measured,
         "method": result.method,
+        "readout": result.readout,
+        "yield_unit": result.yield_unit,
         "scan": json.dumps(result.scan.to_dict(), ensure_ascii=False),
         "started": result.started,
         "ended": result.ended,
         "source": as_unicode(result.source).replace("\0", "\\x00"),
         "scale_std": result.scale_std,
+        "unsure_share": result.unsure_share,
         "detector": detector_in_words(result),
         "warnings": np.array(result.warnings, dtype=h5py.string_dtype()),
+        "findings": json.dumps([each.to_dict() for each in result.findings], ensure_ascii=False),
         "fingerprint": fingerprint,
     }
+    if result.scanned_rows is not None:
+        attributes["scanned_rows"] = result.scanned_rows
     if result.frames_tally is not None:
         attributes["frames_tally"] = np.array(result.frames_tally, float)
     for prefix, record in (("beam", result.beam), ("detector", result.detector)):
@@ -126,7 +134,7 @@ def _add_nexus_view(file: h5py.File, scan: Scan) -> None:
         add_attributes(places, {"units": "m" if scan.pixel_size_m else "pixel"})
 
 
-def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> Result:
+def load_result(path: str | os.PathLike[str], limits: Limits | None = None) -> FrameResult:
     """Read a result file. One that declares a frame over the `limits` is refused unread."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: {'it is a folder' if os.path.isdir(path) else 'no such file'}")
@@ -144,16 +152,19 @@ def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> R
             arrays = _arrays(file, scan, limits or Limits())
             tally = attrs.get("frames_tally")
             detector = _stored_fields(attrs, "detector", Detector)
-            return Result(
+            return FrameResult(
                 **arrays,
                 beam=BeamModel(**_stored_fields(attrs, "beam", BeamModel)),
                 detector=Detector(**detector) if detector else ASSUMED_IDEAL,
                 scale_std=float(attrs.get("scale_std", 0.0)),
+                unsure_share=float(attrs.get("unsure_share", 0.0)),
+                scanned_rows=int(attrs["scanned_rows"]) if "scanned_rows" in attrs else None,
                 frames_tally=None if tally is None else Tally(*map(float, tally)),
                 started=str(attrs.get("started", "")),
                 ended=str(attrs.get("ended", "")),
                 source=str(attrs.get("source", "")),
-                warnings=[str(warning) for warning in attrs["warnings"]],
+                warnings=[str(text) for text in attrs["warnings"]],
+                findings=msgspec.json.decode(attrs.get("findings", "[]"), type=tuple[Finding, ...]),
                 scan=scan,
                 method=attrs["method"],
                 stream=json.loads(attrs["stream"]),
@@ -161,10 +172,8 @@ def read_result(path: str | os.PathLike[str], limits: Limits | None = None) -> R
                 frames=int(attrs["frames"]),
                 measured=bool(attrs["measured"]),
             )
-    except LimitError as error:
-        raise LimitError(f"{path}: {error}") from None
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None
 

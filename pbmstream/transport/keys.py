@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import warnings
 from pathlib import Path
 
 import zmq
@@ -75,6 +76,8 @@ class Authenticator:
             "pbmstream.authenticator"
         )  # refusals are counted and logged at the sockets
         quiet.setLevel(logging.ERROR)
+        # On Windows pyzmq falls back on tornado to watch its sockets, which works, and says so.
+        warnings.filterwarnings("ignore", "Proactor event loop does not implement", RuntimeWarning)
         self._authenticator = ThreadAuthenticator(context, log=quiet)
         self._authenticator.configure_curve_callback(_DOMAIN.decode(), self)
         self._authenticator.start()

@@ -41,9 +41,9 @@ class Acquisition:
         frames = [message.counts for message in self.messages(self.microscope.scan.rows)]
         return frames[0] if len(frames) == 1 else np.stack(frames)
 
-    def waveform(self, seed: int) -> np.ndarray:
+    def waveform(self, digitiser: Digitiser, seed: int) -> np.ndarray:
         """(2, samples): the detector's voltage and the scan ramp."""
-        lines, doses = zip(*Digitiser().lines(self.microscope, self._frames, seed), strict=True)
+        lines, doses = zip(*digitiser.lines(self.microscope, self._frames, seed), strict=True)
         self._doses = list(doses)
         return np.concatenate(lines, axis=1)
 

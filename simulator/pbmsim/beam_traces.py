@@ -13,6 +13,8 @@ from pbmstream.errors import InputError, about
 from pbmstream.text_files import read_text
 
 _CURRENT_HEADING = re.compile(r"current(?!_std)|^i\b|\b[munpµ]?a\b|amp", re.IGNORECASE)
+_UNIT = r"[(\[-]|[munpµ]?A$"
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|```")  # but not a spreadsheet's error, as #DIV/0!
 _DEEPEST_UNDERSHOOT = 0.1  # of the mean: a meter's noise about zero while the beam is off
 _LONGEST_PREAMBLE = 100  # lines of titles and headings
 
@@ -53,7 +55,7 @@ def _from_table(text: str) -> tuple[np.ndarray, np.ndarray]:
     lines = {
         number: line
         for number, line in enumerate(text.replace("−", "-").split("\n"), 1)
-        if line.strip(" \t,;\xa0") and not line.startswith("#")
+        if line.strip(" \t,;\xa0") and not _COMMENT.match(line)
     }
     last = next(reversed(lines.values()), "")
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
@@ -69,7 +71,12 @@ def _from_table(text: str) -> tuple[np.ndarray, np.ndarray]:
     )
     if first is None:
         raise InputError("it holds no numbers")
-    headings, width = rows[first - 1][1] if first else [], len(rows[first][1])
+    while first and _is_bad_sample(rows[:first]):
+        first -= 1
+    headings = rows[first - 1][1] if first else []
+    width = max(len(cells) for _, cells in rows[first : first + _LONGEST_PREAMBLE])
+    if width == 1 and (len(headings) > 1 or "time" in "".join(headings).lower()):
+        raise InputError("its column of currents is empty")
     column = _current_column(headings, width)
     timed = [i for i, name in enumerate(headings) if name.lower().startswith("time")]
     time_column = timed[0] if timed else 1 - column if width == 2 else None
@@ -90,10 +97,21 @@ def _from_table(text: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
+    cells = [cell.strip() for cell in cells] or [""]
+    while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_bad_sample(rows: list[tuple[int, list[str]]]) -> bool:
+    """Whether the last of the rows that precede the first sound one is a sample, and no heading."""
+    *earlier, last = (cells for _, cells in rows)
+    if len(last) > 1 and any(_time(cell) is not None for cell in last):
+        return bool(earlier) or not any(map(_CURRENT_HEADING.search, last))
+    under_heading = (
+        bool(earlier) and len(last) == 1 and any(map(_CURRENT_HEADING.search, earlier[-1]))
+    )
+    return _time(last[0]) is not None or (under_heading and not re.match(_UNIT, last[0]))
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
@@ -108,6 +126,8 @@ def _current_column(headings: list[str], width: int) -> int:
         for i, name in enumerate(headings[:width])
         if _CURRENT_HEADING.search(name) and "time" not in name.lower()
     ]
+    if any(_CURRENT_HEADING.search(name) for name in headings[width:]):
+        raise InputError("its column of currents is empty")
     if len(named) == 1:
         return named[0]
     if width > 2:

@@ -13,8 +13,9 @@ from pbmstream.estimators.detector.sample import conditions_of
 from pbmstream.estimators.image.trml import solve_trml
 from pbmstream.estimators.laws.interface import law_for
 from pbmstream.formats.exporters.figures import save, show_image
-from pbmstream.frames.result import Result
-from pbmstream.frames.thinning import contrast
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import pixel_times
+from pbmstream.results.thinning import contrast
 
 _TRACE_PIXELS = 6000
 
@@ -23,12 +24,18 @@ def mse(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.mean((estimate - truth) ** 2))
 
 
+def fitted_rmse(image: np.ndarray, truth: np.ndarray) -> float:
+    """At the brightness that suits the truth best, for an image whose unit is not the truth's."""
+    image = image.astype(float)
+    return mse(image * np.vdot(image, truth) / np.vdot(image, image), truth) ** 0.5
+
+
 def coverage(estimate: np.ndarray, std: np.ndarray, truth: np.ndarray) -> float:
     """The percentage of 95% intervals that hold the truth."""
     return 100 * float(np.mean(np.abs(estimate - truth) <= 1.96 * std))
 
 
-def _trml_under(result: Result, frame: SimulatedFrame) -> np.ndarray:
+def _trml_under(result: FrameResult, frame: SimulatedFrame) -> np.ndarray:
     """At the true dose, under the law that the result learned."""
     histograms = reduce_counts(frame.counts)
     law = None
@@ -40,7 +47,7 @@ def _trml_under(result: Result, frame: SimulatedFrame) -> np.ndarray:
 
 
 class Comparison:
-    def __init__(self, frame: SimulatedFrame, result: Result, nominal: float) -> None:
+    def __init__(self, frame: SimulatedFrame, result: FrameResult, nominal: float) -> None:
         self._frame = frame
         as_ideal = reconstruct(frame.counts, detector="ideal")
         self.images = {
@@ -96,3 +103,20 @@ class Comparison:
             shown, ax=bottom, location="left", label="particles per pixel", pad=0.01, shrink=0.9
         )
         save(figure, path)
+
+
+def draw_analogue(result: FrameResult, eta: np.ndarray, dose: np.ndarray, path: Path) -> None:
+    """`eta` and `dose` are the truth."""
+    figure = Figure(figsize=(11, 6.6), layout="constrained")
+    axes = figure.subplot_mosaic("abc;ddd", height_ratios=(3, 2))
+    images = {"true yield": eta, "conventional": result.total, "corrected": result.eta}
+    for key, (name, image) in zip("abc", images.items(), strict=True):
+        title = name if image is eta else f"{name}: RMS error {fitted_rmse(image, eta):.2f}"
+        show_image(axes[key], image * eta.mean() / image.mean(), title, contrast(eta))
+    times = pixel_times(result.scan).ravel()[-_TRACE_PIXELS:] * (result.scan.dwell_s or 1) * 1e3
+    for label, values, colour in (("true", dose, "k"), ("from the noise", result.dose, "C1")):
+        current = values.ravel()[-_TRACE_PIXELS:] * (result.scan.picoamps_per_dose or 1)
+        axes["d"].plot(times, current, colour, lw=0.9, label=label)
+    axes["d"].set(xlabel="time (ms)", ylabel="beam current (pA)")
+    axes["d"].legend(ncols=2)
+    save(figure, path)

@@ -41,7 +41,7 @@ class Microscope:
             raise InputError(f"seed can't be negative, and it is {seed}")
         if eta.ndim != 2 or not np.isfinite(eta).all() or eta.min() < 0:
             raise InputError("yields must be a (rows, cols) map of finite values, none negative")
-        self.eta = eta
+        self.eta, self.beam = eta, beam
         self.scan = scan = Scan(len(eta), eta.shape[1], subacquisitions, **scan_fields)
         beam_rng, self._rng = np.random.default_rng(seed).spawn(2)
         self._row_dwells = scan.cols + scan.flyback_pixels

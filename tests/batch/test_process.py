@@ -1,6 +1,5 @@
 import json
 import shutil
-import signal
 import sys
 from contextlib import suppress
 
@@ -9,7 +8,7 @@ import psutil
 import pytest
 
 from pbmstream import read_result
-from pbmstream.frames.result import LAYERS
+from pbmstream.results.result import LAYERS
 from rigs import running
 from support import PATIENCE_S, run_cli, wait_until
 
@@ -135,13 +134,13 @@ def test_a_cluster_with_no_worker_left_says_what_it_waits_for(tmp_path, stack):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("stop", ["kill", "terminate"])
 def test_a_lost_scheduler_is_one_error_after_the_summary(tmp_path, stack, stop):
     run_cli("simulate", "--out", tmp_path / "a.pbm", "--size", 16, "--frames", 300)
     address, scheduler, _ = start_cluster(tmp_path, stack, 1)
     run = stack.enter_context(running("process", "a.pbm", "--scheduler", address, cwd=tmp_path))
     assert run.stdout.readline().startswith("wrote")
-    scheduler.send_signal(stop)
+    getattr(scheduler, stop)()
     assert run.stdout.read().endswith("0 skipped, 0 failed\n")
     assert run.wait(PATIENCE_S) == 1
     (error,) = (line for line in run.log().splitlines() if line.startswith("pbmstream:"))

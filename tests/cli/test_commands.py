@@ -11,15 +11,16 @@ import pbmstream
 from pbmsim.comparison import mse
 from pbmstream import estimators, instruments, read_result
 from pbmstream.cli import COMMANDS
-from rigs import running
+from rigs import ask_to_stop, running
 from support import assert_one_line_error, fetch, outside_data, run_cli, run_process, wait_until
 
 
 def test_the_public_names_are_these():
     """A name may be added here, and never taken away."""
     public = {
-        pbmstream: "BeamModel Detector InputError PbmstreamError Result Scan SendTimeout Sender "
-        "Subscriber __version__ estimators read_frames read_result reconstruct",
+        pbmstream: "BeamModel Detector InputError LostSamples PbmstreamError Result Scan "
+        "SendTimeout Sender Subscriber __version__ attach estimators "
+        "read_frames read_result reconstruct",
         estimators: "conventional dft_nulling lqm neyman_pmf qm reference_dose "
         "sequential_dose trml",
         instruments: "RowBlock TimeTagConverter WaveformConverter survey_waveform",
@@ -89,7 +90,8 @@ def test_the_demo_ends_with_a_table_and_a_picture(tmp_path):
     done = run_process("demo", "--size", "200x256", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     errors = {
-        name: float(value) for name, value in re.findall(r"│ (\w[\w ]*?) +│ ([\d.]+)", done.stdout)
+        name: float(value)
+        for name, value in re.findall(r"[│|] (\w[\w ]*?) +[│|] ([\d.]+)", done.stdout)
     }
     assert errors["refined"] < errors["TRML"] < errors["conventional"]
     with Image.open(next(tmp_path.glob("pbmstream-demo/*/comparison.png"))) as picture:
@@ -101,7 +103,7 @@ def test_the_live_demo_serves_the_page_until_stopped(tmp_path):
     with running("demo", "--live", "--size", 64, cwd=tmp_path) as demo:
         url = wait_until(lambda: re.search(r"http://\S+", demo.stdout.readline()), "the address")[0]
         wait_until(lambda: json.loads(fetch(url + "api/state")[1])["state"] == "live", "rows")
-        demo.terminate()
+        ask_to_stop(demo)
         demo.communicate()
         assert demo.returncode == 0, demo.log()
 

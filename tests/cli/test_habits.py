@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import signal
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ import tifffile
 from pbmstream import read_result
 from pbmstream.batch.local import pool_size
 from pbmstream.storage.results import write_result
-from rigs import running
-from support import PATIENCE_S, assert_one_line_error, run_cli, run_process, simulate
+from rigs import press_ctrl_c, running
+from support import PATIENCE_S, WINDOWS, assert_one_line_error, run_cli, run_process, simulate
 
 
 @pytest.fixture
@@ -125,7 +124,7 @@ def test_ctrl_c_prints_the_summary_so_far(tmp_path, jobs):
     (tmp_path / "0.npy").write_text("")
     with running("process", ".", "--axes", "fyxn", "--jobs", jobs, cwd=tmp_path) as process:
         assert process.stdout.readline().startswith("wrote")
-        process.send_signal(signal.SIGINT)
+        press_ctrl_c(process)
         said = process.stdout.read()
         assert process.wait(PATIENCE_S) == 130
         assert "0.npy: it is cut short" in process.log()
@@ -141,7 +140,9 @@ def test_any_text_works_in_an_ascii_locale(tmp_path, counts):
     locale = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     flags = ("--config", "a.toml", "--variable", "Zähler", "--format", "tiff")
     done = run_process("process", ".", *flags, cwd=tmp_path, env=locale)
-    assert "wrote Größe/顕微鏡/frame-000000.h5" in done.stdout, done.stderr
+    # A pipe on Windows has a code page, in which the rest of the name is escaped.
+    shown = "wrote Größe" if WINDOWS else "wrote Größe/顕微鏡/frame-000000.h5"
+    assert shown in done.stdout, done.stderr
     result = read_result(tmp_path / "Größe/顕微鏡/frame-000000.h5")
     assert (result.stream, result.source) == ("顕微鏡", "顕微鏡.npz")
 

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +11,9 @@ import zmq
 
 from pbmstream import InputError, PbmstreamError, Scan, Sender, Subscriber, reconstruct
 from rigs import Forwarder, free_address
-from support import ANY_PORT, PATIENCE_S, assert_same_final, wait_until
-
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and fork")
+from support import ANY_PORT, PATIENCE_S, WINDOWS, assert_same_final, wait_until
 
 
-@posix_only
 @pytest.mark.parametrize("acknowledged", [False, True])
 def test_ctrl_c_between_a_header_and_its_payload_spoils_no_message(
     serve, counts, monkeypatch, acknowledged
@@ -27,7 +23,10 @@ def test_ctrl_c_between_a_header_and_its_payload_spoils_no_message(
     def send_then_interrupt(socket, data, flags=0, *rest, **options):
         send(socket, data, flags, *rest, **options)
         if socket.type in (zmq.PUSH, zmq.DEALER) and flags & zmq.SNDMORE and armed and armed.pop():
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            if WINDOWS:
+                signal.raise_signal(signal.SIGINT)
+            else:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     address = rig.acknowledged if acknowledged else rig.listen
     with Sender(address, Scan(*counts.shape), acknowledged=acknowledged) as sender:
@@ -43,7 +42,7 @@ def test_ctrl_c_between_a_header_and_its_payload_spoils_no_message(
     assert rig.expect("status", streams=[], frames_closed=1)["refused"] == 0
 
 
-@posix_only
+@pytest.mark.skipif(WINDOWS, reason="Windows has no fork")
 @pytest.mark.parametrize("acknowledged", [False, True])
 def test_a_client_used_after_a_fork_says_so_at_once(serve, counts, acknowledged):
     rig = serve(acknowledged=ANY_PORT)

@@ -1,19 +1,18 @@
 """`replay --follow`, on files that grow in pieces which end anywhere."""
 
 import io
-import signal
-import sys
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from instruments.time_tags import tagger
 from pbmstream import InputError, Scan, read_frames
 from pbmstream.client.follow import Growth, followed_messages
 from pbmstream.client.replay import FramePicks, file_messages
 from pbmstream.formats.importers import ImportOptions
-from pbmstream.formats.importers.waveforms.growing import GrowingWaveform
+from pbmstream.formats.importers.waveforms.live import LiveWaveform
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows, encode
 from pbmstream.storage.packing import Packer
@@ -24,7 +23,7 @@ from pbmstream.storage.recording import (
     follow_records,
     read_records,
 )
-from rigs import running
+from rigs import press_ctrl_c, running
 from support import ANY_PORT, PATIENCE_S, assert_one_line_error, outside_data, run_cli
 from waveform_rig import OPTIONS, lines, record
 
@@ -69,6 +68,28 @@ def test_a_growing_recording_gives_its_rows_as_they_come(recording, tmp_path, ca
     assert "can't be read" not in caplog.text
 
 
+@pytest.mark.parametrize("suffix", [".pbm", ".ptu"])
+def test_the_writer_may_rename_its_finished_file_and_every_row_is_still_sent(
+    recording, tmp_path, caplog, suffix
+):
+    class RenamedAtTheEnd(SlowCopy):
+        def wait(self):
+            growing = super().wait()
+            if growing and not self.cuts:
+                self.path.rename(tmp_path / "finished")
+            return growing
+
+    source = recording
+    if suffix == ".ptu":
+        counts = tagger.draw(tagger.specimen(24, 48), frames=4)
+        source = tagger.scan(counts).write(tmp_path / "whole.ptu")
+    growth = RenamedAtTheEnd(source, tmp_path / f"growing{suffix}", 5)
+    whole = file_messages([source], ImportOptions(), Limits(), FramePicks(), False)
+    assert rows_of(followed_messages(growth, ImportOptions())) == rows_of(whole)
+    assert not growth.path.exists()
+    assert "can't be read" not in caplog.text
+
+
 def test_a_real_ptu_file_copied_in_slowly_gives_the_counts_of_the_whole(tmp_path):
     source = outside_data("ptu/ptu_stack_FLIM_z1.ptu")
     assert_follows(source, tmp_path, ImportOptions(subacquisitions=4), pieces=20)
@@ -78,8 +99,7 @@ def test_growing_raw_samples_give_their_rows(tmp_path):
     (source := tmp_path / "trace.bin").write_bytes(record(lines(72))[0].T.tobytes())
     options = replace(OPTIONS, raw_type="float32", raw_channels=2)
     followed = followed_messages(SlowCopy(source, tmp_path / "growing.bin", 60), options)
-    at_once = GrowingWaveform(options)
-    blocks = at_once.feed(source.read_bytes()) + at_once.finish()
+    blocks = LiveWaveform([np.fromfile(source, "f4").reshape(-1, 2).T], options).blocks()
     rows = np.concatenate([message.counts for _, message in followed])
     np.testing.assert_array_equal(rows, np.concatenate([block.counts for block in blocks]))
     assert len(rows) == 72
@@ -131,13 +151,12 @@ def test_following_ends_after_the_quiet_time(serve, recording):
         np.testing.assert_array_equal(rig.result().total, frame.counts.sum(-1))
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_sends_what_is_there_and_ends_the_stream(serve, recording, tmp_path):
     rig, path, data = serve(idle_timeout=1000.0), tmp_path / "late.pbm", recording.read_bytes()
     with running("replay", path, "--follow", "--to", rig.listen) as process:
         path.write_bytes(data[: len(data) * 3 // 8])
         rig.expect("frame", frame=0, missing_rows=0)
-        process.send_signal(signal.SIGINT)
+        press_ctrl_c(process)
         assert process.wait(PATIENCE_S) == 0
     assert 0 < rig.expect("frame", frame=1)["missing_rows"] < 16
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pbmstream.client import pacing
-from pbmstream.client.push_socket import PushSocket
+from pbmstream.client.links import open_link
 from pbmstream.client.replay import FramePicks, file_messages, replay
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.protocol.limits import Limits
@@ -16,7 +16,7 @@ from support import assert_one_line_error, run_cli
 def test_replay_keeps_the_recorded_pace(serve, recording, monkeypatch, speed, picks, seconds):
     waits = []
     monkeypatch.setattr(pacing.Pacer, "wait", lambda _, delay: waits.append(delay))
-    with PushSocket(serve().listen) as link:
+    with open_link(serve().listen) as link:
         replay(
             [file_messages([recording], ImportOptions(), Limits(), FramePicks(picks), True)],
             link,

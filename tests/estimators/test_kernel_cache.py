@@ -33,7 +33,7 @@ def package(tmp_path, monkeypatch):
     sources = {"__init__": "", "kernels": KERNEL, "helpers": HELPER, "constants": "FACTOR = 2"}
     for name, source in sources.items():
         (folder / f"{name}.py").write_text(source)
-    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
     return folder

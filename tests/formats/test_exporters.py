@@ -90,3 +90,10 @@ def test_a_denoised_panel_says_where_to_measure(result):
         each for each in result.plot("denoised").axes if "Denoised" in each.get_title("left")
     ]
     assert axes.get_xlabel().endswith("belong to the undenoised yield")
+
+
+def test_an_export_that_is_there_already_is_not_said_to_be_written(counts, tmp_path):
+    path = reconstruct(counts).save(tmp_path / "frame.h5")
+    first, second = (run_cli("export", path).stdout for _ in range(2))
+    assert first == f"wrote {tmp_path / 'frame.tif'}\n"
+    assert second == f"already done: {tmp_path / 'frame.tif'}\n"

@@ -12,14 +12,8 @@ from pbmstream import InputError, read_result, reconstruct
 from pbmstream.batch.jobs import BatchOptions
 from pbmstream.batch.local import run_locally
 from pbmstream.batch.reading import file_frames
-from pbmstream.formats.importers import (
-    ImportOptions,
-    containers,
-    open_source,
-    row_reader,
-    sampling,
-    unpacking,
-)
+from pbmstream.formats.importers import ImportOptions, containers, open_source, unpacking
+from pbmstream.formats.importers.arrays import row_reader, sampling
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
@@ -76,9 +70,9 @@ WRITERS = {
 def read(path, **options):
     with closing(open_source(path, ImportOptions(**options))) as source:
         scan, blocks = source.scan, [block.counts for block in source.blocks()]
-        return np.concatenate(blocks).reshape(
-            -1, scan.rows, scan.cols, scan.subacquisitions
-        ), source.notes
+        return np.concatenate(blocks).reshape(-1, scan.rows, scan.cols, scan.subacquisitions), [
+            each.text for each in source.notes
+        ]
 
 
 @pytest.mark.parametrize("axes", ["yxn", "nyx", "ynx"])

@@ -14,7 +14,7 @@ from h5py import h5p, h5s
 from imported import assert_holds, imported
 from pbmsim.beams import Beam
 from pbmstream import InputError, read_frames, read_result, reconstruct
-from pbmstream.formats.importers import row_reader
+from pbmstream.formats.importers.arrays import row_reader
 from pbmstream.formats.importers.containers import open_arrays
 from support import assert_same_final, kinds, run_cli, simulate, wait_until
 

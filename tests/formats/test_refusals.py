@@ -20,6 +20,7 @@ from pbmsim.specimens import procedural
 from pbmstream import InputError
 from pbmstream.formats.importers.containers import open_arrays
 from pbmstream.storage.results import write_result
+from rigs import free_address
 from support import assert_one_line_error, run_cli, simulate
 
 
@@ -100,7 +101,7 @@ def test_the_configured_limits_apply_to_every_kind_of_file(
     np.save(tmp_path / "a.npy", counts)
     write_result(result, tmp_path / "a.h5")
     files = {"inspect": (recording, "a.h5"), "export": ("a.h5",), "replay": ("a.npy",)}
-    flags = ("--to", f"ipc://{tmp_path}/s", "--timeout", 1) if command == "replay" else ()
+    flags = ("--to", free_address(), "--timeout", 1) if command == "replay" else ()
     for file in files.get(command, (recording, "a.npy")):
         done = run_cli(command, file, "--config", "small.toml", *flags, cwd=tmp_path)
         assert_one_line_error(done, "frame_pixels = 50", "[limits]")
@@ -176,7 +177,7 @@ def test_a_sound_file_is_not_called_damaged(tmp_path, counts, name, write, cause
     assert "damaged" not in str(refusal.value)
 
 
-def test_a_file_is_read_by_its_contents_when_its_suffix_is_anothers(tmp_path, counts):
+def test_a_file_is_read_by_its_contents_when_its_suffix_has_other_sender(tmp_path, counts):
     np.savez(tmp_path / "a.npz", counts)
     assert_holds(imported((tmp_path / "a.npz").rename(tmp_path / "a.mat")), counts)
 

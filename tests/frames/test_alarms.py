@@ -13,7 +13,7 @@ from pbmstream.frames.alarms.beam import BeamAlarms
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
-from pbmstream.frames.summary import summarise
+from pbmstream.results.summary import summarise
 from support import ROOT, simulate
 
 SIDE = 256

@@ -42,14 +42,14 @@ def test_every_row_is_used_or_accounted_for(pieces):
         if piece == "idle":
             events += assembler.close_idle(1.0)
             continue
-        new, before = block(*piece), assembler.tally.stale
+        new, before = block(*piece), assembler.statistics.stale
         events += assembler.add(new, 0.0)
         rows = {(new.frame, row) for row in new.rows}
         sent |= rows
-        ignored |= rows if assembler.tally.stale > before else set()
+        ignored |= rows if assembler.statistics.stale > before else set()
     events += assembler.end_all()
 
-    tally, acquisition, final = assembler.tally, 0, {}
+    tally, acquisition, final = assembler.statistics, 0, {}
     for event in events:
         acquisition += isinstance(event, Started)
         if isinstance(event, Closed):
@@ -97,7 +97,7 @@ def test_a_restart_over_vacuum_loses_none_of_its_first_rows():
         assembler, [block(0, row, 1, counts) for counts in (first, second) for row in range(ROWS)]
     )
     assert closed(events) == [(0, [*range(ROWS)])] * 2
-    assert assembler.tally.recovered_rows == 3
+    assert assembler.statistics.recovered_rows == 3
 
 
 def test_a_restart_whose_first_row_was_lost_is_still_a_new_acquisition():
@@ -122,7 +122,7 @@ def test_a_row_that_comes_again_with_other_counts_is_flagged():
 def test_whole_frames_that_never_came_are_counted():
     assembler = Assembler(Limits())
     feed(assembler, [block(0, 0, ROWS), block(3, 0, ROWS)])
-    assert (assembler.tally.missing_frames, assembler.tally.missing_rows) == (2, 0)
+    assert (assembler.statistics.missing_frames, assembler.statistics.missing_rows) == (2, 0)
 
 
 def test_the_stream_limit_refuses_a_newcomer_only_while_all_are_busy():
@@ -198,7 +198,7 @@ def test_late_rows_of_a_skipped_frame_leave_the_current_one_alone():
     assembler = Assembler(Limits())
     events = feed(assembler, [block(*piece) for piece in pieces])
     assert closed(events) == [(0, [*range(ROWS)]), (2, [*range(ROWS)])]
-    assert assembler.tally.stale == 2
+    assert assembler.statistics.stale == 2
 
 
 @settings(max_examples=400)
@@ -211,7 +211,7 @@ def test_two_scans_under_one_name_leave_every_frame_sound(pieces):
             continue
         (frame, row, size), scan = piece
         events += assembler.add(block(frame, row, size, FRAMES[frame + scan]), 0.0)
-    tally = assembler.tally
+    tally = assembler.statistics
     assert tally.accepted + tally.repeated + tally.stale == sum(piece != "idle" for piece in pieces)
     assert tally.recovered_rows >= 0
     for event in events + assembler.end_all():

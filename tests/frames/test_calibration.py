@@ -47,7 +47,7 @@ def lab(tmp_path_factory):
 
 
 def test_a_profile_is_in_physical_units(lab):
-    profile = tomllib.loads((lab / "timed.toml").read_text())
+    profile = tomllib.loads((lab / "timed.toml").read_text(encoding="utf-8"))
     assert profile["tail_s"] == pytest.approx(1e-9, rel=0.1)
     assert profile["dark_counts_per_s"] == pytest.approx(3e5, rel=0.04)
     assert profile["excess_variance"] == pytest.approx(0.2, abs=0.02)
@@ -126,7 +126,7 @@ def test_a_calibration_that_would_mislead_is_refused(lab, flags, cause):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("format_version = 1", "format_version = 2", "upgrade"),
+        ("format_version = 1", "format_version = 3", "upgrade"),
         ("tail_s =", "tial_s =", "tial_s"),
         ("tail_s = ", "tail_s = -", "tail must be"),
         ("dwell_s =", "# dwell_s =", "in seconds exactly when"),
@@ -135,7 +135,7 @@ def test_a_calibration_that_would_mislead_is_refused(lab, flags, cause):
 )
 def test_a_spoilt_profile_is_named(lab, tmp_path, old, new, cause):
     (path := tmp_path / "spoilt.toml").write_text(
-        (lab / "timed.toml").read_text().replace(old, new)
+        (lab / "timed.toml").read_text(encoding="utf-8").replace(old, new)
     )
     assert_one_line_error(
         run_cli("process", lab / "cup.pbm", "--detector", path), "spoilt.toml", cause
@@ -152,7 +152,7 @@ def test_a_known_current_gives_the_height_of_an_electron(tmp_path):
         "calibrate", "cup.npy", "--current-pa", 0.105, "--out", "p.toml", *reading, cwd=tmp_path
     )
     assert done.returncode == 0, done.stderr
-    volts = tomllib.loads((tmp_path / "p.toml").read_text())["volts_per_electron"]
+    volts = tomllib.loads((tmp_path / "p.toml").read_text(encoding="utf-8"))["volts_per_electron"]
     assert volts == pytest.approx(0.163, rel=0.08)
     run_cli("process", "next.npy", "--detector", "p.toml", "--integrate", 8, *reading, cwd=tmp_path)
     result = read_result(tmp_path / "results/next/integrated-000000.h5")

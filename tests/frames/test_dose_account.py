@@ -5,8 +5,6 @@ from pbmsim.beams import Beam
 from pbmsim.detectors import DetectorFaults
 from pbmstream import InputError, Scan
 from pbmstream.frames.dose_totals.account import DoseAccount
-from pbmstream.frames.dose_totals.delivery import silent_pixels
-from pbmstream.frames.dose_totals.tally import StreamDose
 from pbmstream.frames.dose_totals.target import Target
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
@@ -42,8 +40,8 @@ def live_dose(frames, rows_at_once=1):
     for number, counts in enumerate(frames):
         for row in range(0, scan.rows, rows_at_once):
             block = Block.reduce("run", number, row, scan, counts[row : row + rows_at_once])
-            account.add_rows(block, track.step(block)[0])
-    return account.dose(StreamDose())
+            account.add_rows(block, track.step(block)[0], track.resolved)
+    return account.dose()
 
 
 @pytest.mark.parametrize("rows_at_once", [1, 16])
@@ -71,16 +69,3 @@ def test_vacuum_beside_the_specimen_does_not_thin_out_its_dose_per_area():
     value, low, high = live_dose([counts.astype(np.uint8) for counts in frames]).per_cm2()
     assert value == pytest.approx(3 * 20 * 1e14, rel=0.03)
     assert low < 3 * 20 * 1e14 < high
-
-
-@pytest.mark.parametrize("dark_counts", [0.0, 0.05, 0.5])
-@pytest.mark.parametrize("length", [1, 16, 100, 5000])
-def test_silent_pixels_are_those_in_any_window_that_holds_only_dark_counts(length, dark_counts):
-    rng = np.random.default_rng(1)
-    totals = rng.poisson(np.repeat(rng.choice([0, 3], 60), 50) + dark_counts)
-    expected, dark = np.zeros(len(totals), bool), dark_counts * length
-    for start in range(len(totals) - length + 1):
-        expected[start : start + length] |= (
-            totals[start : start + length].sum() <= dark + 4 * dark**0.5
-        )
-    np.testing.assert_array_equal(silent_pixels(totals, length, dark_counts), expected)

@@ -139,7 +139,9 @@ def test_a_calibrations_factor_scales_the_dose_and_the_yield():
     plain = integrate(group, 2)
     for index, each in enumerate(group):
         doses = {name: 1.25 * getattr(each.result, name) for name in ("dose", "dose_std")}
-        group[index] = each._replace(result=replace(each.result, **doses), dose_factor=1.25)
+        group[index] = each._replace(
+            result=replace(each.result, **doses), of_counts=each.counted._replace(dose_factor=1.25)
+        )
     result = integrate(group, 2)
     for name, factor in (("dose", 1.25), ("dose_std", 1.25), ("eta", 0.8), ("eta_std", 0.8)):
         np.testing.assert_allclose(getattr(result, name), factor * getattr(plain, name), 1e-4)

@@ -8,15 +8,15 @@ from prometheus_client.parser import text_string_to_metric_families
 from folders import START_S, store
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
-from pbmstream.frames.reports import preview_reports
-from pbmstream.frames.summary import dose_trace
 from pbmstream.monitor.history import History
 from pbmstream.monitor.model import Model
 from pbmstream.monitor.picture import Picture
 from pbmstream.monitor.snapshot import snapshot
 from pbmstream.monitor.spectrum import Spectrum
-from rigs import ready_line, running
-from support import assert_one_line_error, fetch, run_process, simulate, wait_until
+from pbmstream.results.summary import dose_trace
+from pbmstream.server.reports import preview_reports
+from rigs import free_address, ready_line, running
+from support import WINDOWS, assert_one_line_error, fetch, run_process, simulate, wait_until
 
 HOSTILE = '=cmd|"x"}\\\n\x1b[31m[bold]'
 
@@ -164,6 +164,7 @@ def test_the_conventional_image_is_as_bright_as_the_corrected_whatever_dose_is_s
         assert (result.total / dose).mean() == pytest.approx(result.eta.mean(), rel=1e-3)
 
 
+@pytest.mark.skipif(WINDOWS, reason="Wine makes no symbolic links, and Windows wants a privilege")
 def test_a_folder_is_browsed_with_no_processor_and_nothing_outside_it_is_served(
     tmp_path, stack, result
 ):
@@ -171,7 +172,7 @@ def test_a_folder_is_browsed_with_no_processor_and_nothing_outside_it_is_served(
     for frame in range(30):
         store(out, result, "run", frame)
     (out / "run" / "frame-000030.h5").symlink_to(store(tmp_path / "private", result, "run", 30))
-    flags = ("--from", f"ipc://{tmp_path}/nobody", "--http", "127.0.0.1:0", "--out", out)
+    flags = ("--from", free_address(), "--http", "127.0.0.1:0", "--out", out)
     url = ready_line(stack.enter_context(running("monitor", *flags)))[0] + "api/"
 
     def ask(query):

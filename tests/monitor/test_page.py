@@ -1,16 +1,16 @@
-import os
 import re
-import signal
 
 import numpy as np
 import psutil
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
 from pbmsim.beams import Beam
 from pbmstream import read_result, reconstruct
-from rigs import ready_line, running
+from rigs import ask_to_stop, ready_line, running
 from support import PATIENCE_S, assert_same_final, simulate, tool, wait_until
+
+sync_api = pytest.importorskip("playwright.sync_api")
+expect = sync_api.expect
 
 HOSTILE = "<img src=x onerror=document.title='owned'>"
 SCAN = {"dose": 20, "dwell_s": 2e-6, "pixel_size_m": 2e-9}
@@ -31,7 +31,7 @@ expect.set_options(timeout=1000 * PATIENCE_S)
 @pytest.fixture
 def page():
     chromium = tool("chromium")
-    with sync_playwright() as playwright:
+    with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
         page = browser.new_page(viewport={"width": 1366, "height": 768})
         page.errors, page.urls = [], []
@@ -108,18 +108,17 @@ def test_the_page_says_when_the_processor_is_gone_and_recovers(serve, page, stac
     expect(page.locator("#reading")).to_have_text("–")
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs SIGSTOP")
 @pytest.mark.slow
 def test_a_frozen_monitor_changes_no_result_and_leaves_with_the_processor(serve_process, counts):
     rig = serve_process("--monitor", "--http", "127.0.0.1:0")
     (monitor,) = psutil.Process(rig.process.pid).children()
-    monitor.send_signal(signal.SIGSTOP)
+    psutil.Process(monitor.pid).suspend()
     try:
         for number in range(40):
             rig.send(counts, frame=number)
         assert_same_final(rig.result(frame=39), reconstruct(counts))
     finally:
-        monitor.send_signal(signal.SIGCONT)
+        psutil.Process(monitor.pid).resume()
     rig.process.kill()
     wait_until(
         lambda: not monitor.is_running() or monitor.status() == psutil.STATUS_ZOMBIE, "its exit"
@@ -160,7 +159,7 @@ def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, 
         rig.end(name)
     rig.expect("status", streams=[], accepted=2 * 4 * 64 + 2)
     page.goto("about:blank")
-    rig.process.terminate()
+    ask_to_stop(rig.process)
     assert rig.exit_status() == 0
 
     page.errors.clear()

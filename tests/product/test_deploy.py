@@ -26,14 +26,17 @@ def check(*command, given=None):
 
 def test_systemd_accepts_the_units(tmp_path):
     for unit in DEPLOY.glob("systemd/*.service"):
-        text = unit.read_text().replace("/opt/pbmstream/bin", str(Path(sys.executable).parent))
+        text = unit.read_text(encoding="utf-8").replace(
+            "/opt/pbmstream/bin", str(Path(sys.executable).parent)
+        )
         (tmp_path / unit.name).write_text(text)
     assert "pbmstream" not in check(tool("systemd-analyze"), "verify", *tmp_path.glob("*.service"))
 
 
 def test_the_units_command_line_and_configuration_record(serve_process, counts):
     line = re.search(
-        r"ExecStart=\S+ serve (.*)", (DEPLOY / "systemd/pbmstream.service").read_text()
+        r"ExecStart=\S+ serve (.*)",
+        (DEPLOY / "systemd/pbmstream.service").read_text(encoding="utf-8"),
     )[1]
     rig = serve_process(
         *(word.replace("/etc/pbmstream", str(DEPLOY)) for word in shlex.split(line)), "--once"
@@ -46,7 +49,10 @@ def test_the_units_command_line_and_configuration_record(serve_process, counts):
 
 def test_the_configurations_commented_values_are_the_defaults(tmp_path):
     text = re.sub(
-        r"^# (?!key|allow)(\w+ = )", r"\1", (DEPLOY / "pbmstream.toml").read_text(), flags=re.M
+        r"^# (?!key|allow)(\w+ = )",
+        r"\1",
+        (DEPLOY / "pbmstream.toml").read_text(encoding="utf-8"),
+        flags=re.M,
     )
     (tmp_path / "all.toml").write_text(text)
     assert load_config(tmp_path / "all.toml", {"out": "results"}) == Config(record=True)
@@ -64,9 +70,11 @@ def test_a_real_prometheus_scrapes_every_metric_that_the_rules_use(serve, stack,
         stack.enter_context(running("monitor", "--from", rig.publish, "--http", "127.0.0.1:0"))
     )[0]
     rig.send(counts, range(9), scan={"dose": 40})
-    rules = (DEPLOY / "prometheus/alerts.yml").read_text()
+    rules = (DEPLOY / "prometheus/alerts.yml").read_text(encoding="utf-8")
     (tmp_path / "alerts.yml").write_text(rules)
-    settings = (DEPLOY / "prometheus/prometheus.yml").read_text().replace("5s", "1s")
+    settings = (
+        (DEPLOY / "prometheus/prometheus.yml").read_text(encoding="utf-8").replace("5s", "1s")
+    )
     (tmp_path / "prometheus.yml").write_text(settings.replace("127.0.0.1:8050", url.split("/")[2]))
     with socket.create_server(("127.0.0.1", 0)) as spare:
         address = f"127.0.0.1:{spare.getsockname()[1]}"

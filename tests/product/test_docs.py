@@ -16,13 +16,13 @@ import pytest
 import typer
 from PIL import Image
 
+from pbmstream import findings
 from pbmstream.cli import build_app
 from pbmstream.config import Config, load_config
-from pbmstream.estimators.diagnostics import misfits
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.status import Status
 from rigs import running
-from support import ANY_PORT, PATIENCE_S, ROOT, run_cli, tool
+from support import ANY_PORT, PATIENCE_S, ROOT, WINDOWS, run_cli, tool
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -46,6 +46,26 @@ def with_cost(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
 
 
+def assert_succeeds(process):
+    process.communicate(timeout=PATIENCE_S)
+    assert process.returncode == 0, process.log()
+
+
+def run_without_a_shell(code):
+    """As a Windows user would, with a second terminal for a command that ends in &."""
+    with ExitStack() as stack:
+        background = []
+        for program, *words in map(shlex.split, code.replace("\\\n", " ").splitlines()):
+            if program not in ("pbmstream", "wait"):
+                pytest.skip(f"it uses a POSIX shell's {program}")
+            if words[-1:] == ["&"]:
+                background.append(stack.enter_context(running(*words[:-1])))
+            elif words:
+                assert_succeeds(stack.enter_context(running(*words)))
+        for process in background:
+            assert_succeeds(process)
+
+
 @pytest.mark.parametrize("page", [with_cost(page) for page in PAGES if blocks(page)])
 def test_the_examples_run(page, serve, tmp_path, monkeypatch):
     examples = blocks(page)
@@ -62,12 +82,12 @@ def test_the_examples_run(page, serve, tmp_path, monkeypatch):
         code = re.sub(r"tcp://127\.0\.0\.1:555([567])", lambda m: addresses[int(m[1]) - 5], text)
         if language == "python":
             exec(compile(code, page, "exec"), names)
-            continue
-        with running(
-            "-ec", code.replace("\nwait\n", "\nwait $!\n"), command=[tool("bash")]
-        ) as shell:
-            shell.communicate(timeout=PATIENCE_S)
-            assert shell.returncode == 0, shell.log()
+        elif WINDOWS:
+            run_without_a_shell(code)
+        else:
+            script = code.replace("\nwait\n", "\nwait $!\n")
+            with running("-ec", script, command=[tool("bash")]) as shell:
+                assert_succeeds(shell)
     if rig:
         rig.stop()
         assert rig.server.status().refused == 0
@@ -104,7 +124,7 @@ def test_the_status_table_lists_exactly_the_records_fields(serve):
 def test_what_is_only_shown_would_be_understood(page, tmp_path):
     """Commands that need an instrument, an installation or a cluster are parsed, not run."""
     commands = typer.main.get_command(build_app()).commands
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"][
         "optional-dependencies"
     ]
     text = page.read_text(encoding="utf-8")
@@ -114,7 +134,7 @@ def test_what_is_only_shown_would_be_understood(page, tmp_path):
             if program == "pbmstream":
                 commands[words[0]].make_context(words[0], [w for w in words[1:] if w != "&"])
             elif program == "make":
-                assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+                assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
     for _, code in blocks(page, "toml"):
         (tmp_path / "shown.toml").write_text(code, encoding="utf-8")
         load_config(tmp_path / "shown.toml", {})
@@ -138,17 +158,16 @@ def test_the_references_are_what_the_code_gives():
 
 
 def warning_kinds():
-    """Each kind that a text in the estimators or in the frames' code starts with."""
+    """Each kind of warning that the estimators or the frames' code can give."""
     kinds, package = set(), ROOT / "pbmstream"
     sources = [*package.glob("estimators/diagnostics/*.py"), *package.glob("frames/*.py")]
+    sources.append(package / "estimators/analogue/diagnostics.py")
     for source in sources:
-        if source.stem == "summary":  # its texts are no warnings
-            continue
         for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                kinds.update(re.findall(r"^([a-z]+ [a-z]+): ", node.value))
-    named = (value for name, value in vars(misfits).items() if name.isupper())
-    return kinds | {value for value in named if isinstance(value, str)}
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warning":
+                kinds.update(each.value for each in node.args[:1] if isinstance(each, ast.Constant))
+    named = (value for name, value in vars(findings).items() if name.isupper())
+    return kinds | findings.MISFITS | {value for value in named if isinstance(value, str)}
 
 
 def test_every_warning_has_an_entry():

@@ -2,8 +2,6 @@
 
 import errno
 import random
-import signal
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -27,10 +25,17 @@ from pbmstream.frames import refinement
 from pbmstream.protocol.limits import Limits
 from pbmstream.storage import journal
 from pbmstream.storage.recording import RecordingFile
-from rigs import Forwarder, ProcessRig, Rig, free_address
-from support import ANY_PORT, PATIENCE_S, assert_same_final, run_cli, simulate, wait_until
+from rigs import KILLED, Forwarder, ProcessRig, Rig, ask_to_stop, free_address
+from support import (
+    ANY_PORT,
+    PATIENCE_S,
+    assert_same_final,
+    needs_prlimit,
+    run_cli,
+    simulate,
+    wait_until,
+)
 
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals or prlimit")
 SCAN = Scan(32, 64, 200)
 
 
@@ -77,7 +82,6 @@ def wait_until_safe(rig, received):
     rig.expect("status", received=received, unsafe_messages=0)
 
 
-@linux_only
 @pytest.mark.parametrize(
     "signals", [["SIGKILL"], pytest.param(["SIGKILL", "SIGTERM"] * 3, marks=pytest.mark.slow)]
 )
@@ -98,8 +102,8 @@ def test_thirty_frames_outlive_kills_and_restarts(tmp_path, frames, address, sig
                 allowed.release(share)
                 least = run * share + rng.randrange(share // 2, share)
                 rig.expect("beam", lambda at, least=least: 32 * at["frame"] + at["row"] >= least)
-                rig.process.send_signal(getattr(signal, name))
-                assert rig.exit_status() == (0 if name == "SIGTERM" else -signal.SIGKILL)
+                ask_to_stop(rig.process) if name == "SIGTERM" else rig.process.kill()
+                assert rig.exit_status() == (0 if name == "SIGTERM" else KILLED)
         with ProcessRig(out, *flags, "--once") as rig:
             allowed.release(960)
             scanning.result()
@@ -108,7 +112,6 @@ def test_thirty_frames_outlive_kills_and_restarts(tmp_path, frames, address, sig
     assert_recorded_once(out, frames)
 
 
-@linux_only
 def test_a_clean_exit_means_that_a_kill_costs_nothing(serve_process, serve, frames):
     rig = serve_process("--acknowledged", ANY_PORT)
     with sender_to(rig.acknowledged, sparse=True) as sender:
@@ -135,7 +138,7 @@ def test_thirty_frames_outlive_a_link_that_is_cut_at_random(serve, frames):
     assert_recorded_once(rig.out, frames)
 
 
-@linux_only
+@needs_prlimit
 @pytest.mark.slow
 def test_a_full_disk_holds_the_sender_back_and_costs_nothing(serve_process, frames, monkeypatch):
     monkeypatch.setattr(acknowledged_link, "WINDOW_BYTES", 1 << 20)

@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from pbmsim.beams import Beam
 from pbmstream import Subscriber
-from support import PATIENCE_S, simulate
+from support import PATIENCE_S, run_cli, simulate
 
 SCAN = {"dwell_s": 2e-6, "pixel_size_m": 2e-9}
 FRAME_PARTICLES = 20 * 32 * 64
@@ -39,14 +41,16 @@ def test_the_target_alarm_comes_with_the_row_in_which_the_estimate_crosses(serve
     assert dose["total_particles"] == pytest.approx(running[crossing], rel=1e-4)
 
 
-def test_the_total_outlasts_a_restart_and_a_scan_may_set_its_own_target(serve, stack):
+@pytest.mark.parametrize("in_meta", [False, True])
+def test_the_total_outlasts_a_restart_and_a_scan_may_set_its_own_target(serve, stack, in_meta):
     microscope, first = simulate(beam=Beam("steady")), serve()
     for frame in range(2):
         first.send(microscope.frame().counts, frame=frame, scan=SCAN)
     first.expect("frame", frame=1)
     first.stop()
     rig = serve(target_dose="1 nC")
-    scan = SCAN | {"meta": {"target_dose": f"{2.5 * FRAME_PARTICLES} particles"}}
+    target = {"target_dose": f"{2.5 * FRAME_PARTICLES} particles"}
+    scan = SCAN | ({"meta": target} if in_meta else target)
     send_in_step(rig, microscope.frame().counts, 2, scan=scan)
     row = rig.expect("alarm", kind="target_dose")["message"].rpartition(" ")[2]
     assert 14 <= int(row) <= 17
@@ -80,3 +84,35 @@ def test_a_frame_that_timed_out_and_resumed_counts_once(serve, stack):
         while True:
             totals.append(doses.receive(0.2).data["total_particles"])
     assert totals[-1] == pytest.approx(whole)
+
+
+@pytest.mark.parametrize("reported", [False, True])
+def test_the_total_follows_a_repair_made_while_the_processor_runs(serve, stack, tmp_path, reported):
+    microscope, first, out = simulate(beam=Beam("steady")), serve(record=True), tmp_path / "out"
+    for frame in range(3):
+        first.send(microscope.frame().counts, frame=frame)
+    lost = first.expect("frame", frame=2)["path"]
+    first.stop()
+    Path(lost).unlink()  # as if it had been killed before that result
+    rig = serve()
+    doses = listen_for_dose(rig, stack)
+    rig.send(microscope.frame().counts, frame=3)
+    rig.expect("frame", frame=3)
+    assert run_cli("process", out / "run", "--out", out).returncode == 0
+    if reported:
+        run_cli("report", out)
+    while (total := doses.receive(PATIENCE_S).data["total_particles"]) < 3.9 * FRAME_PARTICLES:
+        pass
+    assert f"{total:.4g} particles" in run_cli("report", out).stdout
+
+
+@pytest.mark.parametrize("logbook", [False, True])
+def test_a_stated_area_gives_a_dose_per_area_with_no_pixel_size(serve, stack, counts, logbook):
+    rig = serve(area=2e-12, target_dose="1 nC/um2", logbook=logbook)
+    doses = listen_for_dose(rig, stack)
+    rig.send(counts)
+    total = rig.expect("frame")["beam"]["total_particles"]
+    while (dose := doses.receive(PATIENCE_S).data)["total_particles"] != pytest.approx(total):
+        pass
+    assert dose["ions_per_cm2"] == pytest.approx(total / 2e-8)
+    assert dose["progress"] == pytest.approx(dose["charge_pc"] / 2000)

@@ -3,9 +3,7 @@
 import asyncio
 import os
 import shutil
-import signal
 import socket
-import sys
 import threading
 from pathlib import Path
 
@@ -23,20 +21,20 @@ from pbmstream.frames import refinement
 from pbmstream.protocol.limits import Limits
 from pbmstream.server import processor
 from pbmstream.server.server import Server
-from rigs import Rig
+from rigs import KILLED, Rig, ask_to_stop, press_ctrl_c
 from support import (
     ANY_PORT,
+    WINDOWS,
     assert_one_line_error,
     assert_same_final,
     header,
     kinds,
+    needs_prlimit,
     run_cli,
     run_process,
     simulate,
     wait_until,
 )
-
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals or prlimit")
 
 
 @pytest.fixture(
@@ -157,7 +155,7 @@ def test_stray_bytes_on_the_port_are_counted_and_do_no_harm(serve, counts):
     assert_same_final(rig.result(), reconstruct(counts))
 
 
-@linux_only
+@needs_prlimit
 def test_an_enormous_frame_is_refused_under_a_memory_cap(serve_process, counts):
     rig = serve_process()
     server = psutil.Process(rig.process.pid)
@@ -224,6 +222,7 @@ def test_slow_refinement_holds_the_sender_back_and_loses_nothing(serve, monkeypa
         finally:
             gate.set()
         rig.expect("frame", frame=sender.frame - 1)
+        sender.send(counts)  # the block that timed out, which would otherwise count as lost
     status = rig.expect("status", results_written=sender.frame)
     assert (status["missing_rows"], status["missing_frames"]) == (0, 0)
     rig.expect("alarm", kind="backlog", state="cleared")
@@ -251,7 +250,7 @@ def reconstruct_unpatched(monkeypatch, counts):
     return reconstruct(counts)
 
 
-@linux_only
+@needs_prlimit
 def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
     rig = serve_process("--record")
     server = psutil.Process(rig.process.pid)
@@ -283,7 +282,6 @@ def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
     assert [(frame.frame, frame.valid_rows.all()) for frame in recorded] == [(0, True), (1, True)]
 
 
-@linux_only
 def test_results_that_never_find_a_folder_are_in_the_exit_status(serve_process, counts):
     rig = serve_process("--record", "--once")
     shutil.rmtree(rig.out)
@@ -294,7 +292,7 @@ def test_results_that_never_find_a_folder_are_in_the_exit_status(serve_process, 
     assert "1 result(s) were not saved, 33 message(s) were not recorded" in rig.process.log()
 
 
-@linux_only
+@pytest.mark.skipif(WINDOWS, reason="Windows can't move a folder in which a file is open")
 def test_a_deleted_output_folder_raises_an_alarm_and_is_made_again(serve, counts):
     rig = serve(record=True)
     rig.send(counts)
@@ -308,27 +306,24 @@ def test_a_deleted_output_folder_raises_an_alarm_and_is_made_again(serve, counts
     assert list(read_frames(rig.out / "run/recording-000000.pbm"))[-1].valid_rows.all()
 
 
-@linux_only
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_a_stop_signal_writes_the_open_frame_and_the_recording(serve_process, counts, name):
+@pytest.mark.parametrize("stop", [press_ctrl_c, ask_to_stop])
+def test_a_stop_signal_writes_the_open_frame_and_the_recording(serve_process, counts, stop):
     rig = serve_process("--record")
     rig.send(counts, range(20))
     rig.expect("beam", row=19)
-    rig.process.send_signal(getattr(signal, name))
+    stop(rig.process)
     assert rig.exit_status() == 0
     assert valid_rows(read_result(rig.out / "run/frame-000000.h5")) == [*range(20)]
     (frame,) = read_frames(rig.out / "run/recording-000000.pbm")
     np.testing.assert_array_equal(frame.counts[:20], counts[:20])
 
 
-@linux_only
 def test_a_stop_signal_works_with_no_peer(serve_process):
     rig = serve_process(attach=False)
-    rig.process.terminate()
+    ask_to_stop(rig.process)
     assert rig.exit_status() == 0
 
 
-@linux_only
 @pytest.mark.filterwarnings("ignore:.*cut short")
 def test_kill_9_leaves_whole_results_and_a_readable_recording(serve_process):
     rig, counts = serve_process("--record"), simulate((128, 256), Beam(dose=4), n=40).frame().counts
@@ -340,7 +335,7 @@ def test_kill_9_leaves_whole_results_and_a_readable_recording(serve_process):
         lambda: recording.exists() and len(list(read_frames(recording))) > 3, "four frames on disk"
     )
     rig.process.kill()
-    assert rig.exit_status() == -signal.SIGKILL
+    assert rig.exit_status() == KILLED
     expected = reconstruct(counts)
     for path in rig.out.glob("run/*.h5"):
         assert_same_final(read_result(path), expected)

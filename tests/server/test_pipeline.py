@@ -24,6 +24,7 @@ BEAM = {"dose": 20, "correlation": 0.999, "variation": 0.2}
 
 
 @pytest.mark.parametrize("method", ["adaptive", "sequential"])
+@pytest.mark.filterwarnings("ignore:Proactor event loop")  # zmq.asyncio on Windows
 async def test_a_bare_client_sees_the_beam_while_the_frame_is_half_sent(serve_process, method):
     counts, _, dose = simulate((96, 256)).frame()
     rig = serve_process("--method", method, "--once", attach=False)

@@ -8,7 +8,7 @@ import zmq
 from pbmstream import Scan, Sender, read_frames, read_result
 from pbmstream.cli.serve import check_all_saved
 from pbmstream.client import pacing
-from pbmstream.client.push_socket import PushSocket
+from pbmstream.client.links import open_link
 from pbmstream.client.replay import replay
 from pbmstream.errors import PbmstreamError
 from pbmstream.frames import refinement
@@ -84,7 +84,7 @@ def test_a_replay_ends_each_stream_where_it_ended(serve, counts):
     rig, scan, messages = serve(limits=Limits(streams=2)), Scan(*counts.shape), []
     for name in "abcd":
         messages += [(0.0, Rows(name, 0, 0, scan, counts[:5])), (0.0, End(name))]
-    with PushSocket(rig.listen) as link:
+    with open_link(rig.listen) as link:
         replay([messages], link, 1, None)
     assert [rig.expect("frame")["stream"] for _ in range(4)] == [*"abcd"]
 
@@ -96,7 +96,7 @@ def test_an_interrupted_replay_ends_its_stream(serve, counts, monkeypatch):
 
     monkeypatch.setattr(pacing.Pacer, "wait", wait)
     rig, rows = serve(idle_timeout=1000), Rows("a", 0, 0, Scan(*counts.shape), counts[:5])
-    with PushSocket(rig.listen) as link, pytest.raises(KeyboardInterrupt):
+    with open_link(rig.listen) as link, pytest.raises(KeyboardInterrupt):
         replay([[(0.0, rows), (1.0, rows)]], link, 1, None)
     assert rig.expect("frame")["missing_rows"] == len(counts) - 5
 

@@ -35,6 +35,11 @@ def test_tables_as_meters_and_spreadsheets_write_them(tmp_path, text, encoding):
         ("1\n-1\n2\n", "sign"),
         ("1,2,3\n2,2,3\n", "3 columns"),
         ("current\n1,5\n2,5\n", "with a point"),
+        ("time,current\n1,\n2,\n3,\n", "currents is empty"),
+        ("t,kV,current\n1,30,\n2,30,\n", "currents is empty"),
+        ("time,current\n1,\n2,5\n3,6\n", "line 2 has no current"),
+        ("time,current\n1,overload\n2,5\n3,6\n", "line 2 has no current"),
+        ("current\noverload\n5\n6\n", "line 2 has no current"),
         ("2,1\n1,1\n3,1\n", "must rise"),
     ],
 )

@@ -2,7 +2,6 @@ import json
 import math
 import os
 import shutil
-import signal
 import sqlite3
 import sys
 from contextlib import closing
@@ -14,7 +13,7 @@ import pytest
 from folders import SCAN, START_S, report, store
 from pbmsim.beams import Beam
 from pbmstream import reconstruct
-from pbmstream.frames.result import LAYERS
+from pbmstream.results.result import LAYERS
 from pbmstream.storage.logbook import reading, writing
 from pbmstream.storage.logbook.database import open_logbook
 from pbmstream.storage.logbook.episodes import episodes
@@ -31,7 +30,7 @@ database = sqlite3.connect(sys.argv[1])
 database.execute("PRAGMA cache_size = 1")
 database.execute("DELETE FROM frames")
 database.execute("INSERT INTO notes VALUES ('large', zeroblob(1000000))")
-os.kill(os.getpid(), 9)
+os._exit(9)
 """
 
 
@@ -186,10 +185,11 @@ def test_a_folder_of_the_first_release_is_taken_in(out):
     assert extents == ["for 4 s, cleared", "still raised when the processor stopped"]
 
 
-def test_a_logbook_of_version_1_still_opens(out):
+@pytest.mark.parametrize("sample", ["logbook1", "logbook2"])
+def test_a_stored_logbook_still_opens(out, sample):
     out.mkdir()
-    shutil.copy(KEPT / "logbook1" / "logbook.sqlite", out)
-    expected = json.loads((KEPT / "logbook1" / "expected.json").read_text(encoding="utf-8"))
+    shutil.copy(KEPT / sample / "logbook.sqlite", out)
+    expected = json.loads((KEPT / sample / "expected.json").read_text(encoding="utf-8"))
     with open_logbook(out) as database:
         (stream,) = reading.streams(database)
         name = stream["name"]
@@ -210,7 +210,7 @@ def test_report_is_right_whatever_is_wrong_with_the_logbook(out, steady, fault):
     rows, path = report(out)[1], out / "logbook.sqlite"
     if fault == "later version":
         with closing(sqlite3.connect(path)) as database:
-            database.execute("PRAGMA user_version = 2")
+            database.execute("PRAGMA user_version = 3")
     elif fault == "a folder":
         path.unlink()
         path.mkdir()
@@ -223,14 +223,13 @@ def test_report_is_right_whatever_is_wrong_with_the_logbook(out, steady, fault):
     assert (before == (path.is_file() and path.read_bytes())) == (fault not in ("garbage", "cut"))
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
 def test_a_writer_killed_in_a_commit_leaves_the_logbook_as_it_was(out, steady):
     store(out, steady)
     report(out)
     with running(
         "-c", KILLED_IN_A_COMMIT, out / "logbook.sqlite", command=[sys.executable]
     ) as killed:
-        assert killed.wait() == -signal.SIGKILL
+        assert killed.wait() == 9
     assert (out / "logbook.sqlite-journal").exists()
     with open_logbook(out) as database:
         assert reading.frame_list(database, "run", 0, 9)[1] == 1

@@ -61,7 +61,7 @@ def test_the_frames_are_those_of_an_assembler_that_sees_each_message_whole(
 
     index = RecordingIndex(write(tmp_path_factory.mktemp("a") / "a.pbm", stretches), Limits())
     assert [outline(entry.load()) for entry in index] == [outline(frame) for frame in expected]
-    assert asdict(index.tally) == asdict(assembler.tally)
+    assert asdict(index.statistics) == asdict(assembler.statistics)
 
 
 def test_a_recording_that_is_replaced_after_its_frames_were_found_is_not_mixed_in(tmp_path):

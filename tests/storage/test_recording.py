@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbmstream import InputError, read_frames
-from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.limits import LimitError, Limits
+from pbmstream.storage.inspection import recording_facts
 from pbmstream.storage.packing import Packer, unpack
 from pbmstream.storage.recording import MAGIC, Damage, Record, encode_record, read_records
 from support import end_message, header, rows_message, simulate
@@ -184,3 +185,19 @@ def test_reading_takes_no_more_memory_for_a_longer_file(tmp_path, counts):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    "limits", [Limits(payload_bytes=10), Limits(frame_pixels=10), Limits(memory_bytes=10)]
+)
+def test_rows_over_a_limit_are_not_taken_for_damage(tmp_path, limits):
+    (path := tmp_path / "run.pbm").write_bytes(small()[0])
+    with pytest.raises(LimitError, match=r"over the limit .* under \[limits\]"):
+        next(recording_facts(path, limits, 10))
+
+
+def test_a_message_that_only_speaks_of_a_limit_is_damage(tmp_path):
+    odd = [header(COUNTS, dtype="is over the limit"), COUNTS[0].tobytes()]
+    (path := tmp_path / "run.pbm").write_bytes(recording([odd, rows_message(COUNTS, 0)])[0])
+    kinds = [kind for kind, _ in recording_facts(path, Limits(), 10)]
+    assert kinds == ["damage", "frame", "summary"]

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 
 from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.estimators.laws.detector import Detector
-from pbmstream.frames.dose_totals.tally import Tally
-from pbmstream.frames.result import LAYERS
 from pbmstream.protocol.limits import Limits
+from pbmstream.results.result import LAYERS
+from pbmstream.results.summary import summarise
+from pbmstream.results.tally import Tally
 from pbmstream.storage.paths import new_file, stream_folder
 from pbmstream.storage.results import write_result
 from support import ROOT, assert_same_final, run_cli
@@ -59,7 +60,7 @@ def test_the_file_has_the_documented_layout(tmp_path, result):
 
 
 def test_version_1_files_still_open():
-    expected = json.loads((KEPT / "expected.json").read_text())
+    expected = json.loads((KEPT / "expected.json").read_text(encoding="utf-8"))
     frames = list(read_frames(KEPT / "recording.pbm"))
     assert [hashlib.sha256(frame.counts.tobytes()).hexdigest() for frame in frames] == expected[
         "counts"
@@ -81,7 +82,7 @@ def test_other_files_and_later_versions_are_named(tmp_path, result):
     with pytest.raises(InputError, match="not a whole pbmstream result"):
         read_result(tmp_path / "cut.h5")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(InputError, match="upgrade"):
         read_result(path)
 
@@ -96,7 +97,7 @@ def test_a_taken_name_gets_a_suffix(tmp_path, result, monkeypatch, hard_links):
     (tmp_path / "frame-000000.h5").write_text("earlier")
     names = [write_result(result, tmp_path / "frame-000000.h5").name for _ in range(2)]
     assert names == ["frame-000000-1.h5", "frame-000000-2.h5"]
-    assert (tmp_path / "frame-000000.h5").read_text() == "earlier"
+    assert (tmp_path / "frame-000000.h5").read_text(encoding="utf-8") == "earlier"
     assert_same_final(read_result(tmp_path / names[0]), result)
     assert len(list(tmp_path.iterdir())) == 3
 
@@ -158,3 +159,14 @@ def test_declared_sizes_are_checked_before_reading(tmp_path, result):
         file["total"] = h5py.ExternalLink(write_result(result, tmp_path / "other.h5"), "total")
     with pytest.raises(InputError, match="points elsewhere"):
         read_result(path)
+
+
+def test_a_result_of_version_2_still_opens():
+    kept = KEPT.with_name("result2")
+    expected = json.loads((kept / "expected.json").read_text(encoding="utf-8"))
+    result = read_result(kept / "result.h5")
+    layers = {
+        k: hashlib.sha256(getattr(result, k).tobytes()).hexdigest() for k in expected["layers"]
+    }
+    kinds, particles = [each.kind for each in result.findings], summarise(result)["total_particles"]
+    assert {"layers": layers, "kinds": kinds, "particles": round(particles)} == expected

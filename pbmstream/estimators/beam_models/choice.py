@@ -10,7 +10,8 @@ from pbmstream.estimators.beam_models.smoother import Readings
 from pbmstream.estimators.beam_models.two_level import TwoLevels, find_two_levels
 from pbmstream.estimators.beam_models.wander import Wander
 
-_STRETCHES, _LIKENESS = 1024, 0.85  # over which dose and yield are compared; a correlation
+_STRETCHES = 1024  # parts of a frame, over which its dose and its yield are compared
+_LIKENESS = 0.85  # a correlation of the two beyond which the dose only mirrors the specimen
 _LOWEST_SHARE = 0.25  # of the wander's dose, which keeps a Gaussian model's dose positive
 
 
@@ -48,11 +49,11 @@ def choose_beam_model(
 
 
 def _follows_specimen(dose: np.ndarray, eta: np.ndarray) -> bool:
-    """A law that misfits the detector prints the specimen's bands on the readings."""
+    """A law that misfits the detector makes the dose's readings follow the specimen's yield."""
     size = -(-len(dose) // _STRETCHES)
     starts = np.arange(0, len(dose) - size + 1, size)
     dose, eta = (np.add.reduceat(each[: starts[-1] + size], starts) for each in (dose, eta))
-    if eta.std() * dose.mean() <= dose.std() * eta.mean():  # a print is fainter than its original
+    if eta.std() * dose.mean() <= dose.std() * eta.mean():  # that would vary less than the yield
         return False
     return bool(abs(np.corrcoef(dose, eta)[0, 1]) > _LIKENESS)
 

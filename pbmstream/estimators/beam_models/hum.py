@@ -19,7 +19,8 @@ from pbmstream.estimators.jit import kernel, unsigned
 _MOST_LINES = 4  # mains and its strongest harmonics
 _BIN_READINGS = 8  # so the shortest period is 16 readings
 _FEWEST_CYCLES, _FEWEST_BINS = 3, 32
-_WORTH_FITTING, _CLEARLY_BETTER = 6.0, 9.0  # in log-likelihood, beyond the cost of the search
+_WORTH_FITTING = 6.0  # log-likelihood that a peak must promise, beyond the cost of the search
+_CLEARLY_BETTER = 9.0  # log-likelihood that the fitted hum must gain, beyond that cost
 _NEAR = 1.5  # cycles per frame: lines nearer than this can't be told apart
 _BAND = 8.0  # cycles per frame on each side of a line, above which it must stand
 

@@ -13,9 +13,12 @@ from pbmstream.estimators.beam_models.smoother import Readings
 from pbmstream.estimators.beam_models.wander import Wander, learn_wander, regress
 from pbmstream.estimators.jit import kernel
 
-_FEWEST_SAMPLES, _MOST_SAMPLES = 16, 4096  # of the smoothed dose, for the first look
-_SIGNIFICANCE, _LEAST_EXCESS = 4.0, 0.5  # of a kurtosis: standard errors, and at any sample size
-_MOST_ROUNDS, _SETTLED = 8, 1.0  # a round's gain in log-likelihood
+_FEWEST_SAMPLES = 16  # changes of the smoothed dose, under which no switching is looked for
+_MOST_SAMPLES = 4096  # of the smoothed dose, which bounds the cost of that look
+_SIGNIFICANCE = 4.0  # standard errors by which a kurtosis must differ from a Gaussian's
+_LEAST_EXCESS = 0.5  # the least such difference that counts, however large the sample
+_MOST_ROUNDS = 8  # of the fit
+_SETTLED = 1.0  # the fit ends at a round that gains less log-likelihood than this
 _CLEARLY_BETTER = 15.0  # in log-likelihood: the cost of three more parameters, and a margin
 _FEWEST_SWITCHES = 1.5  # one alone is a step, which has no rate
 _SHORTEST_STAY = 4  # readings, on average: a briefer level would fit the readings' own outliers

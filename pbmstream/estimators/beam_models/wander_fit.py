@@ -141,12 +141,10 @@ def _climb(objective: _Objective, point: _Point) -> _Point:
             strength = abs(xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy) / _DIFFERENCE**2
             along = slopes[0] * x_free * dx + slopes[1] * y_free * dy
             step = min(max(along / max(strength, 1e-9), -reach), reach)
-            x, y, gain, longest = (
-                x + step * dx,
-                y + step * dy,
-                gain + along * step,
-                max(longest, abs(step)),
-            )
+            x = x + step * dx
+            y = y + step * dy
+            gain = gain + along * step
+            longest = max(longest, abs(step))
         point = objective.clip(x, y)
         if gain < 2 * _WORTHWHILE_GAIN and longest < reach:
             return point

@@ -6,8 +6,8 @@ import numpy as np
 
 from pbmstream.estimators.beam_models.model import decay
 from pbmstream.estimators.beam_models.smoother import Readings
-from pbmstream.estimators.counts.double_vectors import DOUBLE_LANES, load_doubles, store_doubles
 from pbmstream.estimators.counts.logarithm import vector_log
+from pbmstream.estimators.counts.vectors import FLOAT_LANES, scaled_vector, store_vector
 from pbmstream.estimators.jit import kernel, unsigned
 
 _LOG_TAU_SPREAD = 2.0
@@ -57,12 +57,12 @@ def filter_sums(
     """
     values, information, steps = readings
     models = len(variances)
-    sums, lanes = np.zeros((4, models + DOUBLE_LANES)), np.zeros(DOUBLE_LANES)
-    for first in range(0, models, DOUBLE_LANES):
-        count = min(models - first, DOUBLE_LANES)
+    sums, lanes = np.zeros((4, models + FLOAT_LANES)), np.zeros(FLOAT_LANES)
+    for first in range(0, models, FLOAT_LANES):
+        count = min(models - first, FLOAT_LANES)
         for lane in range(count):
             lanes[lane] = variances[first + lane]
-        spread = variance = load_doubles(lanes)
+        spread = variance = scaled_vector(lanes, 0, 1.0)
         x = w = a = squares = precision = shift = 0.0 * variance
         step = np.nan
         for start in range(0, len(values), _STEPS_PER_LOG):
@@ -72,27 +72,25 @@ def filter_sums(
                     step = steps[t]
                     for lane in range(count):
                         lanes[lane] = decay(correlations[first + lane], step)
-                    a = load_doubles(lanes)
+                    a = scaled_vector(lanes, 0, 1.0)
                 predicted = a * a * spread + variance * (1.0 - a * a)
                 widening = 1.0 + predicted * information[t]
                 share = 1.0 / widening
-                weight, spread, growth = (
-                    information[t] * share,
-                    predicted * share,
-                    growth * widening,
-                )
+                weight = information[t] * share
+                spread = predicted * share
+                growth = growth * widening
                 gain = spread * information[t]
                 surprise, unit_surprise = values[t] - a * x, 1.0 - a * w
                 x, w = a * x + gain * surprise, a * w + gain * unit_surprise
                 squares = squares + weight * surprise * surprise
                 precision = precision + weight * unit_surprise * unit_surprise
                 shift = shift + weight * unit_surprise * surprise
-            store_doubles(lanes, growth)
+            store_vector(lanes, 0, growth)
             for lane in range(unsigned(count)):
                 sums[0, unsigned(first) + lane] += vector_log(lanes[lane])
-        store_doubles(sums[1, first:], squares)
-        store_doubles(sums[2, first:], precision)
-        store_doubles(sums[3, first:], shift)
+        store_vector(sums[1], first, squares)
+        store_vector(sums[2], first, precision)
+        store_vector(sums[3], first, shift)
     used = 0
     for t in range(len(values)):
         used += information[t] > 0

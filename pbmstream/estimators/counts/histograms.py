@@ -13,7 +13,8 @@ _SWEPT_BELOW = 64  # for counts beyond this, sorting is quicker than more sweeps
 _STRETCH = 224  # sub-acquisitions a sweep: whole vectors, and few enough for a byte to count
 _PREFETCH_AHEAD, _CACHE_LINE = 2048, 64
 _MOST_REPEATS = 0xFFFF
-_USUAL_ENTRIES, _GROWTH = 10, 3  # a first guess at distinct counts per pixel, and if it is short
+_USUAL_ENTRIES = 10  # distinct counts a pixel, for which there is room at first
+_GROWTH = 3  # the factor by which that room grows when it runs out
 
 
 class Histograms(NamedTuple):
@@ -57,6 +58,13 @@ class Histograms(NamedTuple):
             self.bursts[first:last],
             self.zeros[first:last],
         )
+
+    def only(self, kept: np.ndarray) -> "Histograms":
+        """A copy of the pixels where `kept` is true."""
+        values, repeats, offsets, *per_pixel = self
+        sizes = np.diff(offsets)
+        entries, offsets = np.repeat(kept, sizes), np.append(0, np.cumsum(sizes[kept]))
+        return Histograms(values[entries], repeats[entries], offsets, *(a[kept] for a in per_pixel))
 
 
 def flattened(counts: np.ndarray) -> np.ndarray:
@@ -147,12 +155,10 @@ def fill_histograms(counts: np.ndarray, n: int, first: int, histograms: Histogra
             total += rest
             empty += rest_empty
         at = unsigned(pixel)
-        offsets[at + unsigned(1)], totals[at], zeros[at], bursts[at] = (
-            used,
-            total,
-            empty,
-            n - empty,
-        )
+        offsets[at + unsigned(1)] = used
+        totals[at] = total
+        zeros[at] = empty
+        bursts[at] = n - empty
     return len(totals)
 
 

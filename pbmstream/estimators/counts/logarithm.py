@@ -1,12 +1,8 @@
 """A logarithm in plain arithmetic, so that a loop over it vectorises. It is good to 2 ulp."""
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from pbmstream.estimators.jit import inline
 
@@ -23,27 +19,11 @@ def vector_log(x: float) -> float:
 
     An x under 2e-308 is taken as that, and one that is not finite gives NaN.
     """
-    bits = _as_bits(_SMALLEST if x < _SMALLEST else x)
+    bits = np.float64(_SMALLEST if x < _SMALLEST else x).view(np.int64)
     exponent = (bits - _LOWEST_MANTISSA) >> _MANTISSA_BITS
-    mantissa = _as_float(bits - (exponent << _MANTISSA_BITS))
+    mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     square, series = s * s, 0.0
     for term in range(len(_SERIES)):
         series = (series + _SERIES[term]) * square
     return np.int32(exponent) * _LOG_2 + (2 * s + 2 * s * series) + (x - x)
-
-
-@intrinsic
-def _as_bits(context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.IntType(64))
-
-    return types.int64(types.float64), generate
-
-
-@intrinsic
-def _as_float(context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.DoubleType())
-
-    return types.float64(types.int64), generate

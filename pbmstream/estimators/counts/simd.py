@@ -8,30 +8,19 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
 LANES = 64  # of `equal_mask`
-COUNT_LANES, SWEPT_VALUES = 32, 8  # of `count_values`
+COUNT_LANES = 32  # counts that `count_values` reads at once
+SWEPT_VALUES = 8  # consecutive values that it tallies in one pass
 _INT32 = ir.IntType(32)
-_EIGHT_FLOATS = ir.VectorType(ir.FloatType(), 8)
-
-
-class _FloatVectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("8 x float32")
-
-
-_float_vector = _FloatVectorType()
-register_model(_FloatVectorType)(
-    lambda manager, t: models.PrimitiveModel(manager, t, _EIGHT_FLOATS)
-)
 
 
 def address_of(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _load(builder: Any, address: Any, vector: Any) -> Any:
+def load(builder: Any, address: Any, vector: Any) -> Any:
     return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
 
 
@@ -47,7 +36,7 @@ def equal_mask(context: Any, array: Any, start: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wanted = everywhere(builder, context.cast(builder, arguments[2], value, array.dtype), LANES)
-        found = _load(builder, address_of(context, builder, array, *arguments[:2]), wanted.type)
+        found = load(builder, address_of(context, builder, array, *arguments[:2]), wanted.type)
         return builder.bitcast(builder.icmp_unsigned("==", found, wanted), ir.IntType(LANES))
 
     return types.uint64(array, types.intp, value), generate
@@ -63,21 +52,17 @@ def count_values(context: Any, array: Any, start: Any, length: Any, lowest: Any)
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, size = address_of(context, builder, array, *arguments[:2]), arguments[2]
         base = context.cast(builder, arguments[3], types.intp, array.dtype)
-        base, tally = (
-            everywhere(builder, base, COUNT_LANES),
-            ir.VectorType(ir.IntType(8), COUNT_LANES),
-        )
-        entry, loop, done = (
-            builder.block,
-            builder.append_basic_block(),
-            builder.append_basic_block(),
-        )
+        base = everywhere(builder, base, COUNT_LANES)
+        tally = ir.VectorType(ir.IntType(8), COUNT_LANES)
+        entry = builder.block
+        loop = builder.append_basic_block()
+        done = builder.append_basic_block()
         builder.branch(loop)
         builder.position_at_end(loop)
         at, sums = builder.phi(size.type), [builder.phi(tally) for _ in range(SWEPT_VALUES)]
         left = everywhere(builder, builder.trunc(builder.sub(size, at), tally.element), COUNT_LANES)
         inside = builder.icmp_unsigned("<", tally(list(range(COUNT_LANES))), left)
-        found = builder.sub(_load(builder, builder.gep(first, [at]), base.type), base)
+        found = builder.sub(load(builder, builder.gep(first, [at]), base.type), base)
         found = builder.select(inside, found, base.type([SWEPT_VALUES] * COUNT_LANES))
         grown = []
         for value, total in enumerate(sums):
@@ -131,44 +116,6 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
 
     return types.void(array, types.intp), generate
-
-
-@intrinsic
-def scaled_vector(context: Any, table: Any, start: Any, scale: Any) -> Any:
-    """scale·table.flat[start:start + 8] as one vector, from a C-ordered float32 table."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        found = _load(builder, address_of(context, builder, table, *arguments[:2]), _EIGHT_FLOATS)
-        return builder.fmul(found, everywhere(builder, arguments[2], 8))
-
-    return _float_vector(table, types.intp, types.float32), generate
-
-
-@intrinsic
-def store_vector(context: Any, array: Any, start: Any, vector: Any) -> Any:
-    """Put one vector at array[start:start + 8]."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = address_of(context, builder, array, *arguments[:2])
-        builder.store(arguments[2], builder.bitcast(address, _EIGHT_FLOATS.as_pointer()), align=1)
-
-    return types.void(array, types.intp, _float_vector), generate
-
-
-@intrinsic
-def add_vectors(context: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments)
-
-    return _float_vector(_float_vector, _float_vector), generate
-
-
-@intrinsic
-def lane(context: Any, vector: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(*arguments)
-
-    return types.float32(_float_vector, types.intp), generate
 
 
 @intrinsic

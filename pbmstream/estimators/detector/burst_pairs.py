@@ -115,29 +115,23 @@ def _tally(
 ) -> tuple[float, float, float]:
     """Add to `pairs`, and return the moments."""
     values, repeats, offsets, totals, bursts, zeros = histograms
-    last, n, pixels, total, squares, total_squares = (
-        len(bins),
-        bursts[0] + zeros[0],
-        0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    last = len(bins)
+    n = bursts[0] + zeros[0]
+    pixels = 0
+    total = 0.0
+    squares = 0.0
+    total_squares = 0.0
     for start in starts:
         for pixel in range(start, min(start + _STRETCH, len(totals))):
             first, end = unsigned(offsets[pixel]), unsigned(offsets[pixel + 1])
             if first < end and values[end - unsigned(1)] > _GLITCH * last:  # a pixel's values rise
                 continue
             group, pixels = unsigned(pixels % GROUPS), pixels + 1
-            total, total_squares = (
-                total + totals[pixel],
-                total_squares + float(totals[pixel]) * totals[pixel],
-            )
+            total = total + totals[pixel]
+            total_squares = total_squares + float(totals[pixel]) * totals[pixel]
             for entry in range(first, end):
-                size, h = (
-                    unsigned(bins[unsigned(min(values[entry], last) - 1)]),
-                    float(repeats[entry]),
-                )
+                size = unsigned(bins[unsigned(min(values[entry], last) - 1)])
+                h = float(repeats[entry])
                 squares += h * values[entry] * values[entry]
                 pairs[group, size, size] += h * (h - 1) / 2
                 for other in range(entry + unsigned(1), end):

@@ -17,7 +17,9 @@ from pbmstream.estimators.laws.conditions import Conditions
 from pbmstream.estimators.laws.detector import PARAMETERS, Detector
 
 _TEST_ENTRIES, _FIT_ENTRIES = 60_000, 1_000_000
-_SUSPECT, _CERTAIN, _SECOND_CERTAIN = 9.0, 16.0, 9.0  # χ²: of two values twice, then of one more
+_SUSPECT = 9.0  # χ² of two parameters, under which the detector is taken as ideal unfitted
+_CERTAIN = 16.0  # χ² of two parameters, beyond which a fitted departure is kept
+_SECOND_CERTAIN = 9.0  # χ² that a second departure must add to the first
 _GROSS = 50.0
 _SMALLEST_SHIFT = 0.003  # of the dose: a departure that moves it less is not worth a law
 # What is usual of b and of the lone counts per particle, for where the counts can't say.
@@ -26,7 +28,8 @@ _MOST_OVERLAP = 0.35  # particles within one decay time, beyond which burst size
 # No family of laws is the truth. This many times b·(the share of unseen particles) covers the
 # dose's error under the simulator's other laws.
 _FAMILY_ERROR = 0.35
-_NOTABLE_MISFIT, _NOTABLE_SPREAD = 0.005, 0.04  # the second, of b over the specimen
+_NOTABLE_MISFIT = 0.005  # of the bursts' sizes to the fitted law, beyond which it warns
+_NOTABLE_SPREAD = 0.04  # of the excess variance over the specimen, beyond which it warns
 _DEFICIT_ERROR = 3.5  # of the dose, for each missing share of the pairs at lag 1
 
 
@@ -66,21 +69,21 @@ def learn_detector(
     surprise = math.inf
     if given.is_ideal and read_under.is_ideal and not timing.deficit:
         test = fit_bursts(tally_pairs(histograms, dose, dose_std, _TEST_ENTRIES), given, test=True)
+        conditions = conditions_of(histograms, moments, given)
         if test is None:
-            return Learned(_with_usual_errors(given, float(dose.mean())), resolved=False)
+            return _untested(given, conditions)
         surprise = math.inf if test.misfit else _chi_square(test)
         if surprise < _SUSPECT:
-            return Learned(_with_fit(given, DARK, np.zeros(3), test))
+            missed = _missed_error(test, scale_slopes(given, conditions).slopes)
+            return Learned(_with_fit(given, DARK, np.zeros(3), test), missed)
 
     lone = AFTERPULSES if timing.afterpulses or dark_counts else DARK
-    conditions, table = (
-        conditions_of(histograms, moments, given),
-        tally_pairs(histograms, dose, dose_std, _FIT_ENTRIES),
-    )
+    conditions = conditions_of(histograms, moments, given)
+    table = tally_pairs(histograms, dose, dose_std, _FIT_ENTRIES)
     overlap = conditions.dose / conditions.n * timing.tail
     if overlap > _MOST_OVERLAP or (fit := fit_bursts(table, given, lone=lone)) is None:
         if surprise < _GROSS:  # too few kinds of burst to fit, and no clear sign of a departure
-            return Learned(_with_usual_errors(given, conditions.dose), resolved=False)
+            return _untested(given, conditions)
         return _unresolved(given, conditions, timing)
     kept = _keep_significant(fit, keep_lone=bool(timing.afterpulses))
     detector = _with_fit(given, lone, kept, fit)
@@ -89,7 +92,9 @@ def learn_detector(
     fitted = slopes.slopes[[0, PARAMETERS.index(lone), PARAMETERS.index("tail")]]
     if given.is_ideal and not misfit and np.abs(fitted * kept).sum() < _SMALLEST_SHIFT:
         detector = _with_fit(given, lone, np.zeros(3), fit)
-        return Learned(detector, _DEFICIT_ERROR * timing.deficit, deficit=timing.deficit)
+        missed = _missed_error(fit, fitted)
+        scale_std = math.hypot(missed, _DEFICIT_ERROR * timing.deficit)
+        return Learned(detector, scale_std, deficit=timing.deficit)
 
     spread = spread_over_specimen(histograms, table, fit.influence)
     usual = np.append(_USUAL_ERRORS * (1, conditions.dose if lone == DARK else 1), timing.tail_std)
@@ -111,6 +116,16 @@ def _fit_error(fit: BurstFit, kept: np.ndarray, slopes: np.ndarray, usual: np.nd
     left_out = slopes @ (fit.values - kept) * (0.5 if fit.values[1] < 0 else 1.0)
     measured, unmeasured = slopes @ fit.covariance @ slopes, np.square(slopes * usual).sum()
     return math.sqrt((measured + left_out**2) * unmeasured / (unmeasured + measured))
+
+
+def _missed_error(fit: BurstFit, slopes: np.ndarray) -> float:
+    """The scale's error from a b or from lone counts that are too small to be beyond doubt.
+
+    Each is fitted with the other at 0, as a law would take it up. Lone counts are never negative.
+    """
+    values = _without(fit, 1)[0], max(_without(fit, 0)[1], 0.0)
+    variances = 1 / np.linalg.inv(fit.covariance[:2, :2]).diagonal()
+    return min(float(np.max(np.abs(slopes[:2]) * np.sqrt(np.square(values) + variances))), 1.0)
 
 
 def stated_scale_std(detector: Detector, conditions: Conditions, errors: np.ndarray) -> float:
@@ -170,6 +185,13 @@ def _with_fit(given: Detector, lone: str, values: np.ndarray, fit: BurstFit) -> 
 def _with_usual_errors(given: Detector, dose: float) -> Detector:
     dark_std = given.dark_counts_std or _USUAL_ERRORS[1] * dose
     return replace(given, excess_variance_std=_USUAL_ERRORS[0], dark_counts_std=dark_std)
+
+
+def _untested(given: Detector, conditions: Conditions) -> Learned:
+    """The counts can't show a departure, so any usual one may be there."""
+    detector = _with_usual_errors(given, conditions.dose)
+    errors = errors_of(detector) * (1, 1, 0, 0)
+    return Learned(detector, stated_scale_std(detector, conditions, errors), resolved=False)
 
 
 def _unresolved(given: Detector, conditions: Conditions, timing: Timing) -> Learned:

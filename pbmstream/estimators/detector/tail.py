@@ -23,8 +23,10 @@ from pbmstream.estimators.counts.lags import (
 )
 from pbmstream.estimators.laws.moments import pair_share_within
 
-_SIGNIFICANCE, _AFTERPULSE_SIGNIFICANCE = 4.0, 4.5  # the second is the best of several windows
-_SHORTEST_TAIL, _FEWEST_AFTERPULSES = 0.002, 0.005  # either moves the dose by a third of a percent
+_SIGNIFICANCE = 4.0  # standard errors by which a tail must stand out
+_AFTERPULSE_SIGNIFICANCE = 4.5  # standard errors: more, as the best of several windows is taken
+_SHORTEST_TAIL = 0.002  # sub-acquisitions; a shorter one moves the dose by under 0.3%
+_FEWEST_AFTERPULSES = 0.005  # per electron; fewer move the dose by under 0.3%
 _LONGEST_TAIL = 30.0
 _TAIL_REACH = 8  # decay times
 _WINDOW_ENDS = (2, 4, 7, 10, LAG_BINS)  # in bins

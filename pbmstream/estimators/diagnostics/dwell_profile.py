@@ -5,9 +5,12 @@ import numpy as np
 from pbmstream.estimators.jit import kernel, unsigned
 
 PARTS = 8
-_SAMPLES, _LONGEST_STRIDE = 16, 32  # pixels of a row
-_FEWEST_LOPSIDED, _FEWEST_A_PART = 30, 100  # bursts
-_LOPSIDED, _UNEVEN = 0.9, 0.08
+_SAMPLES = 16  # pixels of a row that are looked at, at the least
+_LONGEST_STRIDE = 32  # pixels between those
+_FEWEST_LOPSIDED = 30  # bursts, before a share of them says that the dwell is lopsided
+_FEWEST_A_PART = 100  # bursts in each part, before the parts' rates are compared
+_LOPSIDED = 0.9  # the share of the bursts in one part that makes the dwell lopsided
+_UNEVEN = 0.08  # the relative spread of the parts' rates that is worth a warning
 _ODDS = 1e6  # against so many bursts all falling in one part by chance
 _KEPT = 0.999  # from one row to the next, so that a mended detector is noticed
 _CHANCE = 3.5  # times a part's own relative error

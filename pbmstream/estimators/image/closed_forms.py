@@ -1,13 +1,8 @@
-"""Yields that need no dose: the quotient modes."""
+"""The Lambert quotient mode, a yield that needs no dose."""
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.jit import kernel
-
-
-def quotient_mode(histograms: Histograms) -> np.ndarray:
-    return histograms.totals / np.maximum(histograms.bursts, 1)
 
 
 @kernel

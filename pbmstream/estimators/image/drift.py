@@ -15,7 +15,8 @@ from pbmstream.estimators.image.registration import UNKNOWN_VARIANCE, Correlator
 
 _MOST_PASSES = 6
 _SETTLED = 0.15  # pixels: the largest change in a pass
-_BACKGROUND_SHARE, _LEAST_BACKGROUND = 1 / 8, 4  # of a side, and pixels of reach beyond that
+_BACKGROUND_SHARE = 1 / 8  # of an image's side: the width of the mean that is its background
+_LEAST_BACKGROUND = 4  # pixels by which that mean reaches further either way
 _LEAST_VARIANCE = 0.05**2  # pixels²: the template's frames lie only at whole pixels
 
 

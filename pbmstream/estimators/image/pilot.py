@@ -6,7 +6,8 @@ from scipy import fft
 from pbmstream.estimators.image.patches import PatchAverage, cut_patches, patch_starts
 from pbmstream.estimators.image.total_variation import total_variation
 
-_SIDE, _STEP = 8, 2  # of the sliding DCT
+_SIDE = 8  # pixels: the side of a patch of the sliding DCT
+_STEP = 2  # pixels between patches
 _THRESHOLD = 2.7  # standard deviations: the usual one for hard thresholding
 # (weight in standard deviations, iterations): one for texture, and one for flat areas with edges.
 _TOTAL_VARIATIONS = ((0.5, 15), (1.3, 50))

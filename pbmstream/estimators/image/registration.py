@@ -17,12 +17,14 @@ _SEARCH_SHARE = 1 / 3  # of a side
 _BAND_EDGES = np.array([1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8])  # per pixel
 _BAND_SIGNIFICANCE = 4.0  # standard deviations, for a band to count as holding signal
 _LEAST_NOISE = 1e-3  # of a band's power
-_ROUGH_BLUR, _ROUGH_BACKGROUND = 1.0, 8.0  # pixels: the sizes of feature that a first look uses
+_ROUGH_BLUR = 1.0  # pixels: the first, rough match ignores smaller features
+_ROUGH_BACKGROUND = 8.0  # pixels: it ignores larger features too
 _ROUGH_SIGNIFICANCE = 5.5  # standard deviations: more than noise reaches anywhere in the search
 _ROUGH_RELUCTANCE = 2.5  # times √log(1 + lag²) on each axis: more than noise gains by that lag
 _SHARP_VARIANCE = 0.3  # pixels²: a narrower peak is not resolved by whole pixels
 _RIVAL_HEIGHT = 0.7  # of the highest peak: whole pixels may miss this much of another's top
-_CLEAR_PEAK, _NEGLIGIBLE = 20.0, 20.0  # in log-likelihood
+_CLEAR_PEAK = 20.0  # log-likelihood by which a peak must stand out
+_NEGLIGIBLE = 20.0  # log-likelihood under the best shift's, beyond which a shift is left out
 _NEWTON_STEPS = 3
 
 

@@ -30,7 +30,8 @@ _FIRST_FIT_SAMPLES, _FIT_SAMPLES = 8192, 32768
 _SETTLED = 0.03  # a round's relative RMS change. What is left after it is of second order.
 _FASTEST_FALL = 0.25  # in one round, which keeps the dose positive
 _SHORTEST_PAIRS_TAU = 8  # pools: the pairs' own noise would pass for a faster beam
-_MISFIT_POOLS, _MISFIT = 16, 5.0  # readings in a stretch, and standard deviations
+_MISFIT_POOLS = 16  # readings in a stretch that is tested against the smoothed dose
+_MISFIT = 5.0  # standard deviations beyond which such a stretch does not fit
 
 
 class _Frame(NamedTuple):

@@ -36,11 +36,11 @@ def refine(
     estimate = _under(given or ASSUMED_IDEAL, counts, moments, hints)
     scale_std = 0.0
     if given is None:
-        learned = learn_from(counts, moments, estimate)
+        learned = learn_from(counts, moments, estimate, calibration.dark_counts)
         if not learned.detector.is_ideal:
             estimate = _under(learned.detector, counts, moments, hints)
         estimate.detector, scale_std = learned.detector, learned.scale_std
-        estimate.warnings += detector_misfits.check_learned(
+        estimate.findings += detector_misfits.check_learned(
             learned, counts.histograms.subacquisitions, estimate.beam.mean
         )
     elif not calibration.trusted:
@@ -88,7 +88,7 @@ def _check_given(
     chance = math.hypot(*slopes.slopes * np.hypot(errors_of(given), errors_of(learned.detector)))
     if abs(shift) < max(_MISMATCH, _MISMATCH_SIGNIFICANCE * chance):
         return scale_std
-    estimate.warnings.append(
+    estimate.findings.append(
         detector_misfits.mismatch_warning(learned.detector, conditions.n, shift)
     )
     return min(math.hypot(scale_std, shift), 1.0)

@@ -10,7 +10,8 @@ from pbmstream.estimators.dose.pairs import Pairs, count_pairs, frame_shortfall
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
-_MOST_STEPS, _SETTLED = 4, 0.005  # a relative step, which leaves an error of about its square
+_MOST_STEPS = 4  # of Newton's method
+_SETTLED = 0.005  # a relative step that ends it, leaving an error of about its square
 _LONGEST_STEP = 0.5
 _FLATTEST = 0.1  # the score's slope over the particles: a flatter maximum is left as it is
 _GROUP_PIXELS = 32
@@ -51,14 +52,9 @@ def _kept_pixels(exposure: Exposure) -> Exposure:
     kept = exposure.pixels >= 0
     if kept.all():
         return exposure
-    values, repeats, offsets, *per_pixel = exposure.histograms
-    sizes = np.diff(offsets)
-    entries, offsets = np.repeat(kept, sizes), np.append(0, np.cumsum(sizes[kept]))
     return exposure._replace(
         pixels=exposure.pixels[kept],
-        histograms=Histograms(
-            values[entries], repeats[entries], offsets, *(each[kept] for each in per_pixel)
-        ),
+        histograms=exposure.histograms.only(kept),
         dose=exposure.dose[kept],
         dose_std=exposure.dose_std[kept],
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
+from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.jit import kernel
 
 UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that counts can't confirm
@@ -18,6 +19,12 @@ class FrameCounts(NamedTuple):
     profile: np.ndarray  # of the dwell
     steps: np.ndarray  # the dwells from each pixel's predecessor to it
     cols: int
+
+    def only(self, kept: np.ndarray) -> "FrameCounts":
+        """The pixels that a mask keeps. The beam wanders on across the gaps between them."""
+        times = np.cumsum(self.steps, dtype=float)[kept]
+        steps = np.diff(times, prepend=times[0] - 1).astype(self.steps.dtype)
+        return self._replace(histograms=self.histograms.only(kept), steps=steps)
 
 
 def joined_counts(group: list[FrameCounts]) -> FrameCounts:
@@ -53,11 +60,26 @@ def live_rows(output: np.ndarray, flags: np.ndarray) -> LiveRows:
     )
 
 
+def rescale_rows(rows: LiveRows, factor: float, scale_std: float, has_nominal: bool) -> None:
+    """Correct, in place, rows from a filter that was told the nominal dose over `factor`."""
+    rows.scale_std.fill(scale_std)
+    if factor != 1 or scale_std:
+        eta, dose, dose_std = (layer.reshape(len(rows.measured), -1) for layer in rows[:3])
+        # With no nominal dose, an unmeasured row's η holds plain counts.
+        factors = np.where(rows.measured | has_nominal, factor, 1.0)[:, None]
+        dose *= factors
+        eta /= factors
+        np.hypot(dose_std * factors, scale_std * dose, out=dose_std)
+
+
 class LiveFilter(Protocol):
     """Runs forward over a stream's rows. Its output does not depend on how they are grouped."""
 
     def step(self, histograms: Histograms, lags: np.ndarray, gap: float) -> LiveRows:
         """Take consecutive rows, the first of which starts `gap` dwells after the last pixel."""
+
+    def recalibrate(self, calibration: Calibration) -> None:
+        """Read the next rows with another dose factor and scale error, and keep what is known."""
 
 
 @kernel

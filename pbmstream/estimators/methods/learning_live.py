@@ -21,10 +21,12 @@ from pbmstream.estimators.detector.scale import errors_of, scale_slopes
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import law_for
 from pbmstream.estimators.methods.adaptive_live import AdaptiveLive
-from pbmstream.estimators.methods.interface import LiveRows
+from pbmstream.estimators.methods.interface import LiveRows, rescale_rows
 
-_FIRST_BURSTS, _GROWTH = 4096, 4  # each look waits for this many times the bursts of the last
-_LONGEST_WAIT, _WINDOW = 524288, 131072  # pixels
+_FIRST_BURSTS = 4096  # before the first look at the detector
+_GROWTH = 4  # each look waits for this many times the bursts of the last
+_LONGEST_WAIT = 524288  # pixels between looks, at the most
+_WINDOW = 131072  # the latest pixels, from which a look learns
 _DOSE_STRIDE = 32
 _UNCHECKED_STD = 0.25  # of the scale, until the first look at the detector
 _PROVISIONAL_STD = 0.03  # while a departure this large could hide, it is part of the error bar
@@ -47,11 +49,9 @@ class LearningLive:
     def __init__(
         self, cols: int, flyback: float, hints: BeamHints, calibration: Calibration
     ) -> None:
-        self._cols, self._row_gap, self._calibration = cols, 1.0 + flyback, calibration
-        dose = hints.dose and hints.dose / calibration.dose_factor
-        self._filter = AdaptiveLive(
-            cols, flyback, BeamHints(dose, hints.variation, hints.correlation, hints.pin)
-        )
+        self._cols, self._row_gap = cols, 1.0 + flyback
+        self._nominal, self._filter = hints.dose, AdaptiveLive(cols, flyback, hints)
+        self.recalibrate(calibration)
         self._learns = calibration.detector is None
         self._detector = calibration.detector or ASSUMED_IDEAL
         self._scale, self._scale_std = 1.0, _UNCHECKED_STD * self._learns
@@ -61,6 +61,11 @@ class LearningLive:
         self._window: deque[_Rows] = deque()
         self._window_rows = self._rows_waited = self._bursts = 0
         self._next_look = _FIRST_BURSTS
+
+    def recalibrate(self, calibration: Calibration) -> None:
+        self._calibration = calibration
+        if self._nominal:
+            self._filter.expect(self._nominal / calibration.dose_factor)
 
     def step(self, histograms: Histograms, lags: np.ndarray, gap: float) -> LiveRows:
         if not self._looks:
@@ -97,18 +102,9 @@ class LearningLive:
         rows = self._filter.step(histograms, gap)
         if lags is not None:
             self._remember(histograms, lags, rows)
-        factor, scale_std = (
-            self._calibration.dose_factor,
-            math.hypot(self._scale_std, self._calibration.scale_std),
-        )
+        scale_std = math.hypot(self._scale_std, self._calibration.scale_std)
         rows.scale.fill(self._scale)
-        rows.scale_std.fill(scale_std)
-        if factor != 1 or scale_std:
-            eta, dose, dose_std = (layer.reshape(-1, self._cols) for layer in rows[:3])
-            factors = np.where(rows.measured, factor, 1.0)[:, None]
-            dose *= factors
-            eta /= factors
-            np.hypot(dose_std * factors, scale_std * dose, out=dose_std)
+        rescale_rows(rows, self._calibration.dose_factor, scale_std, bool(self._nominal))
         return rows
 
     def _remember(self, histograms: Histograms, lags: np.ndarray, rows: LiveRows) -> None:

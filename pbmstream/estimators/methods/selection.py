@@ -16,7 +16,6 @@ from pbmstream.estimators.diagnostics.detector_misfits import not_ideal_warning
 from pbmstream.estimators.diagnostics.dwell_profile import is_lopsided
 from pbmstream.estimators.dose.flicker import unresolved_variance
 from pbmstream.estimators.dose.pool_bias import mixed_yield_bias
-from pbmstream.estimators.dose.silence import widen_in_silence, without_dark_stretches
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.conditions import MOST_COUNTS
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL
@@ -30,6 +29,7 @@ from pbmstream.estimators.methods.interface import (
     live_rows,
 )
 from pbmstream.estimators.methods.learning_live import LearningLive
+from pbmstream.findings import HOT_COUNTS, Finding
 
 _NOTABLE_BIAS = 0.03  # twice what pooled readings always allow for
 METHODS = ("adaptive", "sequential")
@@ -56,7 +56,7 @@ def live_filter(
     method: str, cols: int, flyback: float, hints: BeamHints, calibration: Calibration
 ) -> LiveFilter:
     if method == "sequential":
-        return sequential.SequentialLive(cols, flyback, _stated_beam(hints))
+        return sequential.SequentialLive(cols, flyback, _stated_beam(hints), calibration)
     return LearningLive(cols, flyback, hints, calibration)
 
 
@@ -72,46 +72,55 @@ def refine(
 ) -> Estimate:
     """A frame's final estimate, with a warning for each way in which the counts don't fit."""
     histograms, n = counts.histograms, counts.histograms.subacquisitions
-    lopsided, bad_counts = is_lopsided(counts.profile, n), misfits.check_counts(histograms)
+    lopsided, bad_counts = is_lopsided(counts.profile, n), [*misfits.check_counts(histograms)]
     if (moments := None if lopsided else burst_moments(histograms)) is None:
         estimate = _keep_nominal(histograms, hints)
         dark = calibration.detector.dark_counts if calibration.detector else 0.0
-        estimate.warnings += [
+        estimate.findings += [
             misfits.no_bursts_warning(histograms, lopsided, hints.dose, dark),
             *bad_counts,
         ]
         return estimate
-    uneven = misfits.check_dwell(counts.profile, n)
+    uneven = [*misfits.check_dwell(counts.profile, n)]
     checked = calibration.detector != ASSUMED_IDEAL
     if calibration.detector is None and not _can_teach(histograms, uneven + bad_counts):
         calibration, checked = replace(calibration, detector=ASSUMED_IDEAL, trusted=True), False
     if method == "sequential":
-        estimate = _refine_sequentially(counts, moments, hints, checked)
+        estimate = _refine_sequentially(counts, moments, hints, calibration, checked)
     else:
         estimate = detector_choice.refine(counts, moments, hints, calibration)
         if checked:
             _allow_for_flicker(histograms, estimate)
             _allow_for_mixed_pools(histograms, estimate)
-    estimate.warnings += _allow_for_silence(histograms, estimate) + uneven
-    estimate.warnings += misfits.check_estimate(histograms, estimate, hints) + bad_counts
+    estimate.findings += [
+        *uneven,
+        *misfits.check_estimate(histograms, estimate, hints),
+        *bad_counts,
+    ]
     return estimate
 
 
-def _can_teach(histograms: Histograms, warnings: list[str]) -> bool:
+def _can_teach(histograms: Histograms, findings: list[Finding]) -> bool:
     """Clipped, scaled or gated counts would teach a wild law. Glitches are passed over."""
-    harmless = all(warning.startswith(misfits.HOT_COUNTS) for warning in warnings)
+    harmless = all(each.kind == HOT_COUNTS for each in findings)
     return harmless and largest_usual_count(histograms) < MOST_COUNTS
 
 
 def _refine_sequentially(
-    counts: FrameCounts, moments: BurstMoments, hints: BeamHints, checked: bool
+    counts: FrameCounts,
+    moments: BurstMoments,
+    hints: BeamHints,
+    calibration: Calibration,
+    checked: bool,
 ) -> Estimate:
-    beam = _stated_beam(hints)
+    factor, scale_std = sequential.correction(calibration)
+    beam = scaled_beam(_stated_beam(hints), 1 / factor)
     estimate = sequential.refine(counts.histograms, counts.steps, beam, beam.mean)
     if checked:
         seen = detector_choice.learn_from(counts, moments, estimate).detector
         if not seen.is_ideal:
-            estimate.warnings.append(not_ideal_warning(seen, counts.histograms.subacquisitions))
+            estimate.findings.append(not_ideal_warning(seen, counts.histograms.subacquisitions))
+    estimate.rescale(factor, scale_std)
     return estimate
 
 
@@ -124,32 +133,20 @@ def _allow_for_flicker(histograms: Histograms, estimate: Estimate) -> None:
     b = detector.excess_variance
     if variance := unresolved_variance(histograms, estimate.law, b, estimate.beam, known):
         np.sqrt(dose_std**2 + variance * dose**2, out=dose_std)
-        estimate.warnings.append(misfits.flicker_warning(variance))
+        estimate.findings.append(misfits.flicker_warning(variance))
 
 
 def _allow_for_mixed_pools(histograms: Histograms, estimate: Estimate) -> None:
     factor, notable = estimate.dose_factor, max(estimate.scale_std, _NOTABLE_BIAS)
-    dose, beam = (
-        estimate.dose / factor if factor != 1 else estimate.dose,
-        scaled_beam(estimate.beam, 1 / factor),
-    )
+    dose = estimate.dose / factor if factor != 1 else estimate.dose
+    beam = scaled_beam(estimate.beam, 1 / factor)
     estimate.rescale(1.0, mixed_yield_bias(histograms, estimate.law, dose, beam, notable))
-
-
-def _allow_for_silence(histograms: Histograms, estimate: Estimate) -> list[str]:
-    bursts = histograms.bursts
-    if dark := estimate.detector.dark_counts:
-        bursts = without_dark_stretches(bursts, histograms.totals, dark)
-    silent, abrupt = widen_in_silence(bursts, estimate.dose, estimate.dose_std)
-    return misfits.check_silence(silent, abrupt, histograms.pixels)
 
 
 def _keep_nominal(histograms: Histograms, hints: BeamHints) -> Estimate:
     """The conventional image, for counts that can't tell the dose from the yield."""
     nominal = hints.dose or math.nan
-    output = np.empty((3, histograms.pixels))
-    hold_nominal(histograms, nominal, 0, histograms.pixels, output)
-    eta, dose, dose_std = output
+    eta, dose, dose_std, *_ = unmeasured_rows(histograms, histograms.pixels, hints)
     at = np.maximum(eta, 1 / nominal)
     eta_std = np.sqrt(at * (1 + at) / nominal + (UNMEASURED_SPREAD * at) ** 2)
     return Estimate(

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.beam_models.model import BeamModel, decay, pixel_steps
+from pbmstream.estimators.beam_models.model import BeamModel, decay, pixel_steps, scaled_beam
 from pbmstream.estimators.counts.bursts import RUNNING_MOMENTS, add_row_moments
 from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.image.trml import eta_errors, solve_trml
 from pbmstream.estimators.jit import kernel
 from pbmstream.estimators.laws.ideal.scores import fisher_variance
 from pbmstream.estimators.laws.ideal.tables import tables
-from pbmstream.estimators.methods.interface import LiveRows, hold_nominal, live_rows
+from pbmstream.estimators.methods.interface import LiveRows, hold_nominal, live_rows, rescale_rows
 
 MOST_ROUNDS = 100
 _SETTLED = 2e-4  # a round's RMS change over the mean dose; low yields creep, so it is tight
@@ -115,12 +116,25 @@ def refine(
     return Estimate(eta, eta_std, dose, np.sqrt(variance), beam, converged=converged)
 
 
+def correction(calibration: Calibration) -> tuple[float, float]:
+    """The dose factor and its error. A profile's hold only under its law, which is not used."""
+    from_profile = calibration.detector and calibration.detector.origin == "profile"
+    return (1.0, 0.0) if from_profile else (calibration.dose_factor, calibration.scale_std)
+
+
 class SequentialLive:
     """TRML at the dose predicted for the row, then the forward pass over it."""
 
-    def __init__(self, cols: int, flyback: float, beam: BeamModel) -> None:
-        self._cols, self._row_step, self._beam = cols, 1.0 + flyback, beam
-        self._dose, self._moments = beam.mean, np.zeros(1, RUNNING_MOMENTS)
+    def __init__(
+        self, cols: int, flyback: float, beam: BeamModel, calibration: Calibration
+    ) -> None:
+        self._cols, self._row_step, self._stated = cols, 1.0 + flyback, beam
+        self.recalibrate(calibration)
+        self._dose, self._moments = self._beam.mean, np.zeros(1, RUNNING_MOMENTS)
+
+    def recalibrate(self, calibration: Calibration) -> None:
+        self._factor, self._scale_std = correction(calibration)
+        self._beam = scaled_beam(self._stated, 1 / self._factor)
 
     def step(self, histograms: Histograms, lags: np.ndarray, gap: float) -> LiveRows:
         beam, cols = self._beam, self._cols
@@ -144,4 +158,6 @@ class SequentialLive:
             )
             self._dose = float(dose[-1])
             output[:, first : first + cols] = eta, dose, np.full(cols, math.sqrt(variance))
-        return live_rows(output, flags)
+        rows = live_rows(output, flags)
+        rescale_rows(rows, self._factor, self._scale_std, has_nominal=True)
+        return rows

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pbmstream.errors import InputError
-from pbmstream.frames.result import LAYERS, Result
+from pbmstream.results.result import LAYERS, FrameResult
 from pbmstream.storage.paths import new_export
 
 
@@ -89,7 +89,7 @@ def has_exports(result_file: Path) -> bool:
     return any(os.path.lexists(stem + ending) for ending in _EVERY_ENDING)
 
 
-def export(result: Result, format_name: str, wanted: Path, layer: str = "eta") -> Path:
+def export(result: FrameResult, format_name: str, wanted: Path, layer: str = "eta") -> Path:
     """Write at `wanted`, or as `name.2.ext` if a file with other contents is there."""
     kind = FORMATS[_canonical(format_name)]
     write = getattr(import_module(f"{__name__}.{kind.module}"), kind.function)

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from pbmstream.frames.dose_totals.delivery import dose_per_frame
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import pixel_times
 from pbmstream.protocol.scan import reorder_rows
+from pbmstream.results.delivery import dose_per_frame
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import pixel_times
 
 _COLUMNS = ("time_s", "row", "col", "dose", "dose_std", "current_pa", "current_std_pa")
 
 
-def write_csv(result: Result, path: Path) -> None:
+def write_csv(result: FrameResult, path: Path) -> None:
     """Missing rows are left out, and a cell is empty where its value is unknown."""
     scan = result.scan
-    rows, cols = np.meshgrid(np.arange(scan.rows), np.arange(scan.cols), indexing="ij")
+    rows, cols = np.indices((scan.rows, scan.cols))
     dose, dose_std = (reorder_rows(scan, image) for image in (result.dose, result.dose_std))
     picoamps = scan.picoamps_per_dose or math.nan
     currents = (reorder_rows(scan, image) * picoamps for image in dose_per_frame(result))

@@ -14,14 +14,14 @@ from matplotlib.image import AxesImage
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from pbmstream.formats.exporters.fonts import use_fonts_that_fit
-from pbmstream.frames.thinning import (
+from pbmstream.protocol.scan import Scan
+from pbmstream.results.thinning import (
     PREVIEW_SIDE,
     block_means,
     contrast,
     scale_bar,
     thinning_factor,
 )
-from pbmstream.protocol.scan import Scan
 
 MISSING_COLOUR = "#b3477d"
 _VECTOR_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "pbmstream"}

@@ -4,32 +4,23 @@ import json
 from pathlib import Path
 
 import h5py
-import numpy as np
 import tifffile
 
 from pbmstream._version import __version__
-from pbmstream.frames.denoising import LABEL
-from pbmstream.frames.panels import conventional_image
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import summarise
+from pbmstream.results.panels import layer_image
+from pbmstream.results.result import DENOISED, FrameResult
+from pbmstream.results.summary import summarise
 
 _HYPERSPY_FORMAT = "3.0"
 
 
-def layer_image(result: Result, layer: str) -> np.ndarray:
-    """One of the result's arrays, the denoised η, or counts over the mean dose."""
-    if layer == "denoised":
-        return result.denoised()
-    return conventional_image(result) if layer == "conventional" else getattr(result, layer)
-
-
-def _description(result: Result, layer: str) -> str:
+def _description(result: FrameResult, layer: str) -> str:
     """ASCII JSON on one line, which each format can hold whatever the stream is called."""
     return json.dumps(
         {
             "software": f"pbmstream {__version__}",
             "layer": layer,
-            **({"note": LABEL} if layer == "denoised" else {}),
+            **({"note": DENOISED} if layer == "denoised" else {}),
             "stream": result.stream,
             "frame": result.frame,
             "method": result.method,
@@ -40,7 +31,7 @@ def _description(result: Result, layer: str) -> str:
     )
 
 
-def write_imagej(result: Result, path: Path, layer: str) -> None:
+def write_imagej(result: FrameResult, path: Path, layer: str) -> None:
     metadata, resolution = {"axes": "YX", "Info": _description(result, layer)}, None
     if size := result.scan.pixel_size_m:
         metadata["unit"], resolution = "micron", (1e-6 / size, 1e-6 / size)
@@ -49,7 +40,7 @@ def write_imagej(result: Result, path: Path, layer: str) -> None:
     )
 
 
-def write_ome(result: Result, path: Path, layer: str) -> None:
+def write_ome(result: FrameResult, path: Path, layer: str) -> None:
     metadata: dict[str, object] = {
         "axes": "YX",
         "Name": layer,
@@ -61,7 +52,7 @@ def write_ome(result: Result, path: Path, layer: str) -> None:
     tifffile.imwrite(path, layer_image(result, layer), ome=True, metadata=metadata)
 
 
-def write_hyperspy(result: Result, path: Path, layer: str) -> None:
+def write_hyperspy(result: FrameResult, path: Path, layer: str) -> None:
     image, size = layer_image(result, layer), result.scan.pixel_size_m
     with h5py.File(path, "w") as file:
         file.attrs.update(file_format="HyperSpy", file_format_version=_HYPERSPY_FORMAT)

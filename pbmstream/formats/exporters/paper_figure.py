@@ -1,18 +1,20 @@
 """A figure for a paper: conventional beside corrected, with a scale bar and a colour bar."""
 
 from collections.abc import Callable
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pbmstream.formats.exporters.captions import captioned_panel
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import describe_beam, summarise
+from pbmstream.results.panels import captioned_panel
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import describe_beam, summarise
 from pbmstream.text import printable
 
-_WIDTH_INCHES, _TALLEST_INCHES = 7.0, 6.0  # two columns of a journal
+_WIDTH_INCHES = 7.0  # two columns of a journal
+_TALLEST_INCHES = 6.0  # leaves a page room for the caption
 _MARGINS_INCHES = (0.9, 0.4)  # for the colour bar, and for the titles
 _TEXT_POINTS = 9
 _SCREEN_DPI, _PRINT_DPI = 130, (300, 600)
@@ -31,7 +33,9 @@ def screen_picture(figure: Figure) -> bytes:
     return picture.getvalue()
 
 
-def draw(result: Result, layer: str = "eta", new: Callable[..., Figure] = NotebookFigure) -> Figure:
+def draw(
+    result: FrameResult, layer: str = "eta", new: Callable[..., Figure] = NotebookFigure
+) -> Figure:
     """Any other `layer` is a third image. An unmeasured frame has no corrected one."""
     names = ["conventional", "eta"] if result.measured else ["conventional"]
     if layer not in ("conventional", "eta"):
@@ -61,7 +65,7 @@ def draw(result: Result, layer: str = "eta", new: Callable[..., Figure] = Notebo
     return figure
 
 
-def _write(result: Result, path: Path, layer: str, kind: str) -> None:
+def _write(result: FrameResult, path: Path, layer: str, kind: str) -> None:
     figure = draw(result, layer)
     if kind != "png":  # the image's own pixels are embedded, and the viewer scales them
         for axes in figure.axes:
@@ -74,13 +78,4 @@ def _write(result: Result, path: Path, layer: str, kind: str) -> None:
     save(figure, path, kind, round(dpi), description)
 
 
-def write_png(result: Result, path: Path, layer: str = "eta") -> None:
-    _write(result, path, layer, "png")
-
-
-def write_svg(result: Result, path: Path, layer: str = "eta") -> None:
-    _write(result, path, layer, "svg")
-
-
-def write_pdf(result: Result, path: Path, layer: str = "eta") -> None:
-    _write(result, path, layer, "pdf")
+write_png, write_svg, write_pdf = (partial(_write, kind=kind) for kind in ("png", "svg", "pdf"))

@@ -7,36 +7,34 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pbmstream.formats.exporters.captions import captioned_panel
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
-from pbmstream.frames.dose_totals.delivery import dose_per_frame, lit_mask
-from pbmstream.frames.result import Result
-from pbmstream.frames.summary import describe_result, pixel_times
-from pbmstream.instruments.waveforms.calibration import GainFit
-from pbmstream.protocol.scan import reorder_rows
+from pbmstream.instruments.waveforms.counted.gain_fit import GainFit
+from pbmstream.results.panels import captioned_panel
+from pbmstream.results.result import FrameResult
+from pbmstream.results.summary import beam_in_time, describe_result
 from pbmstream.text import printable
 
 _TRACE_POINTS = 4000
 
 
-def write_report(result: Result, path: Path, layer: str = "eta") -> None:
+def write_report(result: FrameResult, path: Path, layer: str) -> None:
     """Another `layer` takes the place of the yield's error."""
     figure = Figure(figsize=(15, 8.2), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
     title = f"{printable(result.stream)[:80]}, frame {result.frame}"
     integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
     started = f", {printable(result.started)}" if result.started else ""
-    # The blank line leaves room for a panel's second line, which the layout overlooks.
-    figure.suptitle(title + integrated + started + "\n" * (layer == "denoised"), parse_math=False)
-
     images = top.subplots(1, 4)
     trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
     usual = layer in ("conventional", "eta", "dose")
     names = ["conventional", "eta", "eta_std" if usual else layer, "dose"]
     if not result.measured:
         names = ["conventional"] + [layer] * (not usual)
-    for axes, name in zip(images, names, strict=False):
-        each = captioned_panel(result, name)
+    panels = [captioned_panel(result, name) for name in names]
+    # The layout overlooks the further lines of a panel's title, so blank lines make room for them.
+    room = "\n" * max(each.title.count("\n") for each in panels)
+    figure.suptitle(title + integrated + started + room, parse_math=False)
+    for axes, each in zip(images, panels, strict=False):
         shown = show_image(axes, each.image, each.title, each.limits, each.colours)
         top.colorbar(shown, ax=axes, location="bottom", label=each.unit, aspect=30)
     for axes in images[len(names) :]:
@@ -54,15 +52,9 @@ def write_report(result: Result, path: Path, layer: str = "eta") -> None:
     save(figure, path)
 
 
-def _plot_beam(axes: Axes, result: Result) -> None:
-    scan, step = result.scan, max(1, result.dose.size // _TRACE_POINTS) | 1
-    scale = scan.picoamps_per_dose or 1
-    times = pixel_times(scan).ravel()[::step] * (scan.dwell_s or 1)
-    lit = lit_mask(result)
-    dose, error = (
-        reorder_rows(scan, np.where(lit, image, np.nan)).ravel()[::step] * scale
-        for image in dose_per_frame(result)
-    )
+def _plot_beam(axes: Axes, result: FrameResult) -> None:
+    scan, scale = result.scan, result.scan.picoamps_per_dose or 1
+    times, dose, error = beam_in_time(result, max(1, scan.pixels // _TRACE_POINTS) | 1)
     axes.fill_between(
         times, dose - 1.96 * error, dose + 1.96 * error, alpha=0.3, lw=0, label="95% interval"
     )

@@ -4,9 +4,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from pbmstream.errors import InputError
-from pbmstream.formats.importers.arrays import ArraySource
+from pbmstream.formats.importers.arrays.source import ArraySource
 from pbmstream.formats.importers.containers import READERS, open_arrays
-from pbmstream.formats.importers.ptu import PtuSource
+from pbmstream.formats.importers.ptu.source import PtuSource
 from pbmstream.formats.importers.source import ImportOptions, Source
 from pbmstream.formats.importers.waveforms import DIGITISER_SUFFIXES, holds_waveform, open_digitiser
 
@@ -45,7 +45,7 @@ def open_source(path: Path, options: ImportOptions) -> Source:
     check_file(path, options)
     if path.suffix.lower() == ".ptu":
         return PtuSource(path, options)
-    if holds_waveform(path, options):
+    if options.no_scan or holds_waveform(path, options):
         return open_digitiser(path, options)
     with ExitStack() as stack:
         arrays = open_arrays(path, stack, options.limits)

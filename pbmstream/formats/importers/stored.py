@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbmstream.errors import InputError
+from pbmstream.protocol.limits import LimitError, Limits
 
 Index = tuple[slice, ...]
+_LONGEST_LINE = 1 << 16  # pixels: a longer last axis is taken for the sub-acquisitions
 
 
 class Axis(NamedTuple):
@@ -55,6 +57,22 @@ def refusal(text: str) -> Callable[[Index], np.ndarray]:
         raise InputError(text)
 
     return read
+
+
+def check_any_order(name: str, shape: tuple[int, ...], limits: Limits) -> None:
+    """Finding the order takes reading, so until then the two longest axes count as the image."""
+    if len(shape) < 3:
+        return
+    least, *image = sorted(shape[-3:])
+    try:
+        if shape[-1] > max(_LONGEST_LINE, *shape[-3:-1]):
+            limits.check_frame(*shape[-3:])
+        limits.check_frame(*reversed(image))
+        limits.check("subacquisitions", least, "the number of sub-acquisitions")
+    except LimitError as error:
+        raise LimitError(
+            f"{name} has the shape {shape}: {error}. If other axes are the image's, give --axes"
+        ) from None
 
 
 def matching(

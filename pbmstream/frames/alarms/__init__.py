@@ -5,14 +5,13 @@ A new alarm gets its kind here, its words in `advice`, and its trigger in a modu
 
 from dataclasses import dataclass, replace
 
-BEAM_CURRENT, NO_SIGNAL, MISSING_ROWS, MODEL_MISFIT = (
-    "beam_current",
-    "no_signal",
-    "missing_rows",
-    "model_misfit",
-)
+BEAM_CURRENT = "beam_current"
+NO_SIGNAL = "no_signal"
+MISSING_ROWS = "missing_rows"
+MODEL_MISFIT = "model_misfit"
 BACKLOG, WRITE_FAILED, FRAME_FAILED, REFUSED = "backlog", "write_failed", "frame_failed", "refused"
 TARGET_DOSE, TARGET_UNTRACKED, LOGBOOK_FAILED = "target_dose", "target_untracked", "logbook_failed"
+COMMAND_FAILED = "command_failed"
 
 RECOVERED, STREAM_ENDED, PROCESSOR_STOPPED = "recovered", "stream ended", "processor stopped"
 

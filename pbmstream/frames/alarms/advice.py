@@ -38,6 +38,10 @@ ADVICE = {
         "Target dose can't be followed",
         "Don't wait for the target alarm. Mend what the message names, or time the exposure.",
     ),
+    alarms.COMMAND_FAILED: Advice(
+        "Alarm command failed",
+        "Do by hand what the command should have done, such as blanking the beam. Then mend it.",
+    ),
     alarms.BACKLOG: Advice(
         "Backlog",
         "Scan more slowly, close other programs, or write to a faster disk.",

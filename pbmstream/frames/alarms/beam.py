@@ -12,7 +12,7 @@ from pbmstream.protocol.scan import Scan, same_settings
 _SAMPLE_PIXELS = 128  # between looks, so that a long message hides nothing
 _CERTAINTY = 3.0  # standard deviations by which the dose must be outside the tolerance
 _CLEAR_SHARE = 0.8  # of the tolerance, inside which it must come back
-_UNSURE_SCALE = 0.02  # beyond which a beam that is as it began is given the benefit of the doubt
+_UNSURE_SCALE = 0.02  # with a larger scale error, an unchanged beam is allowed that error too
 _CLEAR_PIXELS = 16384  # in tolerance, which clear an alarm sooner than HOLD_S on a fast scan
 # So many raises within LINGER_S, and the alarm stays up until the beam is steady for as long.
 _CHATTER = 3

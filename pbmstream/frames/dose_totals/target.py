@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from pbmstream.errors import InputError
-from pbmstream.frames.dose_totals.tally import PICOCOULOMBS_PER_PARTICLE, Interval, StreamDose
+from pbmstream.results.tally import PICOCOULOMBS_PER_PARTICLE, Interval, StreamDose
 
 _PICOCOULOMBS = {"fC": 1e-3, "pC": 1.0, "nC": 1e3, "uC": 1e6, "mC": 1e9, "C": 1e12}
 _AMOUNTS = dict.fromkeys(("particles", "ions", "electrons", "e"), 1.0) | {

@@ -17,17 +17,20 @@ from pbmstream.instruments.binning import RowBlock
 from pbmstream.protocol.scan import Scan
 
 STEPS = 4  # per pixel, in a line's profile
-_GROUPS, _RESAMPLES = 32, 64  # of line pairs, for the bootstrap
-_FEWEST_GROUPS, _FEWEST_COLS = 3, 8
-_SMOOTHING = 0.6 * STEPS
-_NEAR_BEST = 0.1  # of a curve's depth: of such minima, as a grating gives, the nearest is taken
-_SIGNIFICANT = 3.5  # standard errors
-_CLEARER = 0.3  # of the better match's depth: by so much must one direction beat the other
-_SMALLEST_LAG, _KNOWN_TO = 0.2, 0.25  # pixels
-_LONGEST_LAG = 256  # pixels
-_PRECISE = 0.05  # pixels: an error at which further lines are not read
+_GROUPS = 32  # of line pairs, which the bootstrap resamples
+_RESAMPLES = 64
+_FEWEST_GROUPS = 3  # with fewer, the bootstrap gives no error
+_FEWEST_COLS = 8  # a shorter line has too little detail to compare
+_SMOOTHING_STEPS = 0.6 * STEPS
+_NEAR_BEST = 0.1  # of a curve's depth: of minima this close, as on a grating, the least shift wins
+_SIGNIFICANT_ERRORS = 3.5
+_CLEARER = 0.3  # of the better match's depth: one direction must beat the other by this much
+_SMALLEST_LAG_PIXELS = 0.2  # a smaller lag is not corrected
+_LONGEST_LAG_PIXELS = 256
+_MEASURED_PIXELS = 0.25  # with a larger error, the image has not shown the lag
+_PRECISE_PIXELS = 0.05  # with a smaller error, no further lines are read
 _STAGES = (32, 32, 64, 128, 256, 512, 1024, 2048, 4096)  # lines read before each judgement
-_DIRECTION_STAGES = 6
+_DIRECTION_STAGES = 6  # after so many, a direction that is still unclear is given up
 
 
 class Lag(NamedTuple):
@@ -36,11 +39,11 @@ class Lag(NamedTuple):
 
     @property
     def significant(self) -> bool:
-        return abs(self.pixels) > max(_SIGNIFICANT * self.error, _SMALLEST_LAG)
+        return abs(self.pixels) > max(_SIGNIFICANT_ERRORS * self.error, _SMALLEST_LAG_PIXELS)
 
     @property
     def measured(self) -> bool:
-        return self.significant or self.error < _KNOWN_TO
+        return self.significant or self.error < _MEASURED_PIXELS
 
 
 class Alignment(NamedTuple):
@@ -65,7 +68,7 @@ def align(rows: Iterator[RowBlock], scan: Scan, find_lag: bool) -> Alignment:
         lag_matters = find_lag and (scan.serpentine if serpentine is None else serpentine)
         if lag_matters and not precise:
             lag = wholes.lag()
-            precise = not wanted and (lag.error < _PRECISE or stage == len(_STAGES))
+            precise = not wanted and (lag.error < _PRECISE_PIXELS or stage == len(_STAGES))
         direction_done = serpentine is not None or stage >= _DIRECTION_STAGES
         if wanted or (direction_done and (precise or not lag_matters)):
             break
@@ -76,7 +79,7 @@ class LineComparison:
     """Takes rows as acquired, binned into `STEPS` parts per pixel."""
 
     def __init__(self, cols: int) -> None:
-        self._length, self._reach = cols * STEPS, min(cols // 2, 2 * _LONGEST_LAG) * STEPS
+        self._length, self._reach = cols * STEPS, min(cols // 2, 2 * _LONGEST_LAG_PIXELS) * STEPS
         self._enough_cols = cols >= _FEWEST_COLS
         # The mean squared difference at each shift, by (reversed or not, row parity, group).
         self._curves = np.zeros((2, 2, _GROUPS, 2 * self._reach + 1), np.float32)
@@ -85,7 +88,7 @@ class LineComparison:
         self._last: tuple[int, int, np.ndarray] | None = None
 
     def add(self, frame: int, row: int, counts: np.ndarray) -> None:
-        profile = gaussian_filter1d(counts.ravel().astype(float), _SMOOTHING)
+        profile = gaussian_filter1d(counts.ravel().astype(float), _SMOOTHING_STEPS)
         profile /= max(profile.mean(), 1e-9)  # the beam's wander is no feature
         if self._last and self._last[:2] == (frame, row - 1):
             parity = row % 2
@@ -126,7 +129,9 @@ class LineComparison:
         best = curves.min(axis=-1).mean(axis=-1)
         depth = curves.mean(axis=(1, 2, 3)) - best.T  # (reversed or not, resample)
         gain = depth[1] - depth[0]
-        if abs(gain[0]) < max((_SIGNIFICANT + 1) * gain[1:].std(), _CLEARER * depth[:, 0].max()):
+        if abs(gain[0]) < max(
+            (_SIGNIFICANT_ERRORS + 1) * gain[1:].std(), _CLEARER * depth[:, 0].max()
+        ):
             return None
         return bool(gain[0] > 0) if gain[0] else None
 
@@ -166,7 +171,7 @@ def _rise_from(curves: np.ndarray, minima: np.ndarray) -> bool:
             return False
         rises += np.array([curve[:, :at].mean(axis=1), curve[:, at + 1 :].mean(axis=1)])
         rises -= curve[:, at]
-    return bool((rises[:, 0] > (_SIGNIFICANT + 0.5) * rises[:, 1:].std(axis=1)).all())
+    return bool((rises[:, 0] > (_SIGNIFICANT_ERRORS + 0.5) * rises[:, 1:].std(axis=1)).all())
 
 
 def begins_at_top(first: np.ndarray, second: np.ndarray, first_row: int) -> bool:
@@ -180,4 +185,4 @@ def begins_at_top(first: np.ndarray, second: np.ndarray, first_row: int) -> bool
     gain = (at_bottom - at_top)[np.isfinite(at_bottom + at_top)]
     # A specimen's edges make the gain large in a few rows, so noise is judged from the losses.
     noise = np.sqrt(2 * np.sum(np.minimum(gain, 0) ** 2))
-    return len(gain) >= 2 * _FEWEST_GROUPS and bool(gain.sum() > 2 * _SIGNIFICANT * noise)
+    return len(gain) >= 2 * _FEWEST_GROUPS and bool(gain.sum() > 2 * _SIGNIFICANT_ERRORS * noise)

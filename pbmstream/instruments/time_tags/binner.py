@@ -1,41 +1,55 @@
 """Records that are nearly in time order, to numbered rows of counts."""
 
+from collections import deque
+from collections.abc import Iterable
+
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.instruments.binning import LineBinner, RowBlock
+from pbmstream.estimators.counts.validation import as_counts
+from pbmstream.instruments.binning import RowBlock
+from pbmstream.instruments.numbering.costs import Edge, Gap, Signal, opening_costs
+from pbmstream.instruments.numbering.numberer import LineNumberer
 from pbmstream.instruments.time_tags.lines import Line, LineTracker
-from pbmstream.instruments.time_tags.numbering import RowNumbering
 from pbmstream.protocol.scan import Scan
 
 END_OF_TIME = int(np.iinfo(np.int64).max)
+_FRAME_MARKER = Gap(Signal.MARKERS, 0, has_frame_marker=True)
 _KEPT_EVENTS = 1024  # outside any line, in case a start marker is still to come
 
 
 class TagBinner:
-    """A row is held until the records have passed its end by `hold_ticks`."""
+    """Divides each line evenly, once the records have passed its end by `hold_ticks`.
+
+    `known` has the start and the place of each line that was numbered with hindsight.
+    """
 
     def __init__(
-        self, scan: Scan, tracker: LineTracker, numbering: RowNumbering, hold_ticks: int
+        self,
+        scan: Scan,
+        tracker: LineTracker,
+        hold_ticks: int,
+        known: Iterable[tuple[int, int]] = (),
     ) -> None:
-        self._scan, self._tracker, self._numbering = scan, tracker, numbering
-        self._binner, self._hold = LineBinner(scan), hold_ticks
+        self._scan, self._tracker, self._section = scan, tracker, 0
+        self.numberer = LineNumberer(opening_costs(Edge.FRAME_MARKER, 0, scan.rows), known)
+        self._hold, self._events = hold_ticks, np.empty(0, np.int64)  # in time order
+        self._waiting: deque[tuple[int, Line]] = deque()  # lines to be binned, with their places
         self._marker_times, self._marker_bits = np.empty(0, np.int64), np.empty(0, np.int64)
         self._latest_events = np.empty(0, np.int64)
         self._now = self._binned_until = self._marked_until = self._kept_from = -END_OF_TIME
         self._timed_a_line = False
         self.too_late = 0  # records that came after the rows they bear on had gone
-
-    @property
-    def unplaced(self) -> int:
-        return self._binner.unplaced
+        self.unplaced = 0  # events that fell in no line
 
     def feed(
         self, events: np.ndarray, marker_times: np.ndarray, marker_bits: np.ndarray, now: int
     ) -> list[RowBlock]:
         """`now` is the latest time that the tagger is known to have reached."""
         self.too_late += int((events < self._binned_until).sum())
-        self._binner.add_events(events, np.ones(len(events), np.int64))
+        self._events = np.concatenate([self._events, events])
+        if (self._events[1:] < self._events[:-1]).any():
+            self._events.sort(kind="stable")
         latest = np.concatenate([self._latest_events, events[-_KEPT_EVENTS:]])
         self._latest_events = latest[-_KEPT_EVENTS:]
         in_time = marker_times >= max(self._marked_until, self._kept_from)
@@ -54,7 +68,7 @@ class TagBinner:
     def finish(self, recorded_until: int) -> list[RowBlock]:
         blocks = self.flush()
         self._add(self._tracker.finish(recorded_until))
-        return blocks + self._binner.release(END_OF_TIME, END_OF_TIME)
+        return blocks + self._bin_lines(END_OF_TIME, END_OF_TIME)
 
     def _release(self, complete: int) -> list[RowBlock]:
         cut = np.searchsorted(self._marker_times, complete, "right")
@@ -67,7 +81,7 @@ class TagBinner:
             enough = len(self._latest_events) == _KEPT_EVENTS
             keep_from = min(complete, int(self._latest_events.min())) if enough else -END_OF_TIME
         self._kept_from = max(self._kept_from, keep_from)
-        return self._binner.release(complete, keep_from)
+        return self._bin_lines(complete, keep_from)
 
     def _add(self, lines: list[Line]) -> None:
         scan = self._scan
@@ -76,8 +90,32 @@ class TagBinner:
             if not self._timed_a_line and 0 < ticks < scan.cols * scan.subacquisitions:
                 raise too_few_ticks(ticks / scan.cols, scan.subacquisitions)
             self._timed_a_line |= ticks > 0
-            self._binner.add_row(*self._numbering.place(line), line.start, line.stop)
+            marked, self._section = line.section != self._section, line.section
+            place, _ = self.numberer.place(line.start, _FRAME_MARKER if marked else line.gap)
+            if ticks > 0:  # a line that can't be timed leaves its row missing
+                self._waiting.append((place, line))
             self._binned_until = max(self._binned_until, line.stop)
+
+    def _bin_lines(self, complete: int, keep_from: int) -> list[RowBlock]:
+        """The rows that end by `complete`. No line still to come starts before `keep_from`."""
+        cols, n = self._scan.cols, self._scan.subacquisitions
+        blocks, waiting = [], self._waiting
+        while waiting and waiting[0][1].stop <= complete:
+            place, (start, stop, *_) = waiting.popleft()
+            self.unplaced += len(self._take_before(start))
+            # In whole numbers and two steps: picosecond ticks would outgrow a float or one product.
+            pixel, within = np.divmod((self._take_before(stop) - start) * cols, stop - start)
+            counts = np.bincount(pixel * n + within * n // (stop - start), minlength=cols * n)
+            frame, row = divmod(place, self._scan.rows)
+            blocks.append(RowBlock(frame, row, as_counts(counts.reshape(1, cols, n))))
+        keep_from = min(keep_from, waiting[0][1].start) if waiting else keep_from
+        self.unplaced += len(self._take_before(keep_from))
+        return blocks
+
+    def _take_before(self, time: int) -> np.ndarray:
+        cut = np.searchsorted(self._events, time)
+        taken, self._events = self._events[:cut], self._events[cut:]
+        return taken
 
 
 def too_few_ticks(ticks: float, subacquisitions: int) -> InputError:

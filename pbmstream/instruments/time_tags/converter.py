@@ -9,10 +9,9 @@ from pbmstream.errors import InputError
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.time_tags.binner import END_OF_TIME, TagBinner
 from pbmstream.instruments.time_tags.lines import LineTracker, Markers, Timing
-from pbmstream.instruments.time_tags.numbering import RowNumbering
 from pbmstream.protocol.scan import Scan
 
-_DISORDER = 4  # records that step back by more than a line over this have a wrong clock
+_DISORDER = 4  # records that step back by more than 1/4 of a line have a wrong clock
 
 
 class TimeTagConverter:
@@ -44,7 +43,7 @@ class TimeTagConverter:
             Timing(line_ticks or 0, fixed=True),
             scan.cols * scan.subacquisitions,
         )
-        self._binner = TagBinner(scan, self._tracker, RowNumbering(scan.rows, {}), disorder_ticks)
+        self._binner = TagBinner(scan, self._tracker, disorder_ticks)
         self._channels, self._disorder_ticks = channels, disorder_ticks
         self._now, self._step_back = -END_OF_TIME, 0
 

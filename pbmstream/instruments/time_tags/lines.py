@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.instruments.binning import BEAT_TOLERANCE
+from pbmstream.instruments.numbering.costs import Gap, Signal
 
-_BOUNCE = 16  # a marker that recurs within a line over this is one marker
-_LATE_FRAME = 8  # a frame marker within a line over this, after the start, belongs to that start
-_OVERLONG = 1.5  # times the usual line: its stop marker and the next start were both lost
-_OFF_BEAT = 1 / 64  # of a period: a start this far out yields to one that is on time
-_REMEMBERED, _ENOUGH = 9, 3  # lines: that the usual is taken from; before it overrules a marker
+PAUSE_PERIODS = 1.3  # lines that start further apart than this have a gap between them
+_TOLERANCE = 0.15  # of a period or a line: how far from its usual time a marker may come
+_BOUNCE = 16  # a marker that recurs within 1/16 of a line has bounced, and counts once
+_LATE_FRAME = 8  # a frame marker in the first 1/8 of a line belongs to that line's start
+_OVERLONG = 1.5  # a line that is this many times too long has lost its stop and the next start
+_MISTIMED_PERIODS = 1 / 64  # a start that is this far out gives way to one that is on time
+_REMEMBERED_LINES = 9  # the usual length and period are medians over so many
+_TRUSTED_LINES = 3  # from so many on, the usual timing may overrule a marker
 
 
 class Markers(NamedTuple):
@@ -24,7 +27,7 @@ class Markers(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """A usual line, in ticks. 0 is not known."""
+    """A usual line's length and period in ticks, with 0 for one that is not known."""
 
     line: int = 0
     period: int = 0
@@ -35,8 +38,20 @@ class Timing(NamedTuple):
 class Line(NamedTuple):
     start: int
     stop: int  # equal to `start` if the line was scanned but can't be timed
-    run: int  # counts up at each frame marker that lines follow; 0 before the first
-    periods: float  # since the line before
+    section: int  # how many frame markers have come, not counting those with no line between
+    periods: float  # since the line before; 0 for the first line of a section
+
+    @property
+    def gap(self) -> Gap | None:
+        if self.periods <= PAUSE_PERIODS:
+            return None
+        lost = whole_periods(self.periods - 1)
+        return Gap(Signal.MARKERS, self.periods, lost, whole_periods=lost > 0)
+
+
+def whole_periods(periods: float) -> int:
+    """The nearest whole number, or 0 if `periods` is negative or near none."""
+    return max(round(periods), 0) if abs(periods - round(periods)) < _TOLERANCE else 0
 
 
 class LineTracker:
@@ -46,15 +61,15 @@ class LineTracker:
         self._markers, self._nominal = markers, nominal_ticks
         self._fixed = timing.line if timing.fixed else 0
         self._shared = timing.shared
-        known = _REMEMBERED // 2 + 1
-        self._lengths = deque([timing.line] * known if timing.line else [], _REMEMBERED)
-        self._gaps = deque([timing.period] * known if timing.period else [], _REMEMBERED)
+        known = _REMEMBERED_LINES // 2 + 1
+        self._lengths = deque([timing.line] * known if timing.line else [], _REMEMBERED_LINES)
+        self._spacings = deque([timing.period] * known if timing.period else [], _REMEMBERED_LINES)
         self._done: list[Line] = []
         self._open: Line | None = None  # its `stop` holds a stop marker that came too early
         self._starts: deque[int] = deque(maxlen=2)  # of the latest lines
         self._last_start_marker: int | None = None
         self._frame_marker: int | None = None  # one that no line has followed yet
-        self.run = 0  # of the latest line
+        self.section = 0  # of the latest line
         self.ignored = 0  # line markers that fit no line, other than bounces
         self.began_in_line = False  # the first line marker was a stop
 
@@ -109,19 +124,23 @@ class LineTracker:
         return self._done
 
     def _ends_open_line(self, time: int) -> bool:
-        """If not, the marker that opened it was a stop, or else its own stop was lost."""
+        """Whether a marker that serves as both start and stop is the stop of the open line.
+
+        If it comes at neither end of a usual line, the open line began at a stop, and is dropped.
+        """
         if self._open and abs(time - self._open.start - self.usual) < self.usual / _BOUNCE:
             return True
-        if self._open and self._off_beat(time - self._open.start) > _OFF_BEAT:
+        if self._open and self._mistiming(time - self._open.start) > _MISTIMED_PERIODS:
             self._open = None
             self._starts.pop()
             self._last_start_marker = None
         return False
 
     def _periods(self, ticks: int) -> float:
-        return ticks / median_low(self._gaps) if self._gaps else 1.0
+        return ticks / median_low(self._spacings) if self._spacings else 1.0
 
-    def _off_beat(self, ticks: int) -> float:
+    def _mistiming(self, ticks: int) -> float:
+        """How far a time is from a whole number of line periods, in periods."""
         periods = self._periods(ticks)
         return abs(periods - max(round(periods), 1))
 
@@ -135,56 +154,56 @@ class LineTracker:
         line = self._open
         if line is None or _LATE_FRAME * (time - line.start) >= (self.usual or self._nominal):
             self._frame_marker = time
-        elif line.periods or not line.run:  # otherwise it has begun a frame already
-            self.run += 1
-            self._open = line._replace(run=self.run, periods=0.0)
+        elif line.periods or not line.section:  # otherwise it has begun a frame already
+            self.section += 1
+            self._open = line._replace(section=self.section, periods=0.0)
 
     def _start(self, time: int) -> None:
         previous = self._last_start_marker
         bounce = previous is not None and self._is_bounce(time - previous)
         if self._open and (bounce or self._is_too_soon(self._open, time)):
             self.ignored += not bounce
-            self._prefer_start_on_beat(self._open, time)
+            self._prefer_start_on_time(self._open, time)
         elif not bounce:
             if self._open:
                 self._close_unstopped(self._open, time)
             self._open = self._begin(time)
         if not bounce:
-            self._gaps.extend([] if previous is None else [time - previous])
+            self._spacings.extend([] if previous is None else [time - previous])
             self._last_start_marker = time
 
     def _is_too_soon(self, line: Line, time: int) -> bool:
-        if len(self._gaps) < _ENOUGH or self.frame_ended or self._has_early_stop(line):
+        if len(self._spacings) < _TRUSTED_LINES or self.frame_ended or self._has_early_stop(line):
             return False
-        soon = 1 - BEAT_TOLERANCE
+        soon = 1 - _TOLERANCE
         return self._periods(time - line.start) < soon and time - line.start < self.usual
 
-    def _prefer_start_on_beat(self, line: Line, time: int) -> None:
-        if len(self._starts) == 2 and line.periods and len(self._gaps) >= _ENOUGH:
-            old, new = (self._off_beat(start - self._starts[0]) for start in (line.start, time))
-            if old > _OFF_BEAT and new < old / 4:
-                self._open = Line(time, time, line.run, self._periods(time - self._starts[0]))
+    def _prefer_start_on_time(self, line: Line, time: int) -> None:
+        if len(self._starts) == 2 and line.periods and len(self._spacings) >= _TRUSTED_LINES:
+            old, new = (self._mistiming(start - self._starts[0]) for start in (line.start, time))
+            if old > _MISTIMED_PERIODS and new < old / 4:
+                self._open = Line(time, time, line.section, self._periods(time - self._starts[0]))
                 self._starts[1] = time
 
     def _begin(self, start: int) -> Line:
         follows = bool(self._starts) and not self.frame_ended
         periods = self._periods(start - self._starts[-1]) if follows else 0.0
-        self.run += self.frame_ended
+        self.section += self.frame_ended
         self._frame_marker = None
         self._starts.append(start)
-        return Line(start, start, self.run, periods)
+        return Line(start, start, self.section, periods)
 
     def _stop(self, time: int) -> None:
         if (line := self._open) is None:
             self._stop_unstarted(time)
             return
         ticks, usual = time - line.start, self.usual
-        trusted = len(self._lengths) >= _ENOUGH
-        if self._is_bounce(ticks) and usual:  # of the line before, which ended as this one began
+        trusted = len(self._lengths) >= _TRUSTED_LINES
+        if self._is_bounce(ticks) and usual:  # it ends the line before, as this one begins
             return
-        if trusted and ticks < (1 - BEAT_TOLERANCE) * usual:
+        if trusted and ticks < (1 - _TOLERANCE) * usual:
             self._open = line._replace(stop=time)
-        elif usual and ticks > _OVERLONG * usual and self._off_beat(ticks - usual) < BEAT_TOLERANCE:
+        elif usual and ticks > _OVERLONG * usual and self._mistiming(ticks - usual) < _TOLERANCE:
             self._close(line.start + usual)
             self._lengths[-1] = ticks  # so that a scan that has slowed down is soon followed
             self._stop_unstarted(time)
@@ -193,15 +212,15 @@ class LineTracker:
             self._close(time)
 
     def _stop_unstarted(self, time: int) -> None:
-        """A stop marker a whole line after anything else has lost its start."""
+        """Take a stop with no open line. If a whole line fits before it, its start was lost."""
         start = time - self.usual
         since = self._frame_marker if self.frame_ended else next(reversed(self._starts), None)
         if since is None or not self.usual:
             self.began_in_line |= not self._starts
         elif self.frame_ended and 2 * (time - since) > self.usual:
             self._done.append(self._begin(start))
-        elif not self.frame_ended and start - since > (1 - BEAT_TOLERANCE) * self.usual:
-            if len(self._gaps) < _ENOUGH or self._off_beat(start - since) < BEAT_TOLERANCE:
+        elif not self.frame_ended and start - since > (1 - _TOLERANCE) * self.usual:
+            if len(self._spacings) < _TRUSTED_LINES or self._mistiming(start - since) < _TOLERANCE:
                 self._done.append(self._begin(start))
                 self._last_start_marker = start
         else:

@@ -7,12 +7,12 @@ import numpy as np
 from pbmstream.instruments.time_tags.lines import Markers
 
 _MASKS = (1, 2, 4, 8)
-_ALTERNATING = 0.7  # of two markers' successions, at least, if they are a line's start and stop
+_ALTERNATING = 0.7  # a line's start and stop markers take turns at least this share of the time
 _BLANKED = 0.05  # of the event rate in lines: flyback with the beam off has less
-_FEWEST_EVENTS = 20
-_BOUNCE = 64  # a marker that recurs within its usual gap over this is one marker
-_TIME_MATCH = 0.02
-SAME_INSTANT = 256  # a stop within a period over this after a start ends the line before
+_FEWEST_EVENTS = 20  # expected in flyback, for their absence to show that the beam is off
+_BOUNCE = 64  # a marker that recurs within 1/64 of its usual spacing has bounced
+_TIME_MATCH = 0.02  # two durations that differ by less than this share are the same
+SAME_INSTANT = 256  # a stop within 1/256 of a period after a start ends the line before
 _EDGE = 1 / 8  # of a line: a frame marker may lie this far inside one
 
 

@@ -8,8 +8,9 @@ _CHANNELS = 64
 _SAMPLED = 4096  # the first events of each channel, in which a clock shows
 _PHASES_SAMPLED = 1 << 14
 _FEWEST_PULSES = 8
-_QUIET_END = 12  # mean gaps between events: chance leaves no longer silence
-_CLOCK_JITTER, _CLOCK_SHARE = 0.01, 0.8  # of its period; of its gaps, as it may rest in flyback
+_QUIET_END = 12  # the longest silence that chance leaves, in mean spacings between events
+_CLOCK_JITTER = 0.01  # of its period
+_CLOCK_SHARE = 0.8  # of a clock's pulses come on time; it may rest in flyback
 
 
 class Records(NamedTuple):
@@ -20,13 +21,13 @@ class Records(NamedTuple):
     phases: np.ndarray  # the events' ticks since the last sync pulse; empty if there is none
     marker_times: np.ndarray
     marker_bits: np.ndarray
-    events_before: np.ndarray  # each marker, among these records
+    events_before: np.ndarray  # how many of these events were stored before each marker
     now: int  # the latest time reached
     step_back: int  # the most that a record lies before one stored earlier
 
 
 class RecordingEnd:
-    """Without stop markers, only this tells a last line that is whole from one that is cut off."""
+    """When the tagger stopped. Without stop markers, that shows whether the last line is whole."""
 
     def __init__(self) -> None:
         self.now, self._events = 0, np.empty(0, np.int64)
@@ -36,7 +37,7 @@ class RecordingEnd:
         self._events = np.concatenate([self._events, records.times[-_SAMPLED:]])[-_SAMPLED:]
 
     def recorded_until(self, line_ticks: int) -> int:
-        """The tagger ran on after its last record, for as long as chance may leave it silent."""
+        """The last record's time, plus as long as the detector may have been silent by chance."""
         events = np.unique(self._events[self._events > self.now - line_ticks])
         gap = (self.now - int(events[0])) / len(events) if len(events) else 0
         return self.now + int(min(max(_QUIET_END * gap, line_ticks / 64), line_ticks / 4))

@@ -1,122 +1,165 @@
-"""A digitiser's two channels, the detector's voltage and the scan signal, to counts."""
+"""A digitiser's two channels, the detector's voltage and the scan signal, to rows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbmstream.estimators.counts.validation import as_counts
+from pbmstream.errors import InputError
+from pbmstream.findings import Finding, without_notes
 from pbmstream.instruments.binning import RowBlock
-from pbmstream.instruments.waveforms import scan_check
-from pbmstream.instruments.waveforms.height_law import count_electrons
-from pbmstream.instruments.waveforms.line_reader import LineReader, ReadLine
-from pbmstream.instruments.waveforms.lines import Line
-from pbmstream.instruments.waveforms.numbering import (
-    LEFT_OUT,
-    Cause,
-    Event,
-    RowCounter,
-    opening_costs,
-)
-from pbmstream.instruments.waveforms.pulses import Pulses
-from pbmstream.instruments.waveforms.survey import WaveformSetup, survey_waveform
-from pbmstream.instruments.waveforms.trace_check import TraceCheck
+from pbmstream.instruments.waveforms.analogue.readout import AnalogueReadout
+from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
+from pbmstream.instruments.waveforms.counted.readout import CountedReadout
+from pbmstream.instruments.waveforms.lines.finder import Line
+from pbmstream.instruments.waveforms.lines.placement import LinePlacer, PlacedLine
+from pbmstream.instruments.waveforms.readout import BLOCK, Fault, Readout, Row
+from pbmstream.instruments.waveforms.setup import WaveformSetup
+from pbmstream.protocol.scan import Scan, with_conversion
 
-__all__ = ["WaveformConverter", "survey_waveform"]
+
+class DescribedRow(NamedTuple):
+    block: RowBlock
+    scan: Scan  # with the conversion and the findings of its frame so far
+    line: Line
+
+
+class _Episode(NamedTuple):
+    worst: Fault
+    first_frame: int
+    last_frame: int
+
+    def finding(self) -> Finding:
+        first, last = self.first_frame, self.last_frame
+        return self.worst.finding(
+            f"frame {first}" if first == last else f"frames {first} to {last}"
+        )
+
+
+def as_channels(
+    detector: ArrayLike, scan_signal: ArrayLike, kind: type[np.generic] = np.float32
+) -> tuple[np.ndarray, np.ndarray]:
+    voltage, signal = np.asarray(detector, kind), np.asarray(scan_signal, kind)
+    if voltage.ndim != 1 or voltage.shape != signal.shape:
+        raise InputError("the detector and scan channels must be 1-D arrays of one length")
+    return voltage, signal
 
 
 class WaveformConverter:
     """Chunks may be cut anywhere.
 
     Lines that the survey saw keep the rows that it gave them. Others are counted on, and a pause
-    in the scan begins a new frame.
+    in the scan begins a new frame. The converter follows changes of the yield and the gain: `scan`
+    describes the rows that it returned last.
     """
 
     def __init__(self, setup: WaveformSetup) -> None:
-        self._setup = setup
-        self._reader = LineReader(setup.lines, setup.shape, setup.threshold_volts)
-        self._check = TraceCheck(setup.shape)
-        self._counter: RowCounter | None = None
-        self._events: list[Event] = []
-        self._surveyed: int | None = 0  # how many lines have been the survey's, while all have
-        self._even_way = 0  # the direction of a serpentine scan's even rows
-        self._unplaced = 0
+        self._setup, self.scan = setup, setup.scan
+        self._lines = LinePlacer(setup.lines, setup.scan.rows, setup.hindsight)
+        self._readout: Readout = (
+            AnalogueReadout(setup.detector, setup.lines, setup.scan)
+            if isinstance(setup.detector, SumCalibration)
+            else CountedReadout(setup.detector, setup.lines, setup.scan)
+        )
+        self._block, self._filled = np.empty((2, BLOCK), np.float32), 0
+        self.even_direction = 0  # of a serpentine scan's even rows
+        self.newest_lines: list[PlacedLine] = []  # those that the last block showed
+        self.cut_off = False  # the samples end, but not the scan, so their end says nothing of it
+        self._episodes: dict[str, _Episode] = {}  # by cause
+        self._frame_faults: dict[int, dict[str, Fault]] = {}  # by frame and cause
+        self._described_by: tuple[object, ...] = ()
 
     @property
     def unplaced(self) -> int:
         """Electrons that fell in no line, as in flyback."""
-        return self._unplaced
+        return self._readout.unplaced
+
+    @property
+    def findings(self) -> list[Finding]:
+        """All that has been wrong with the samples so far, with the frames that it concerns."""
+        faults = [episode.finding() for episode in self._episodes.values()]
+        return [*faults, *without_notes(self._lines.findings)]
 
     @property
     def warnings(self) -> list[str]:
         """What has been wrong with the samples fed so far, which the survey may not have seen."""
-        rows = self._setup.scan.rows
-        faults = self._check.warnings(lambda place: place // rows)
-        return faults + scan_check.check_events(self._events, rows)
+        return [finding.text for finding in self.findings]
 
     def feed(self, detector: ArrayLike, scan_signal: ArrayLike) -> list[RowBlock]:
         """Take the next samples of both channels, and return the rows that they complete."""
-        return self._rows(self._reader.feed(detector, scan_signal))
+        return [row.block for row in self._feed(detector, scan_signal)]
 
     def finish(self) -> list[RowBlock]:
         """The last rows. A line that the trace cuts off is left missing."""
-        blocks = self._rows(self._reader.finish())
-        self._check.close_stretch()
-        return blocks
+        return [row.block for row in self._finish()]
 
-    def _rows(self, lines: list[ReadLine]) -> list[RowBlock]:
-        blocks, strays = [], list(self._reader.strays)
-        for read in lines:
-            place = self._place(read.line)
-            if place != LEFT_OUT:
-                self._check.add(read, place)
-            if place == LEFT_OUT or read.blind:
-                strays.append(read.pulses)
-            else:
-                frame, row = divmod(place, self._setup.scan.rows)
-                blocks.append(RowBlock(frame, row, self._bin(read, row)))
-        self._unplaced += sum(
-            int(self._electrons(each).sum()) for each in strays if len(each.times)
-        )
-        return blocks
+    def _feed(self, detector: ArrayLike, scan_signal: ArrayLike) -> list[DescribedRow]:
+        # Whole numbers are left as they are, as the copy into the block converts them.
+        whole = all(getattr(each, "dtype", None) == np.int16 for each in (detector, scan_signal))
+        voltage, signal = as_channels(detector, scan_signal, np.int16 if whole else np.float32)
+        rows, at = [], 0
+        while at < len(voltage):
+            taken = min(BLOCK - self._filled, len(voltage) - at)
+            for buffer, channel in zip(self._block, (voltage, signal), strict=True):
+                buffer[self._filled : self._filled + taken] = channel[at : at + taken]
+            at, self._filled = at + taken, (self._filled + taken) % BLOCK
+            if not self._filled:
+                rows += self._convert(self._block, last=False)
+        return rows
 
-    def _place(self, line: Line) -> int:
-        setup, finder, seen = self._setup, self._reader.finder, self._surveyed
-        if self._counter is None:
-            opening = opening_costs(finder.opening, finder.lost_at_start, setup.scan.rows)
-            self._counter = RowCounter(opening)
-        if (
-            seen is not None
-            and seen < len(setup.starts)
-            and abs(setup.starts[seen] - line.start) < 1
-        ):
-            self._surveyed, place = seen + 1, setup.places[seen]
-            if place != LEFT_OUT:
-                self._counter.resume(place + 1)
-            return place
-        self._surveyed = None
-        place, event = self._counter.take(line.gap)
-        if event and (event.cause is not Cause.PAUSE or event.gap.remains):
-            self._events.append(event)
-        return place
+    def _finish(self) -> list[DescribedRow]:
+        samples, self._filled = self._block[:, : self._filled], 0
+        return self._convert(samples, last=True)
 
-    def _electrons(self, pulses: Pulses) -> np.ndarray:
-        setup = self._setup
-        return count_electrons(
-            pulses.sizes(setup.pulse_width) / setup.volts_per_electron, setup.borders
-        )
+    def _convert(self, samples: np.ndarray, last: bool) -> list[DescribedRow]:
+        before = self._lines.findings
+        lines = self.newest_lines = self._lines.find(samples[1], last)
+        if self.cut_off:
+            self._lines.findings = before
+        if not (rows := self._readout.feed(samples[0], lines, self._lines.pending_from, last)):
+            return []
+        frames = [row.placed.place // self.scan.rows for row in rows]
+        self._frame_faults = {frame: self._frame_faults.get(frame, {}) for frame in frames}
+        for frame, row in zip(frames, rows, strict=True):
+            for fault in row.faults:
+                self._record(fault, frame)
+        of_lines = without_notes(self._lines.findings)
+        return [self._describe(row, of_lines) for row in rows if row.values is not None]
 
-    def _bin(self, read: ReadLine, row: int) -> np.ndarray:
-        scan, timing, line = self._setup.scan, self._setup.lines, read.line
-        starts, n = timing.sweeps[line.direction].starts, scan.subacquisitions
-        times, sizes = read.pulses.times - line.origin, self._electrons(read.pulses)
-        pixels = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        within = (times - starts[pixels]) / timing.dwell
-        counted = within < 1 + 1e-9
-        self._unplaced += int(sizes[~counted].sum())
-        slots = pixels * n + np.clip(within * n, 0, n - 1).astype(int)
-        counts = np.bincount(slots[counted], sizes[counted], scan.cols * n)
-        counts = counts.reshape(1, scan.cols, n)
+    def _record(self, fault: Fault, frame: int) -> None:
+        in_frame = self._frame_faults[frame]
+        in_frame[fault.cause] = _worse(in_frame.get(fault.cause, fault), fault)
+        worst, first, _ = self._episodes.get(fault.cause, (fault, frame, frame))
+        self._episodes[fault.cause] = _Episode(_worse(worst, fault), first, frame)
+
+    def _describe(self, row: Row, of_lines: tuple[Finding, ...]) -> DescribedRow:
+        assert row.values is not None
+        (line, place), values, scan = row.placed, row.values[None], self._setup.scan
+        frame, number = divmod(place, scan.rows)
         if scan.serpentine:  # after an odd number of rows, a frame may begin at the other side
-            even_way = line.direction * (-1) ** row
-            self._even_way = self._even_way or even_way
-            counts = counts if even_way == self._even_way else counts[:, ::-1]
-        return as_counts(counts)
+            even_direction = line.direction * (-1) ** number
+            self.even_direction = self.even_direction or even_direction
+            if even_direction != self.even_direction:
+                values = np.ascontiguousarray(values[:, ::-1])
+        faults = tuple(self._frame_faults[frame].values())
+        # Rows share one Scan while they can, which a processor then need not check again.
+        if (described_by := (row.conversion, faults, of_lines)) != self._described_by:
+            findings = (*(fault.finding("this frame") for fault in faults), *of_lines)
+            changes = vars(replace(row.conversion, findings=findings))
+            self.scan, self._described_by = with_conversion(scan, **changes), described_by
+        return DescribedRow(RowBlock(frame, number, values), self.scan, line)
+
+
+def _worse(fault: Fault, other: Fault) -> Fault:
+    return other if other.value > fault.value else fault
+
+
+def convert(
+    converter: WaveformConverter, chunks: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[DescribedRow]:
+    """All the rows of a trace, each with its own description."""
+    for chunk in chunks:
+        yield from converter._feed(*chunk)
+    yield from converter._finish()

@@ -1,58 +1,31 @@
-"""What a waveform's conversion needs to know, learned from the trace."""
+"""What a waveform's conversion needs to know, learned from a stretch of it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_positive
-from pbmstream.instruments.waveforms import scan_check
-from pbmstream.instruments.waveforms.calibration import GainFit, fit_gain
-from pbmstream.instruments.waveforms.dose_bias import WIDTHS_A_SUBACQUISITION, dose_bias
-from pbmstream.instruments.waveforms.height_law import HALVES, fit_heights, rounded_heights
-from pbmstream.instruments.waveforms.line_reader import LineReader, as_channels, filled
-from pbmstream.instruments.waveforms.line_timing import NO_LINES, LineTiming, survey_lines
-from pbmstream.instruments.waveforms.lines import Line, LineFinder
-from pbmstream.instruments.waveforms.numbering import (
-    Edge,
-    Numbering,
-    closing_costs,
-    number_lines,
-    opening_costs,
+from pbmstream.findings import Severity
+from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
+from pbmstream.instruments.waveforms.choice import Stated, choose_readout
+from pbmstream.instruments.waveforms.converter import WaveformConverter, as_channels, convert
+from pbmstream.instruments.waveforms.lines.placement import (
+    Hindsight,
+    filled,
+    number_with_hindsight,
 )
-from pbmstream.instruments.waveforms.pulse_shape import PulseShape, survey_pulses
-from pbmstream.instruments.waveforms.scan_signal import Beat, find_beat
-from pbmstream.instruments.waveforms.trace_check import TraceCheck, check_gain
-from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan
+from pbmstream.instruments.waveforms.lines.timing import LineTiming, survey_lines
+from pbmstream.instruments.waveforms.readout import BLOCK
+from pbmstream.instruments.waveforms.setup import WaveformSetup
+from pbmstream.protocol.scan import Scan, with_conversion
 
+MOST_SURVEYED = 1 << 24  # samples of the detector
+_MOST_IDLE_SPANS = 4
+_LONGEST_IDLE_SPAN = 1 << 20  # samples
 _DWELL_TOLERANCE = 0.05
-_THRESHOLD_RANGE = (0.2, 0.6)  # of one electron; within it, just clear of the noise
-_MOST_SURVEYED = 1 << 24  # samples, for the pulses
-_SHARP = 0.15  # a spread of heights at which plain rounding miscounts no pulse to speak of
-_OPEN_END = 0.6  # the weight of where a stretch ends, if the trace may go on
-
-Chunks = Iterable[tuple[np.ndarray, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class WaveformSetup:
-    """What `survey_waveform` found. `scan` is the one to give a Sender."""
-
-    scan: Scan
-    volts_per_electron: float
-    threshold_volts: float
-    polarity: int
-    pulse_width: float  # samples
-    lines: LineTiming
-    shape: PulseShape = field(compare=False, repr=False)
-    # When each surveyed line began, and its frame × rows + row as hindsight gave it.
-    starts: tuple[float, ...] = field(default=(), repr=False)
-    places: tuple[int, ...] = field(default=(), repr=False)
-    borders: tuple[float, ...] = HALVES  # in electrons: from where a pulse counts as 2, 3, …
-    notes: tuple[str, ...] = ()
 
 
 def survey_waveform(
@@ -65,177 +38,95 @@ def survey_waveform(
     dwell_s: float | None = None,
     volts_per_electron: float | None = None,
     subacquisitions: int | None = None,
+    readout: str = "auto",
+    dark: ArrayLike | None = None,
 ) -> WaveformSetup:
     """Learn the lines and the pulses from a stretch of at least three lines.
 
     The scan signal is a ramp (a triangle or a sine means serpentine lines) or a sync signal that
     rises as a line starts. What is left out is measured: the dwell from the scan signal, and the
-    height of one electron from the pulses. Warnings about the stretch go into the scan's `meta`,
-    and from there into each result's warnings.
+    height of one electron from the pulses. Warnings about the stretch go into the scan, and from
+    there into each result's warnings.
+
+    `readout` is "counted", "analogue", or "auto" to count where that can be done. The analogue
+    readout needs the detector's voltage with the beam blanked: in the stretch, or as `dark`.
     """
-    stretch = as_channels(detector, scan_signal)
+    voltage, signal = as_channels(detector, scan_signal)
     size = Scan(rows, cols, 1, dwell_s=dwell_s)
-    setup = set_up(*stretch, sample_rate, size, volts_per_electron, subacquisitions)
-    return review(setup, [stretch], volts_per_electron is not None, whole=False)
+    stated = Stated(sample_rate, size, volts_per_electron, subacquisitions, readout)
+    if dark is not None:
+        stated = stated._replace(dark=np.ravel(np.asarray(dark, np.float32)))
+    lines = time_lines(signal, stated)
+    hindsight = number_with_hindsight(lines, rows, in_blocks([signal]), whole=False)
+    idle = [voltage[start:stop] for start, stop in idle_spans(lines, hindsight, len(voltage))]
+    setup = set_up(voltage, 0, idle, lines, hindsight, stated)
+    # A Sender keeps one scan, so this one allows for the worst of the stretch.
+    converter = WaveformConverter(setup)
+    conversions = [row.scan.conversion for row in convert(converter, [(voltage, signal)])]
+    worst = max(conversions[::-1], key=lambda each: each.scale_std, default=setup.scan.conversion)
+    changes = vars(replace(worst, findings=tuple(converter.findings)))
+    return replace(setup, scan=with_conversion(setup.scan, **changes))
 
 
-def learn_shapes(
-    voltage: np.ndarray, signal: np.ndarray, cols: int, beat: Beat | None = None
-) -> tuple[LineTiming, PulseShape]:
-    if len(voltage) and not (np.isfinite(voltage).any() and np.isfinite(signal).any()):
+def in_blocks(chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """All chunks but the last must be whole blocks."""
+    return (chunk[at : at + BLOCK] for chunk in chunks for at in range(0, len(chunk), BLOCK))
+
+
+def time_lines(signal: np.ndarray, stated: Stated) -> LineTiming:
+    if len(signal) and not np.isfinite(signal).any():
         raise InputError("the waveform is all NaN or infinity, as from a digitiser out of range")
-    signal = filled(signal)
-    beat = beat or find_beat(signal)
-    if beat is None:
-        raise InputError(NO_LINES)
-    first, last = max(beat.cycles[0, 0] - beat.period, 0), beat.cycles[-1, 1] + beat.period
-    scanning = voltage[int(first) : int(last)][:_MOST_SURVEYED]
-    return survey_lines(signal, cols, beat), survey_pulses(scanning)
+    sample_rate = as_positive("sample_rate", stated.sample_rate)
+    lines = survey_lines(filled(signal), stated.size.cols)
+    if not (dwell_s := stated.size.dwell_s):
+        return lines
+    duration = dwell_s * lines.cols * sample_rate
+    shown = lines.duration if lines.sync_high is None else min(duration, lines.period)
+    if abs(duration / shown - 1) > _DWELL_TOLERANCE:
+        raise InputError(
+            f"{lines.cols} pixels of {dwell_s:g} s are {duration:.0f} samples, and the scan "
+            f"channel shows lines of {shown:.0f}: check the size, dwell and sample rate"
+        )
+    return lines.lasting(duration)
+
+
+def idle_spans(lines: LineTiming, hindsight: Hindsight, samples: int) -> list[tuple[int, int]]:
+    """Some samples from before the scan, from its pauses and from after it."""
+    stops = np.array([-lines.duration, *hindsight.starts]) + lines.duration + 2 * lines.dwell
+    starts = np.array([*hindsight.starts, samples]) - 2 * lines.dwell
+    long = np.flatnonzero(starts - stops > 1.5 * (lines.period - lines.duration) + 1024)
+    spans = np.stack([stops[long], starts[long]], axis=1).astype(int).tolist()[:_MOST_IDLE_SPANS]
+    return [(max(start, stop - _LONGEST_IDLE_SPAN), stop) for start, stop in spans]
 
 
 def set_up(
     voltage: np.ndarray,
-    signal: np.ndarray,
-    sample_rate: float,
-    size: Scan,
-    volts: float | None,
-    subacquisitions: int | None,
-    beat: Beat | None = None,
+    offset: int,
+    idle: Sequence[np.ndarray],
+    lines: LineTiming,
+    hindsight: Hindsight,
+    stated: Stated,
+    final: bool = True,
 ) -> WaveformSetup:
-    """All that a converter needs, from a stretch with lines and pulses. It judges nothing."""
-    sample_rate = as_positive("sample_rate", sample_rate)
-    lines, shape = learn_shapes(voltage, signal, size.cols, beat)
-    if size.dwell_s:
-        lines = with_dwell(lines, size.dwell_s, sample_rate)
-    volts = _fitted_volts(shape) if volts is None else as_positive("volts_per_electron", volts)
-    if volts < shape.noise:
-        raise InputError(
-            f"one electron's height of {volts:.3g} is below the noise, which is {shape.noise:.3g}: "
-            "give it in the units of the samples"
-        )
-    dwell = lines.dwell
-    if subacquisitions is None:
-        subacquisitions = max(1, round(dwell / (WIDTHS_A_SUBACQUISITION * shape.width)))
-    elif dwell / as_positive("subacquisitions", subacquisitions) < shape.width:
-        raise InputError(
-            f"{subacquisitions} sub-acquisitions would be shorter than a pulse, and the dose would "
-            f"come out low: use {max(1, int(dwell / shape.width))} at most"
-        )
+    """Learn the detector from its `voltage`, which begins at sample `offset` of the trace."""
+    starts = np.array(hindsight.starts) - offset
+    first, last = max(int(starts[0]), 0), int(starts[-1] + lines.period)
+    scanning = voltage[first:last][:MOST_SURVEYED]
+    detector, subacquisitions, notes = choose_readout(
+        scanning, starts - first, idle, lines, stated, final
+    )
     scan = replace(
-        size,
+        stated.size,
         subacquisitions=subacquisitions,
-        dwell_s=dwell / sample_rate,
+        dwell_s=lines.dwell / stated.sample_rate,
         serpentine=lines.direction == 0,
-        flyback_pixels=max(lines.period / dwell - size.cols, 0),
+        flyback_pixels=max(lines.period / lines.dwell - stated.size.cols, 0),
     )
-    lowest, highest = (share * volts for share in _THRESHOLD_RANGE)
-    threshold = float(min(max(shape.smallest, lowest), highest))
-    return WaveformSetup(scan, volts, threshold, shape.polarity, shape.width, lines, shape)
-
-
-def with_dwell(lines: LineTiming, dwell_s: float, sample_rate: float) -> LineTiming:
-    stated = dwell_s * lines.cols * sample_rate
-    shown = lines.duration if lines.sync_high is None else min(stated, lines.period)
-    if abs(stated / shown - 1) > _DWELL_TOLERANCE:
-        raise InputError(
-            f"{lines.cols} pixels of {dwell_s:g} s are {stated:.0f} samples, and the scan "
-            f"channel shows lines of {shown:.0f}: check the size, dwell and sample rate"
-        )
-    return lines.lasting(stated)
-
-
-def _fitted_volts(shape: PulseShape) -> float:
-    fit = fit_gain(shape)
-    if fit.blurred:
-        raise InputError(
-            "the pulse heights show no separate peaks, so one electron's height can't be told "
-            "from this trace: give it (--volts-per-electron), or measure it at a known current "
-            "with `pbmstream calibrate --current-pa`"
-        )
-    return fit.volts_per_electron
-
-
-def review(setup: WaveformSetup, chunks: Chunks, given: bool, whole: bool) -> WaveformSetup:
-    """Read a trace through: number its lines with hindsight, and fill in the scan's `meta`.
-
-    `given` says that the user stated one electron's height, and `whole` that the trace ends here.
-    """
-    reader = LineReader(setup.lines, setup.shape, setup.threshold_volts)
-    check, rows = TraceCheck(setup.shape), setup.scan.rows
-    lines: list[Line] = []
-    for read in reader.read_all(chunks):
-        check.add(read, len(lines))
-        lines.append(read.line)
-    check.close_stretch()
-    if not lines:
-        raise InputError(NO_LINES)
-    finder = reader.finder
-    numbering = _number(lines, finder, rows, whole)
-    frames = np.maximum.accumulate(numbering.places.clip(min=0)) // rows
-
-    def frame_of(line: int) -> int:
-        return int(frames[line])
-
-    first, anchors = int(numbering.places[0]), numbering.anchors
-    gains = check.fit_gains()
-    warnings = [
-        *check.warnings(frame_of),
-        *check_gain(gains, setup.volts_per_electron, given, frame_of),
-        *scan_check.check_ramp(setup.lines),
-        *scan_check.check_events(numbering.events, rows),
-        *(
-            scan_check.check_start(finder.opening, finder.lost_at_start, first, anchors, rows)
-            or scan_check.check_end(numbering, rows)
-        ),
-    ]
-    notes = scan_check.numbering_notes(numbering, rows)
-    if check.total.clipped:
-        notes.append(
-            f"{check.total.clipped} of {check.total.pulses} pulses were clipped by the range, and "
-            "their tops are rebuilt from their flanks"
-        )
-    borders, meta = _calibrate(setup, check, [fit for _, _, fit in gains])
-    if warnings:
-        meta[INSTRUMENT_WARNINGS] = warnings
-    return replace(
-        setup,
-        scan=replace(setup.scan, meta=meta),
-        borders=borders,
-        starts=tuple(line.start for line in lines),
-        places=tuple(numbering.places.tolist()),
-        notes=tuple(notes),
-    )
-
-
-def _calibrate(
-    setup: WaveformSetup, check: TraceCheck, gains: list[GainFit]
-) -> tuple[tuple[float, ...], dict[str, Any]]:
-    """Where to round the pulses, and what the dose needs afterwards, as the scan's `meta`."""
-    volts, width, total = setup.volts_per_electron, setup.pulse_width, check.total
-    sizes = check.sizes / volts
-    if gains and not any(fit.blurred or fit.spread > _SHARP for fit in gains):
-        heights = rounded_heights(sizes, max(fit.spread for fit in gains))
-    else:
-        heights = fit_heights(sizes, setup.threshold_volts / volts)
-    bias = dose_bias(
-        heights,
-        occupied=total.pulses * width / max(total.samples, 1),
-        widths=setup.lines.dwell / setup.scan.subacquisitions / width,
-        per_pixel=total.pulses * setup.lines.dwell / max(total.samples, 1),
-        restored=total.restored / total.area if total.area > 0 else 0,
-    )
-    meta = {
-        "instrument_dose_factor": round(bias.factor, 4),
-        "instrument_scale_std": round(bias.std, 4),
-    }
-    return heights.borders, meta
-
-
-def _number(lines: list[Line], finder: LineFinder, rows: int, whole: bool) -> Numbering:
-    opening = opening_costs(finder.opening, finder.lost_at_start, rows)
-    idle = finder.closing is Edge.IDLE and (whole or len(lines) >= rows - 2)
-    weight = 1 if whole or idle else _OPEN_END * (len(lines) >= rows - 2)
-    gaps = {index: line.gap for index, line in enumerate(lines) if line.gap}
-    return number_lines(
-        len(lines), gaps, opening, weight * closing_costs(finder.closing, rows), idle
-    )
+    if isinstance(detector, SumCalibration):
+        if scan.no_scan and (boxes := detector.conversion.boxes):
+            conversion = replace(detector.conversion, boxes=replace(boxes, unscanned=True))
+            detector = detector._replace(conversion=conversion)
+        scan = with_conversion(scan, **vars(detector.conversion))
+    of_lines = [each.text for each in hindsight.findings if each.severity is Severity.NOTE]
+    of_lines = [] if scan.no_scan else of_lines
+    return WaveformSetup(scan, lines, detector, hindsight, (*of_lines, *notes))

@@ -24,11 +24,15 @@ def beam_chart(series: Series) -> str:
     starts = np.flatnonzero(np.diff(np.floor(series.time * (_BINS / span)), prepend=-1))
     members = np.diff(starts, append=len(value))
     sums = [np.add.reduceat(column, starts) for column in (series.time, value)]
-    extremes = [extreme.reduceat(value, starts) for extreme in (np.minimum, np.maximum)]
+    extremes = [
+        np.minimum.reduceat(series.lowest, starts),
+        np.maximum.reduceat(series.highest, starts),
+    ]
+    low, high = float(series.lowest.min()), float(series.highest.max())
     table = np.column_stack([members, *sums, np.zeros(len(starts)), *extremes])
-    margin = max(0.05 * float(np.ptp(value)), 0.02 * float(value.mean()))
+    margin = max(0.05 * (high - low), 0.02 * float(value.mean()))
     x, x_ticks = _linear(0, span / size, _LEFT, _RIGHT)
-    y, y_ticks = _linear(max(value.min() - margin, 0), value.max() + margin, _BOTTOM, _TOP)
+    y, y_ticks = _linear(max(low - margin, 0), high + margin, _BOTTOM, _TOP)
     shapes = []
     for run in as_runs(table, 0, span, 1.5 * series.step):
         times = [x(time / size) for time in run["time"]]

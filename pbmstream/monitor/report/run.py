@@ -7,15 +7,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pbmstream.errors import InputError
-from pbmstream.frames.dose_totals.tally import Interval, describe_totals
 from pbmstream.monitor.report.stability import AllanPoint, Series, allan_deviation, beam_series
+from pbmstream.results.tally import Interval, StreamDose, describe_totals
 from pbmstream.storage.logbook import reading
 from pbmstream.storage.logbook.database import Database, note, tuples
+from pbmstream.storage.logbook.entry import OLD_DOSE, OLD_RULE
 from pbmstream.storage.logbook.episodes import describe_duration, episodes, local_time
 from pbmstream.text import printable
 
 DETAILED_STREAMS, LISTED_EPISODES = 20, 500
 _PRINTED_EPISODES, _PRINTED_ALLAN_POINTS = 20, 5
+_FRAMES = "frames WHERE counted AND stream_id = (SELECT id FROM streams WHERE name = ?)"
+_OLD_TOTALS = {
+    OLD_RULE: "were added up by the rule of release 0.2, which is far too high for a narrow "
+    "pattern: `report --rebuild` adds them up again",
+    OLD_DOSE: "hold a pattern, and were estimated by release 0.2, which misread its dose if "
+    "that was low or there were dark counts: `process` their counts again",
+}
 
 
 @dataclass
@@ -36,8 +44,12 @@ class RunReport:
     notes: list[str]
 
 
-def gather(database: Database, folder: str, only: str | None) -> RunReport:
+def gather(
+    database: Database, folder: str, only: str | None, area_m2: float | None = None
+) -> RunReport:
     listed, doses = reading.streams(database), reading.doses(database, only)
+    if area_m2:
+        doses = {name: _over_area(dose, area_m2) for name, dose in doses.items()}
     chosen = [stream for stream in listed if only in (None, stream["name"])]
     found, count = episodes(database, only, -math.inf, math.inf, LISTED_EPISODES)
     if only is not None and not chosen:
@@ -55,6 +67,10 @@ def gather(database: Database, folder: str, only: str | None) -> RunReport:
         if lost := stream["lost_frames"]:
             report.facts["lost frames"] = f"{lost} frame number(s) have no result"
         report.facts["dose"] = "; ".join(delivered) or "not measured"
+        query = f"SELECT made_by, count(*) FROM {_FRAMES} GROUP BY 1"
+        for made_by, frames in tuples(database, query, stream["name"]):
+            if made_by in _OLD_TOTALS:
+                report.facts[made_by] = f"{frames} frame(s) {_OLD_TOTALS[made_by]}"
         if stream["detector"]:
             report.facts["detector"] = stream["detector"]
         if index < DETAILED_STREAMS:
@@ -70,13 +86,19 @@ def gather(database: Database, folder: str, only: str | None) -> RunReport:
     return RunReport(folder, reports, found, count, notes)
 
 
+def _over_area(dose: StreamDose, area_m2: float) -> StreamDose:
+    stated = StreamDose()
+    for view, each in dose.fields.items():
+        stated.add(view._replace(area_m2=area_m2), *each)
+    return stated
+
+
 def _add_details(database: Database, report: StreamReport, particles: Interval | None) -> None:
     report.series = series = beam_series(database, report.name)
     report.dose_map = reading.dose_map(database, report.name)
     groups = tuples(
         database,
-        "SELECT warnings, started = '', count(*) "
-        "FROM frames WHERE counted AND stream_id = (SELECT id FROM streams WHERE name = ?) "
+        f"SELECT warnings, started = '', count(*) FROM {_FRAMES} "
         "AND (warnings != '' OR started = '') GROUP BY 1, 2",
         report.name,
     ).fetchall()
@@ -87,12 +109,15 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
         error = 1 - particles.low / particles.value
         report.facts["beam"] = (
             f"mean {value.mean():.4g} ± {error * value.mean():.2g} {unit}, "
-            f"lowest {value.min():.3g}, highest {value.max():.3g}"
+            f"lowest {series.lowest.min():.3g}, highest {series.highest.max():.3g}"
         )
+        report.facts["within a frame"], hums = _changes_within_frames(database, report.name)
         report.allan = allan = allan_deviation(series)
         shown = allan[:: max(1, math.ceil(len(allan) / _PRINTED_ALLAN_POINTS))]
-        phrases = [f"{p.deviation:.2%} over {describe_span(p.time, series)}" for p in shown]
-        report.facts["Allan deviation"] = ", ".join(phrases) or "the run is too short"
+        span = describe_duration if series.in_seconds else "{:.0f} pixels".format
+        phrases = [f"{p.deviation:.2%} over {span(p.time)}" for p in shown]
+        deviations = ", ".join(phrases) + ", without the hum" * hums
+        report.facts["Allan deviation"] = deviations if phrases else "the run is too short"
     kinds: Counter[str] = Counter()
     for text, _, count in groups:
         kinds.update(dict.fromkeys(filter(None, text.split("; ")), count))
@@ -100,8 +125,17 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
     report.facts["warnings"] = ", ".join(phrases) or "none"
 
 
-def describe_span(time: float, series: Series) -> str:
-    return describe_duration(time) if series.in_seconds else f"{time:.0f} pixels"
+def _changes_within_frames(database: Database, stream: str) -> tuple[str, bool]:
+    """In words, each kind of beam as its latest frame had it; and whether any frame hummed."""
+    query = (
+        "SELECT beam_kind, beam_words, max(start_s), count(*), total(variation), "
+        f"count(steady_within) FROM {_FRAMES} AND variation IS NOT NULL GROUP BY 1 ORDER BY 4 DESC"
+    )
+    kinds = tuples(database, query, stream).fetchall()
+    frames, spread, steady = (sum(kind[column] for kind in kinds) for column in (3, 4, 5))
+    phrases = ["steady" if steady == frames else f"spread {spread / frames:.1%}"]
+    phrases += [f"it {words} ({n} of {frames} frames)" for _, words, _, n, *_ in kinds if words]
+    return "; ".join(phrases), any(kind == "hum" for kind, *_ in kinds)
 
 
 def describe_episode_count(report: RunReport, shown: int) -> str:

@@ -9,11 +9,10 @@ from pbmstream.errors import InputError
 from pbmstream.storage.logbook.catch_up import catch_up
 from pbmstream.storage.logbook.database import (
     Database,
-    is_damage,
     open_logbook,
     remove,
-    set_aside,
     temporary_logbook,
+    with_repair,
 )
 from pbmstream.storage.paths import ALARM_LOG, LOGBOOK
 
@@ -30,7 +29,9 @@ def current_logbook(out: Path, rebuild: bool, say: Callable[[str], None]) -> Ite
         database = None
         if _is_output_folder(out):
             try:
-                database = _own_logbook(stack, out, rebuild, say)
+                if rebuild:
+                    remove(out)
+                database = with_repair(out, lambda: _own_logbook(stack, out, say), say)
             except (sqlite3.Error, OSError, InputError) as error:
                 say(f"the logbook can't be used ({error}), so the result files are read instead")
         if database is None:
@@ -45,22 +46,12 @@ def _is_output_folder(out: Path) -> bool:
     return kept or next(out.glob("*/*.h5"), None) is not None
 
 
-def _own_logbook(
-    stack: ExitStack, out: Path, rebuild: bool, say: Callable[[str], None]
-) -> Database:
-    if rebuild:
-        remove(out)
-    try:
-        with ExitStack() as attempt:
-            database = attempt.enter_context(open_logbook(out, write=True))
-            _catch_up(database, out, say)
-            stack.push(attempt.pop_all())
-            return database
-    except sqlite3.Error as error:
-        if rebuild or not is_damage(error):
-            raise
-    say(f"the logbook is damaged, and is being rebuilt; it is kept as {set_aside(out)}")
-    return _own_logbook(stack, out, True, say)
+def _own_logbook(stack: ExitStack, out: Path, say: Callable[[str], None]) -> Database:
+    with ExitStack() as attempt:
+        database = attempt.enter_context(open_logbook(out, write=True))
+        _catch_up(database, out, say)
+        stack.push(attempt.pop_all())
+        return database
 
 
 def _catch_up(database: Database, out: Path, say: Callable[[str], None]) -> None:

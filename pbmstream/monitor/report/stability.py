@@ -11,10 +11,12 @@ from pbmstream.storage.logbook.entry import SEGMENTS
 _JITTER = 1.1  # frames that arrive within this of the scan's own pace follow without a pause
 _FEWEST_PAIRS = 3
 _NUMBERS = ("start_s", "timed", "frame", "dwells", "dwell_s", "variance")
-_ROW = np.dtype([*((name, float) for name in _NUMBERS), ("segments", f"V{4 * SEGMENTS}")])
+_BLOBS = (("segments", f"V{4 * SEGMENTS}"), ("extremes", f"V{8 * SEGMENTS}"))
+_ROW = np.dtype([*((name, float) for name in _NUMBERS), *_BLOBS])
 _QUERY = """
 SELECT start_s, started != '', frame, dwells, coalesce(dwell_s, 0),
-    variance / (particles * particles), segments
+    variance / (particles * particles), segments,
+    coalesce(extremes, CAST(segments || segments AS BLOB))
 FROM frames WHERE stream_id = (SELECT id FROM streams WHERE name = ?) AND counted
     AND segments IS NOT NULL ORDER BY {}
 """
@@ -28,6 +30,8 @@ class Series(NamedTuple):
     step: float  # the usual length of a part
     in_seconds: bool
     noise: float  # what counting alone gives one part, as a share of its value
+    lowest: np.ndarray  # within each part. A hum is in these two, and not in `value`.
+    highest: np.ndarray
 
 
 class AllanPoint(NamedTuple):
@@ -49,17 +53,24 @@ def beam_series(database: Database, stream: str) -> Series | None:
     rows = rows[(rows["dwell_s"] > 0) == in_seconds]
     start_s, timed, frame, dwells, dwell_s, variance = (rows[name] for name in _NUMBERS)
     values = np.frombuffer(rows["segments"].tobytes(), "<f4").reshape(-1, SEGMENTS).astype(float)
+    extremes = (
+        np.frombuffer(rows["extremes"].tobytes(), "<f4").reshape(-1, 2, SEGMENTS).astype(float)
+    )
     lengths = dwells * dwell_s if in_seconds else dwells
     steps = lengths[:-1] * np.maximum(np.diff(frame), 1)
     if in_seconds:
         values *= (ELEMENTARY_CHARGE * 1e12 / dwell_s)[:, None]
+        extremes *= (ELEMENTARY_CHARGE * 1e12 / dwell_s)[:, None, None]
         apart = np.diff(start_s) * timed[1:] * timed[:-1]
         steps = np.where(apart > _JITTER * steps, apart, steps)
     starts = np.concatenate([[0], np.cumsum(steps)])
     times = starts[:, None] + lengths[:, None] * (np.arange(SEGMENTS) + 0.5) / SEGMENTS
     known = np.isfinite(values)
     step, noise = np.median(lengths) / SEGMENTS, np.sqrt(SEGMENTS * np.median(variance))
-    return Series(times[known], values[known], float(step), in_seconds, float(noise))
+    lowest, highest = extremes[:, 0][known], extremes[:, 1][known]
+    return Series(
+        times[known], values[known], float(step), in_seconds, float(noise), lowest, highest
+    )
 
 
 def allan_deviation(series: Series) -> list[AllanPoint]:

@@ -55,9 +55,12 @@ def _numbers_as_text() -> str:
     """SQLite writes numbers faster than Python does, and fastest with one call for the row."""
     forms = {name: "%d" if name in _WHOLE else f"%.{_DIGITS}g" for name in _NUMBERS}
     at_once = f"printf('{','.join(forms.values())}', {', '.join(forms)})"
-    cells = (f"iif({name} IS NULL, '', printf('{form}', {name}))" for name, form in forms.items())
+    cells = (
+        f"CASE WHEN {name} IS NULL THEN '' ELSE printf('{forms[name]}', {name}) END"
+        for name in forms
+    )
     one_by_one = " || ',' || ".join(cells)
-    return f"iif({' + '.join(forms)} IS NULL, {one_by_one}, {at_once})"
+    return f"CASE WHEN {' + '.join(forms)} IS NULL THEN {one_by_one} ELSE {at_once} END"
 
 
 def _cell(text: str) -> str:

@@ -57,7 +57,7 @@ export function totalFact(name, values, key, format) {
 export const doseFacts = (totals) => [
   totalFact("particles", totals, "total_particles", (value) => prefixed(value, "")),
   totalFact("pC", totals, "charge_pc", short),
-  totalFact("ions/cm²", totals, "ions_per_cm2", short),
+  totalFact("per cm²", totals, "ions_per_cm2", short),
 ];
 
 export function frameFacts(frame) {
@@ -76,7 +76,7 @@ export function frameFacts(frame) {
       : fact("mean dose", beam.mean_dose, (v) => digits(v, 4), error(beam.mean_dose_std)),
     ...changes,
     totalFact("particles", beam, "total_particles", (v) => prefixed(v, "")),
-    totalFact("ions/cm²", beam, "particles_per_m2", (v) => short(v / 1e4)),
+    totalFact("per cm²", beam, "particles_per_m2", (v) => short(v / 1e4)),
   ];
 }
 

@@ -84,7 +84,8 @@ export function showPanels(state, logged) {
     set("lost", status.missing_rows + frames, status.missing_rows + status.missing_frames > 0);
     set("recording", status.recording, status.recording === "failing");
   }
-  set("peak", view?.line ? `a line at ${digits(view.line, 3)} ${view.scan?.dwell_s ? "Hz" : "cycles per pixel"}` : "");
+  document.getElementById("live-view").classList.toggle("no-scan", Boolean(view?.scan?.no_scan));
+  set("peak", view?.line ? `a line at ${digits(view.line, view.frame?.beam_model?.kind === "hum" ? 4 : 3)} ${view.scan?.dwell_s ? "Hz" : "cycles per pixel"}` : "");
   showReading(state);
   showFrame(view?.frame);
   showDose(view, logged);

@@ -90,7 +90,8 @@ export class Plots {
     const binned = picture.binning > 1 ? `, binned ${picture.binning}×` : "";
     const stage = picture.refined_frame >= picture.live_frame ? "refined" : "live";
     const steady = frame?.beam.steady_within ? `, steady within ${(100 * frame.beam.steady_within).toFixed(1)}%` : "";
-    const unit = beam && beam.dose == null ? "counts per pixel" : "yield η";
+    let unit = beam && beam.dose == null ? "counts per pixel" : "yield η";
+    if (scan.conversion?.boxes) unit = beam?.measured ? "yield η, noise-equivalent" : "signal";
     this.part("conventional").title.text = "Conventional";
     this.part("corrected").title.text = `Corrected: frame ${Math.max(picture.live_frame, picture.refined_frame)}, ${stage}${binned}`;
     this.part("dose").title.text = picture.refined_frame < 0 ? "Dose: after the first frame" : `Dose: frame ${picture.refined_frame}${steady}`;

@@ -60,7 +60,7 @@ def _status(path: bytes) -> tuple[int, int] | None:
 
 
 def _result_files(root: bytes, prefix: bytes, unlisted: list[bytes]) -> list[bytes]:
-    """Those in the folder, and in the folders directly inside it."""
+    """The result files in the folder, and in the folders directly inside it."""
     try:
         names = [name for name in os.listdir(root + prefix) if not name.startswith(b".")]
     except OSError:  # a folder that can't be listed just now has not lost its results

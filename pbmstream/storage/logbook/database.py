@@ -1,19 +1,20 @@
 """The logbook's file and tables. docs/formats.md describes them.
 
 It uses a rollback journal, as write-ahead logging does not work on a network share.
+Its SQL keeps to what SQLite 3.26 knows, which Python uses on Red Hat Enterprise Linux 8.
 """
 
 import os
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pbmstream.errors import InputError
-from pbmstream.storage.paths import LOGBOOK
+from pbmstream.storage.paths import LOGBOOK, NewFile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BEAM_STEPS_S = (0.1, 5.0, 300.0)
 LARGEST_BYTES = 512 << 20
 _APPLICATION_ID = int.from_bytes(b"PBMl")
@@ -67,11 +68,28 @@ CREATE TABLE episodes (
 CREATE INDEX episodes_by_time ON episodes (started)
 """
 
+# A new logbook is made as version 1 and taken through this, as an old one is.
+_TO_VERSION_2 = """
+ALTER TABLE fields ADD area_m2 REAL;
+ALTER TABLE fields ADD unsure REAL NOT NULL DEFAULT 0;
+ALTER TABLE fields ADD lit_frames REAL NOT NULL DEFAULT 0;
+ALTER TABLE frames ADD unsure REAL NOT NULL DEFAULT 0;
+ALTER TABLE frames ADD lit_frames REAL NOT NULL DEFAULT 1;
+ALTER TABLE frames ADD made_by TEXT NOT NULL DEFAULT 'old rule';
+ALTER TABLE frames ADD extremes BLOB;
+ALTER TABLE frames ADD beam_kind TEXT;
+ALTER TABLE frames ADD beam_words TEXT;
+UPDATE frames SET lit_frames = 0 WHERE lit_pixels = 0;
+UPDATE fields SET lit_frames = frames;
+PRAGMA user_version = 2
+"""
+
 Database = sqlite3.Connection
+_Value = TypeVar("_Value")
 
 
 class NoLogbook(InputError):
-    """The folder has none yet."""
+    """The folder has no logbook yet."""
 
 
 @contextmanager
@@ -85,6 +103,12 @@ def open_logbook(out: Path, write: bool = False) -> Iterator[Database]:
     uri += "?mode=rwc" if write else "?mode=rw"
     with closing(sqlite3.connect(uri, _LOCK_WAIT_S, isolation_level=None, uri=True)) as database:
         _prepare(database, path, write)
+        if _version(database) < FORMAT_VERSION:  # a reader leaves the file as it is
+            with temporary_logbook() as copy:
+                database.backup(copy)
+                _migrate(copy)
+                yield copy
+            return
         if not write:
             database.execute("PRAGMA query_only = ON")
             database.execute("BEGIN")
@@ -98,7 +122,7 @@ def _is_share(path: Path) -> bool:
 
 @contextmanager
 def temporary_logbook() -> Iterator[Database]:
-    """For a folder that can't or shouldn't be written to."""
+    """A logbook for a folder that can't or shouldn't be written to."""
     with closing(sqlite3.connect("", isolation_level=None)) as database:
         _prepare(database, Path(LOGBOOK), True)
         yield database
@@ -118,14 +142,27 @@ def _prepare(database: Database, path: Path, write: bool) -> None:
                 for statement in _SCHEMA.split(";"):
                     database.execute(statement)
                 database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                database.execute("PRAGMA user_version = 1")
     if scalar(database, "PRAGMA application_id") != _APPLICATION_ID:
         raise InputError(f"{path} is another program's database: move it away")
-    if (version := scalar(database, "PRAGMA user_version")) > FORMAT_VERSION:
+    if (version := _version(database)) > FORMAT_VERSION:
         raise InputError(
             f"{path} has logbook format {version}, and this pbmstream reads up to "
             f"{FORMAT_VERSION}: upgrade it"
         )
+    if write and version < FORMAT_VERSION:
+        _migrate(database)
+
+
+def _version(database: Database) -> int:
+    return scalar(database, "PRAGMA user_version")
+
+
+def _migrate(database: Database) -> None:
+    with transaction(database):
+        if _version(database) < FORMAT_VERSION:  # or another process was quicker
+            for statement in _TO_VERSION_2.split(";"):
+                database.execute(statement)
 
 
 def _is_empty(database: Database) -> bool:
@@ -159,12 +196,54 @@ def set_note(database: Database, name: str, value: Any) -> None:
     database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, value))
 
 
-def is_damage(error: Exception) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+def error_code(error: Exception) -> int:
+    """SQLite's primary result code, or 0 for any other error."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
-def set_aside(out: Path) -> Path:
+def with_repair(out: Path, write: Callable[[], _Value], say: Callable[[str], None]) -> _Value:
+    """Call `write`, and once more if the logbook was damaged or read-only and could be replaced."""
+    try:
+        return write()
+    except sqlite3.Error as error:
+        code = error_code(error)
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            say(f"the logbook is damaged, and is being rebuilt; it is kept as {_set_aside(out)}")
+        elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN) and _take_over(out):
+            say("the logbook was read-only or another user's, and has been replaced")
+        else:
+            raise
+    return write()
+
+
+def _take_over(out: Path) -> bool:
+    """Whoever may write the folder may replace a file in it. Return whether that worked."""
+    if not (out / LOGBOOK).is_file():
+        return False
+    copy = NewFile(out / LOGBOOK).temporary
+    try:
+        copy.touch()
+        if not copy_logbook(out, copy):
+            _set_aside(out)
+        remove(out)
+        copy.replace(out / LOGBOOK)
+    except OSError:
+        with suppress(OSError):
+            copy.unlink()
+        return False
+    return True
+
+
+def copy_logbook(out: Path, target: Path) -> bool:
+    """Return whether it could be read. If not, `target` is left empty, as a new logbook is."""
+    with suppress(sqlite3.Error, InputError), closing(sqlite3.connect(target)) as copy:
+        with open_logbook(out) as original:
+            original.backup(copy)
+        return True
+    return False
+
+
+def _set_aside(out: Path) -> Path:
     """Make way for a new logbook. The last damaged one is kept, in case it is wanted."""
     os.replace(out / LOGBOOK, kept := out / f"{LOGBOOK}.damaged")
     remove(out)

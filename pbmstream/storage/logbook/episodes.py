@@ -18,12 +18,12 @@ _NOT_LOGGED = "cleared"  # the first release did not say why
 _UPSERT = """
 INSERT INTO episodes VALUES
 (:kind, :stream, :started, :last_seen, :outcome, :first_frame, :last_frame, :extreme, :message)
-ON CONFLICT DO UPDATE SET
+ON CONFLICT (stream, kind, started) DO UPDATE SET
     outcome = coalesce(excluded.outcome, outcome),
     last_seen = max(last_seen, excluded.last_seen),
-    last_frame = iif(excluded.last_seen >= last_seen, excluded.last_frame, last_frame),
-    extreme = iif(excluded.last_seen >= last_seen, excluded.extreme, extreme),
-    message = iif(excluded.last_seen >= last_seen, excluded.message, message)
+    last_frame = CASE WHEN :last_seen < last_seen THEN last_frame ELSE excluded.last_frame END,
+    extreme = CASE WHEN :last_seen < last_seen THEN extreme ELSE excluded.extreme END,
+    message = CASE WHEN :last_seen < last_seen THEN message ELSE excluded.message END
 """
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbmstream.frames.dose_totals.tally import FieldOfView, StreamDose, Tally
+from pbmstream.results.tally import FieldOfView, StreamDose, Tally
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, note, scalar, tuples
 
 _STREAM = "(SELECT id FROM streams WHERE name = ?)"
@@ -25,7 +25,7 @@ class DoseMap(NamedTuple):
 
     def in_best_unit(self) -> tuple[np.ndarray, str]:
         if size := self.view.pixel_size_m:
-            return self.dose.astype(float) / (1e4 * size**2), "ions/cm²"
+            return self.dose.astype(float) / (1e4 * size**2), "particles/cm²"
         return self.dose, "particles per pixel"
 
 
@@ -52,7 +52,7 @@ def doses(database: Database, stream: str | None = None) -> dict[str, StreamDose
     found: dict[str, StreamDose] = {}
     for row in rows:
         tally = Tally(*(row[name] for name in Tally._fields))
-        view = FieldOfView(row["rows"], row["cols"], row["pixel_size_m"])
+        view = FieldOfView(*(row[name] for name in FieldOfView._fields))
         if row["name"] not in found:
             tally = tally.plus(Tally(unknown_pixels=row["lost_frames"] * view.rows * view.cols))
         found.setdefault(row["name"], StreamDose()).add(view, tally, row["exposed_pixels"])
@@ -60,7 +60,7 @@ def doses(database: Database, stream: str | None = None) -> dict[str, StreamDose
 
 
 def dose_map(database: Database, stream: str) -> DoseMap | None:
-    """Of the stream's latest field of view."""
+    """The summed dose of the stream's latest field of view."""
     row = database.execute(
         "SELECT rows, cols, pixel_size_m, maps.* FROM fields JOIN maps ON field_id = id "
         f"WHERE stream_id = {_STREAM} AND lit_pixels > 0 ORDER BY last_s DESC LIMIT 1",
@@ -73,23 +73,15 @@ def dose_map(database: Database, stream: str) -> DoseMap | None:
 
 
 def beam_table(
-    database: Database, stream: str, from_s: float, until_s: float, in_pa: bool | None = None
+    database: Database, stream: str, from_s: float, until_s: float
 ) -> tuple[np.ndarray, bool, float]:
     """The beam's bins in a span, whether they are in pA, and their width in seconds.
 
     The columns are pixels; the sums over them of time, value and error; and the lowest and highest
-    row. By default the unit is that of the span's last frame.
+    row. The unit is that of the span's last frame.
     """
-    if in_pa is None:
-        in_pa = bool(
-            scalar(
-                database,
-                f"SELECT dwell_s FROM frames WHERE stream_id = {_STREAM} AND start_s <= ? "
-                "ORDER BY start_s DESC LIMIT 1",
-                stream,
-                until_s,
-            )
-        )
+    latest = f"FROM frames WHERE stream_id = {_STREAM} AND start_s <= ? ORDER BY start_s DESC"
+    in_pa = bool(scalar(database, f"SELECT dwell_s {latest} LIMIT 1", stream, until_s))
     for level, step_s in enumerate(BEAM_STEPS_S):
         kept = from_s >= (note(database, f"beam_{level}_from_s") or -math.inf)
         if kept and until_s - from_s <= _MOST_BINS_READ * step_s:
@@ -139,6 +131,6 @@ def find_frame(
 
 
 def result_file(database: Database, frame_id: int) -> str | None:
-    """Its path within the output folder."""
+    """A result's path within the output folder."""
     path = scalar(database, "SELECT path FROM frames WHERE id = ?", frame_id)
     return None if path is None else os.fsdecode(path)

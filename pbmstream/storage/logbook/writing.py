@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 
 from pbmstream.errors import InputError
-from pbmstream.frames.dose_totals.tally import Tally
+from pbmstream.results.tally import Tally
 from pbmstream.storage.logbook.database import BEAM_STEPS_S, Database, scalar, set_note
 from pbmstream.storage.logbook.entry import Entry
 
-MOST_FRAMES, MOST_BINS, MOST_EPISODES = 250_000, 200_000, 50_000  # bins: at each time scale
+MOST_FRAMES = 250_000
+MOST_BINS = 200_000  # at each time scale
+MOST_EPISODES = 50_000
 MOST_FIELDS, MOST_MAPS = 10_000, 200
 _FEW_FRAMES = 500  # a stream this short is simply read again when it loses a result
 
 _ADD_TALLY = ", ".join(f"{name} = {name} + ?" for name in Tally._fields)
 _ADD_BIN = """
-INSERT INTO beam VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+INSERT INTO beam VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT (level, stream_id, bin, in_pa) DO UPDATE SET
     pixels = pixels + excluded.pixels, time_sum = time_sum + excluded.time_sum,
     value_sum = value_sum + excluded.value_sum, error_sum = error_sum + excluded.error_sum,
     lowest = min(lowest, excluded.lowest), highest = max(highest, excluded.highest)
@@ -125,14 +128,14 @@ def _add(database: Database, out: Path, entry: Entry) -> None:
         database.execute(
             "UPDATE fields SET exposed_pixels = max(exposed_pixels, ?), "
             "detector = coalesce(nullif(?, ''), detector) WHERE id = ?",
-            (entry.tally.lit_pixels, entry.detector, field_id),
+            (entry.tally.sure_pixels, entry.detector, field_id),
         )
         _add_map(database, field_id, entry, 1)
         database.executemany(_ADD_BIN, [(stream_id, *each) for each in entry.bins])
 
 
 def _rank(result: sqlite3.Row | dict[str, Any]) -> tuple[int, int]:
-    """Of one exposure's results the fullest counts, and else the latest."""
+    """Ranks one exposure's results: the one with most rows counts, or else the latest."""
     return -result["missing_rows"], result["modified_ns"]
 
 
@@ -141,13 +144,15 @@ def _ids(database: Database, entry: Entry) -> tuple[int, int]:
     stream_id = scalar(database, "SELECT id FROM streams WHERE name = ?", entry.stream)
     field_id = scalar(
         database,
-        "SELECT id FROM fields WHERE stream_id = ? AND rows = ? AND cols = ? AND pixel_size_m IS ?",
+        "SELECT id FROM fields WHERE stream_id = ? AND rows = ? AND cols = ? AND pixel_size_m IS ? "
+        "AND area_m2 IS ?",
         stream_id,
         *entry.view,
     )
     if field_id is None:
         field_id = database.execute(
-            "INSERT INTO fields (stream_id, rows, cols, pixel_size_m) VALUES (?, ?, ?, ?)",
+            "INSERT INTO fields (stream_id, rows, cols, pixel_size_m, area_m2) "
+            "VALUES (?, ?, ?, ?, ?)",
             (stream_id, *entry.view),
         ).lastrowid
     return stream_id, field_id

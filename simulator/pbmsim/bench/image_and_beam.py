@@ -6,15 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from pbmsim.bench.workload import Measurement, Workload, median_seconds
-from pbmsim.microscope import Microscope
+from pbmsim.bench.workload import Measurement, Workload, median_seconds, simulated_counts
 from pbmsim.specimens import procedural, scaled
-from pbmsim.study.beam_models import HUMMING, SWITCHING
+from pbmsim.study.beam_models import HUMMING, SWITCHING, refiner
 from pbmsim.study.drift import FRAMES, faint_frames
 from pbmstream import reconstruct
-from pbmstream.estimators.beam_models.model import BeamHints
-from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.methods import adaptive
 from pbmstream.frames.integrator import integrate
 
 _DRIFT_SIDE, _DRIFT = 256, (0.3, -0.4)
@@ -22,7 +18,6 @@ _DRIFT_SIDE, _DRIFT = 256, (0.3, -0.4)
 
 def image_and_beam(workload: Workload) -> Iterator[Measurement]:
     counts = workload.counts
-    rows, cols, n = counts.shape
 
     def beside(name: str, floor_name: str, times: list[float], target: float | None) -> Measurement:
         return Measurement(name, 1e3 * times[0], "ms", floor_name, 1e3 * times[1], target)
@@ -30,16 +25,12 @@ def image_and_beam(workload: Workload) -> Iterator[Measurement]:
     whole = partial(reconstruct, counts)
     yield beside("denoised", "reconstruct", median_seconds(whole().denoised, whole, repeats=5), 10)
 
-    steps = np.ones(rows * cols, np.float32)
-    refine = partial(
-        adaptive.refine, reduce_counts(counts), steps, cols, BeamHints(), workload.dose
-    )
+    refine = refiner(counts, workload.dose)
     times = median_seconds(refine, partial(refine, wander_only=True), repeats=15)
     yield beside("refining a wandering beam", "with no other model tried", times, 1.15)
 
-    eta = scaled(procedural(rows, cols, 0), (1, 5))
     for name, beam in (("a two-level beam", SWITCHING), ("hum", HUMMING)):
-        other = Microscope(eta, replace(beam, dose=workload.dose), n, 0).frame().counts
+        other = simulated_counts(counts.shape, replace(beam, dose=workload.dose))
         times = median_seconds(partial(reconstruct, other), whole, repeats=3)
         yield beside(f"reconstruct with {name}", "with wander", times, None)
 

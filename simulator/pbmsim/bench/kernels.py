@@ -6,17 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from pbmsim.beams import Beam
-from pbmsim.bench.workload import Measurement, Workload, median_seconds
+from pbmsim.bench.workload import Measurement, Workload, median_seconds, simulated_counts
 from pbmsim.digitiser import Digitiser
 from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import Microscope
+from pbmsim.scintillator import Scintillator
 from pbmsim.specimens import procedural
 from pbmstream import estimators, reconstruct
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
-from pbmstream.instruments.waveforms.converter import WaveformConverter, survey_waveform
-from pbmstream.instruments.waveforms.pulses import BLOCK, PulseFinder
+from pbmstream.instruments import WaveformConverter, survey_waveform
+from pbmstream.instruments.waveforms.counted.pulses import PulseFinder
+from pbmstream.instruments.waveforms.readout import BLOCK
 from pbmstream.protocol.scan import Scan
 
 _SUM = "counts.sum"
@@ -69,10 +71,10 @@ def scaling(workload: Workload) -> Iterator[Measurement]:
     yield _beside("reconstruct at n = 2000", deep, whole, _SUM, floor, 3)
     yield open_frame_memory(deep, "memory for an open frame at n = 2000")
 
-    counts = workload.counts
+    counts, n = workload.counts, workload.scan.subacquisitions
     if _LARGE_SIDE**2 * counts[0, 0].nbytes <= _LARGEST_BYTES:
         # Not tiles of the usual frame: their beam would repeat, and be fitted as hum.
-        large = workload.like_counts(_LARGE_SIDE, _LARGE_SIDE)
+        large = simulated_counts((_LARGE_SIDE, _LARGE_SIDE, n), Beam(dose=workload.dose))
         usual, slow = median_seconds(
             lambda: reconstruct(counts), lambda: reconstruct(large), repeats=5
         )
@@ -119,27 +121,38 @@ def grid_search_baseline(workload: Workload) -> Measurement:
 
 
 def pulse_finding() -> Iterator[Measurement]:
-    digitiser, rows, cols = Digitiser(), 64, 512
-    microscope = Microscope(np.full((rows, cols), 3.0), Beam(dose=1.3), 1, 0, flyback_pixels=20.3)
+    for digitiser, dose, most in (
+        (Digitiser(), 1.3, 8),
+        (Digitiser(scintillator=Scintillator()), 250, 4),
+    ):
+        yield from _conversion(digitiser, dose, most)
+
+
+def _conversion(digitiser: Digitiser, dose: float, most: float) -> Iterator[Measurement]:
+    """Of two interleaved int16 channels, as a digitiser gives them."""
+    rows, cols = 128, 512
+    microscope = Microscope(np.full((rows, cols), 3.0), Beam(dose=dose), 1, 0, flyback_pixels=20.3)
     trace = np.concatenate([samples for samples, _ in digitiser.lines(microscope, 1, 0)], axis=1)
-    setup = survey_waveform(
-        *trace,
-        sample_rate=digitiser.sample_rate,
-        rows=rows,
-        cols=cols,
-        volts_per_electron=digitiser.volts_per_electron,
-    )
+    trace = (trace * (30000 / np.abs(trace).max(axis=1))[:, None]).round()
+    codes = np.ascontiguousarray(trace.T, np.int16)
+    setup = survey_waveform(*trace, sample_rate=digitiser.sample_rate, rows=rows, cols=cols)
+    converter = WaveformConverter(setup)
 
     def convert() -> None:
-        converter = WaveformConverter(setup)
-        for start in range(0, trace.shape[1], 4 * BLOCK):
-            converter.feed(*trace[:, start : start + 4 * BLOCK])
+        """The scan repeats, so the converter is timed once it has settled."""
+        for start in range(0, len(codes), 4 * BLOCK):
+            converter.feed(*codes[start : start + 4 * BLOCK].T)
 
     def find() -> None:
         finder = PulseFinder(setup.threshold_volts, setup.polarity, setup.pulse_width)
         for start in range(0, trace.shape[1], BLOCK):
             finder.find(trace[0, start : start + BLOCK])
 
-    finding, whole = (trace.shape[1] / seconds / 1e6 for seconds in median_seconds(find, convert))
-    yield Measurement("pulse finding, on one core", finding, "MS/s", target=100, at_least=True)
-    yield Measurement("waveform to counts, on one core", whole, "MS/s")
+    floor, whole = median_seconds(codes.sum, convert)
+    if setup.readout == "counted":
+        finding = len(codes) / median_seconds(find)[0] / 1e6
+        yield Measurement("pulse finding, on one core", finding, "MS/s", target=100, at_least=True)
+        yield Measurement("waveform to counts, on one core", len(codes) / whole / 1e6, "MS/s")
+    yield Measurement(
+        f"{setup.readout} conversion, over NumPy's sum", whole / floor, "×", target=most
+    )

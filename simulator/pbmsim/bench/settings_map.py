@@ -7,9 +7,7 @@ from functools import partial
 import numpy as np
 
 from pbmsim.beams import Beam
-from pbmsim.bench.workload import Measurement, median_seconds
-from pbmsim.microscope import Microscope
-from pbmsim.specimens import procedural, scaled
+from pbmsim.bench.workload import Measurement, median_seconds, simulated_counts
 from pbmstream import reconstruct
 
 Setting = tuple[tuple[float, float], float, int]  # yields, dose, n
@@ -35,9 +33,7 @@ _MAP_SIDE = 192
 
 def _counts(setting: Setting, side: int) -> np.ndarray:
     yields, dose, n = setting
-    return (
-        Microscope(scaled(procedural(side, side, 0), yields), Beam(dose=dose), n, 0).frame().counts
-    )
+    return simulated_counts((side, side, n), Beam(dose=dose), yields)
 
 
 def _beside_usual(

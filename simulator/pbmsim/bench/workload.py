@@ -15,6 +15,16 @@ from pbmsim.specimens import procedural, scaled
 from pbmstream.protocol.scan import Scan
 
 
+def simulated_counts(
+    shape: tuple[int, ...],
+    beam: Beam,
+    yields: tuple[float, float] = EXAMPLES[1].yields,
+    faults: DetectorFaults | None = None,
+) -> np.ndarray:
+    rows, cols, n = shape
+    return Microscope(scaled(procedural(rows, cols, 0), yields), beam, n, 0, faults).frame().counts
+
+
 @dataclass(frozen=True)
 class Workload:
     counts: np.ndarray
@@ -27,14 +37,10 @@ class Workload:
         rows, cols, n = self.counts.shape
         return Scan(rows, cols, n, self.dose)
 
-    def like_counts(self, rows: int, cols: int, faults: DetectorFaults | None = None) -> np.ndarray:
-        eta, n = scaled(procedural(rows, cols, 0), EXAMPLES[1].yields), self.counts.shape[2]
-        return Microscope(eta, Beam(dose=self.dose), n, 0, faults).frame().counts
-
     def imperfect_counts(self) -> np.ndarray:
         """A like scan through a detector with all three departures."""
-        rows, cols, _ = self.counts.shape
-        return self.like_counts(rows, cols, DetectorFaults(0.2, 0.03 * self.dose, 0.1))
+        faults = DetectorFaults(0.2, 0.03 * self.dose, 0.1)
+        return simulated_counts(self.counts.shape, Beam(dose=self.dose), faults=faults)
 
 
 class Measurement(NamedTuple):
@@ -58,6 +64,16 @@ class Measurement(NamedTuple):
             return None
         figure = self.value if self.ratio is None else self.ratio
         return figure >= self.target if self.at_least else figure <= self.target
+
+    def __str__(self) -> str:
+        name, value, unit, floor_name, floor, target, at_least = self
+        text = f"{name:44} {value:9.{0 if value >= 100 else 2}f} {unit:8}"
+        if floor:
+            text += f" {value / floor:,.2f} × {floor_name} ({floor:.3g})"
+        if target is not None:
+            verdict = "met" if self.met else "MISSED"
+            text += f"  [{'>=' if at_least else '<='} {target:g}: {verdict}]"
+        return text
 
 
 def median_seconds(

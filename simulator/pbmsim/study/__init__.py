@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pbmsim.study import (
+    analogue,
     convergence,
     detectors,
     image_and_beam,
@@ -24,6 +25,7 @@ _EXPERIMENTS = (
     detectors.run,
     image_and_beam.run,
     waveforms.run,
+    analogue.run,
 )
 DISCLAIMER = (
     "The counts are simulated, and the images are not the paper's, so its figures are for "

@@ -1,6 +1,7 @@
 """Beams that switch or hum: the model that the evidence chooses, beside wander alone."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,6 +36,13 @@ _BEAMS = {
 }
 
 
+def refiner(counts: np.ndarray, start_dose: float) -> Callable[..., Estimate]:
+    """The adaptive method on a raster frame, with the counts reduced beforehand."""
+    rows, cols, _ = counts.shape
+    steps = np.ones(rows * cols, np.float32)
+    return partial(adaptive.refine, reduce_counts(counts), steps, cols, BeamHints(), start_dose)
+
+
 def _estimates(beam: Beam, picture: np.ndarray, seed: int) -> tuple[np.ndarray, Estimate, Estimate]:
     """The true dose, then the estimates with wander alone and with the chosen model."""
     middle = centre(picture, _SIDE)  # mirrored if small: a frame must hold several cycles
@@ -42,10 +50,7 @@ def _estimates(beam: Beam, picture: np.ndarray, seed: int) -> tuple[np.ndarray, 
         np.pad(middle, [(0, _SIDE - n) for n in middle.shape], "symmetric"), EXAMPLES[1].yields
     )
     counts, _, dose = Microscope(eta, beam, EXAMPLES[1].subacquisitions, seed).frame()
-    steps = np.ones(eta.size, np.float32)
-    refine = partial(
-        adaptive.refine, reduce_counts(counts), steps, eta.shape[1], BeamHints(), beam.dose
-    )
+    refine = refiner(counts, beam.dose)
     return dose.ravel(), refine(wander_only=True), refine()
 
 
@@ -76,10 +81,9 @@ def _trial(beam: Beam, picture: np.ndarray, seed: int) -> Scores:
 
 def table(plan: Plan) -> Table:
     rows: list[list[str | float]] = []
-    for salt, (name, beam) in enumerate(_BEAMS.items(), start=150):
-        scores = plan.average(partial(_trial, beam), salt)
+    for name, scores in plan.compare(_trial, _BEAMS, 150).items():
         *general, size, pace = scores.values()
-        share = general[0] / 100 * (beam.kind != "ar1")  # of the frames that gave figures
+        share = general[0] / 100 * (_BEAMS[name].kind != "ar1")  # of the frames that gave figures
         rows.append([name, *general, *(each / share if share else "" for each in (size, pace))])
     return Table("Beams that switch or hum", ["beam", *scores], rows)
 

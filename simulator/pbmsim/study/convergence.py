@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from pbmsim.bounds import dose_bound
 from pbmsim.comparison import mse
 from pbmsim.examples import EXAMPLES, PAPER_WRONG_CORRELATION
+from pbmsim.study.beam_models import refiner
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.counts.histograms import reduce_counts
-from pbmstream.estimators.methods import adaptive, sequential
+from pbmstream.estimators.methods import sequential
 from pbmstream.formats.exporters.figures import show_image
-from pbmstream.frames.thinning import contrast
+from pbmstream.results.thinning import contrast
 
 _EXAMPLE, _ROUNDS = EXAMPLES[1], range(1, 8)
 _BEAM = _EXAMPLE.beam.model
@@ -28,15 +28,13 @@ def run(plan: Plan) -> Iterator[Table]:
 def _by_round(plan: Plan) -> Table:
     frame = _EXAMPLE.microscope(plan.pictures[0], 0).frame()
     histograms, eta, dose = reduce_counts(frame.counts), frame.eta.ravel(), frame.dose.ravel()
-    steps, cols = np.ones(len(eta), np.float32), frame.eta.shape[1]
+    steps = np.ones(len(eta), np.float32)
     runs = {}
     for start, label in ((_BEAM.mean, ""), (_EXAMPLE.low_start, ", started 2σ low")):
         runs["sequential" + label] = [
             sequential.refine(histograms, steps, _BEAM, start, k) for k in _ROUNDS
         ]
-        runs["adaptive" + label] = [
-            adaptive.refine(histograms, steps, cols, BeamHints(), start, k) for k in _ROUNDS
-        ]
+        runs["adaptive" + label] = [*map(refiner(frame.counts, start), _ROUNDS)]
     dose_mse = {name: [mse(each.dose, dose) for each in run] for name, run in runs.items()}
 
     figure = Figure(figsize=(13, 4), layout="constrained")

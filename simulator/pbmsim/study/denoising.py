@@ -20,11 +20,12 @@ from pbmstream import reconstruct
 from pbmstream.estimators.image.total_variation import total_variation
 from pbmstream.formats.exporters.figures import show_image
 from pbmstream.frames.integrator import integrate
-from pbmstream.frames.result import Result
-from pbmstream.frames.thinning import contrast
+from pbmstream.results.result import FrameResult
+from pbmstream.results.thinning import contrast
 
 _YIELDS = (2.0, 8.0)  # those of Peng et al. (arXiv 2208.14256)
-_ITERATIONS, _LOG_WEIGHTS = 100, (-2.0, 1.5)  # of total variation; weights are in noise levels
+_ITERATIONS = 100  # of total variation
+_LOG_WEIGHTS = (-2.0, 1.5)  # the range searched for its weight, in noise levels
 _SIDE = 256  # of the flat specimen, and of the picture
 
 
@@ -56,19 +57,19 @@ def tuned_total_variation(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return min(map(tuned, (plain, rooted)), key=lambda each: mse(each, truth))
 
 
-def _one_frame(dose: float, eta: np.ndarray, seed: int) -> Result:
+def _one_frame(dose: float, eta: np.ndarray, seed: int) -> FrameResult:
     microscope = Microscope(eta, Beam(dose=dose), subacquisitions_for(dose), seed)
     return reconstruct(microscope.frame().counts)
 
 
-_SCANS: dict[str, Callable[[np.ndarray, int], Result]] = {
+_SCANS: dict[str, Callable[[np.ndarray, int], FrameResult]] = {
     "dose 20": partial(_one_frame, 20.0),
     "dose 200": partial(_one_frame, 200.0),
     f"{FRAMES} × dose 1.3": lambda eta, seed: integrate(faint_frames(eta, STILL, seed), FRAMES),
 }
 
 
-def _images(result: Result, eta: np.ndarray) -> dict[str, np.ndarray]:
+def _images(result: FrameResult, eta: np.ndarray) -> dict[str, np.ndarray]:
     return {
         "eta": result.eta,
         "total variation": tuned_total_variation(result.eta, eta),

@@ -1,15 +1,16 @@
 """Sixteen faint frames of a drifting specimen, integrated with and without alignment."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import ndimage
 
 from pbmsim.beams import Beam
 from pbmsim.comparison import coverage, mse
-from pbmsim.drift import drifting_frames
+from pbmsim.counts import draw_counts
 from pbmsim.examples import EXAMPLES, subacquisitions_for
+from pbmsim.microscope import USUAL_DWELL_S
 from pbmsim.specimens import centre, scaled
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmstream.formats.exporters.figures import show_image
@@ -17,8 +18,8 @@ from pbmstream.frames.integrator import integrate
 from pbmstream.frames.offline import gather
 from pbmstream.frames.refinement import Refined, refine
 from pbmstream.frames.settings import Settings
-from pbmstream.frames.thinning import contrast
 from pbmstream.protocol.scan import Scan
+from pbmstream.results.thinning import contrast
 
 FRAMES, _DOSE, _SIDE, _SPEED = 16, 1.3, 256, 0.5
 STILL = np.zeros((FRAMES, 2))
@@ -35,12 +36,18 @@ def _random(rng: np.random.Generator) -> np.ndarray:
 
 
 def faint_frames(eta: np.ndarray, shifts: np.ndarray, seed: int) -> list[Refined]:
-    n = subacquisitions_for(_DOSE)
-    scan = Scan(len(eta), eta.shape[1], n)
-    return [
-        refine(gather("", number, scan, [(0, counts)]), Settings())
-        for number, counts in enumerate(drifting_frames(eta, shifts, Beam(dose=_DOSE), n, seed))
-    ]
+    """A frame for each of `shifts`, in rows and columns. The specimen is mirrored at its borders.
+
+    A seed gives the same beam whatever the shifts.
+    """
+    beam_rng, rng = np.random.default_rng(seed).spawn(2)
+    dose_at, frames = Beam(dose=_DOSE).start(beam_rng, eta.size, USUAL_DWELL_S), []
+    for number, shift in enumerate(shifts):
+        moved = np.maximum(ndimage.shift(eta, shift, mode="mirror"), 0)
+        dose = dose_at(number * eta.size + np.arange(eta.size, dtype=float))
+        counts = draw_counts(rng, moved, dose.reshape(eta.shape), subacquisitions_for(_DOSE))
+        frames.append(refine(gather("", number, Scan(*counts.shape), [(0, counts)]), Settings()))
+    return frames
 
 
 def _trial(
@@ -65,13 +72,8 @@ def _trial(
 
 def table(plan: Plan) -> Table:
     paths = {"steady": _steady, "random walk": _random, "none": lambda _: STILL}
-    scores = {
-        name: plan.average(partial(_trial, path), salt)
-        for salt, (name, path) in enumerate(paths.items(), start=160)
-    }
-    rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
     title = f"Drift of {_SPEED} pixel per frame: shifts, and image MSE over that with no drift"
-    return Table(title, ["drift", *scores["steady"]], rows)
+    return Table.of(title, "drift", plan.compare(_trial, paths, 160))
 
 
 def draw(panels: Sequence[Axes], picture: np.ndarray) -> None:

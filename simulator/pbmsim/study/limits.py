@@ -1,7 +1,6 @@
 """The adaptive method away from the paper's examples: low dose, real bands, and other beams."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +55,5 @@ def _trial(case: _Case, picture: np.ndarray, seed: int) -> Scores:
 
 
 def run(plan: Plan) -> Iterator[Table]:
-    scores = {
-        name: plan.average(partial(_trial, case), salt)
-        for salt, (name, case) in enumerate(_CASES.items(), start=20)
-    }
-    rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
-    yield Table("Other beams and specimens, adaptive method", ["case", *scores["steady"]], rows)
+    scores = plan.compare(_trial, _CASES, 20)
+    yield Table.of("Other beams and specimens, adaptive method", "case", scores)

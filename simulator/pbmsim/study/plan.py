@@ -1,11 +1,12 @@
 """What a study runs on, and the tables that it makes."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -30,25 +31,33 @@ class Plan:
 
     def average(self, trial: Callable[[np.ndarray, int], Scores], salt: int) -> Scores:
         """The mean scores over each picture and seed. No two trials share a seed."""
-        cases = list(itertools.product(self.pictures, range(self.seeds)))
+        pictures = [picture for picture in self.pictures for _ in range(self.seeds)]
         with ThreadPoolExecutor(_THREADS) as pool:
-            seeds = itertools.count(1000 * salt)
-            return _means(pool.map(trial, (picture for picture, _ in cases), seeds))
+            scores = list(pool.map(trial, pictures, itertools.count(1000 * salt)))
+        return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
+
+    def compare(
+        self, trial: Callable[..., Scores], cases: Mapping[str, Any], first_salt: int
+    ) -> dict[str, Scores]:
+        """The `average` of each case, which is the trial's first argument."""
+        salted = enumerate(cases.items(), first_salt)
+        return {name: self.average(partial(trial, case), salt) for salt, (name, case) in salted}
 
     def save(self, figure: Figure, name: str) -> None:
         with new_file(self.out / name) as target:
             save(figure, target.temporary)
 
 
-def _means(trials: Iterable[Scores]) -> Scores:
-    scores = list(trials)
-    return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
-
-
 class Table(NamedTuple):
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str | float]]
+
+    @classmethod
+    def of(cls, title: str, heading: str, cases: Mapping[Any, Mapping[str, Any]]) -> "Table":
+        """A row for each case, and a column for each of its scores."""
+        rows = [[name, *scores.values()] for name, scores in cases.items()]
+        return cls(title, [heading, *next(iter(cases.values()))], rows)
 
     def cells(self) -> list[list[str]]:
         return [[_cell(value) for value in row] for row in self.rows]

@@ -8,10 +8,10 @@ import numpy as np
 from pbmsim.bounds import dose_bound, informed_forward_dose
 from pbmsim.comparison import coverage, mse
 from pbmsim.examples import Example
+from pbmsim.study.beam_models import refiner
 from pbmsim.study.plan import Scores
 from pbmstream import estimators, reconstruct
-from pbmstream.estimators.beam_models.model import BeamHints
-from pbmstream.estimators.methods import adaptive, sequential
+from pbmstream.estimators.methods import sequential
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.settings import Settings
@@ -74,9 +74,7 @@ def run_trial(example: Example, picture: np.ndarray, seed: int) -> Trial:
         "live": live,
         "informed": informed_forward_dose(frame, beam, before),
         "sequential, low start": sequential.refine(block.histograms, steps, beam, low).dose,
-        "adaptive, low start": adaptive.refine(
-            block.histograms, steps, cols, BeamHints(), low
-        ).dose,
+        "adaptive, low start": refiner(counts, low)().dose,
         "sequential, low mean": told(counts, low).dose,
     }
     scores = {f"eta {name}": mse(image, eta) for name, image in images.items()}

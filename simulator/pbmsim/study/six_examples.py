@@ -9,7 +9,7 @@ from pbmsim.examples import EXAMPLES
 from pbmsim.study.plan import Plan, Scores, Table
 from pbmsim.study.scoring import Trial, excess_percent, run_trial
 from pbmstream.formats.exporters.figures import show_image
-from pbmstream.frames.thinning import contrast
+from pbmstream.results.thinning import contrast
 
 _IMAGES = ("truth", "conventional", "DFT nulling", "TRML", "sequential", "adaptive")
 _DOSES = ("truth", "sequential", "adaptive")
@@ -65,20 +65,11 @@ def run(plan: Plan) -> Iterator[Table]:
             for k, e, s in pairs
         ],
     )  # fmt: skip
+    covered = [f"{x} covered {m}" for m in ("adaptive", "sequential") for x in ("dose", "eta")]
     yield Table(
         "Coverage of 95% intervals, %",
         ["example", "dose: adaptive", "η: adaptive", "dose: sequential", "η: sequential"],
-        [
-            [
-                k,
-                *(
-                    s[f"{x} covered {m}"]
-                    for m in ("adaptive", "sequential")
-                    for x in ("dose", "eta")
-                ),
-            ]
-            for k, _, s in pairs
-        ],
+        [[k, *(s[name] for name in covered)] for k, _, s in pairs],
     )
     yield Table(
         "Live dose MSE in the second frame",

@@ -74,6 +74,4 @@ def run(plan: Plan) -> Iterator[Table]:
         "yields 0.5 to 2.5": waveform_trial(dim, Digitiser(), 3),
         "yields 0.5 to 2.5, a 50% spread": waveform_trial(dim, broad, 4),
     }
-    rows: list[list[str | float]] = [[name, *each.values()] for name, each in scores.items()]
-    title = "Waveforms (middle of the first image, one seed)"
-    yield Table(title, ["case", *scores["yields 1 to 5"]], rows)
+    yield Table.of("Waveforms (middle of the first image, one seed)", "case", scores)

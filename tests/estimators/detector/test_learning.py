@@ -89,10 +89,14 @@ def test_a_long_tail_is_covered_and_the_advice_works(tail):
     assert abs(bias(result, dose)) < 0.04
 
 
-def test_ideal_counts_give_the_ideal_result_to_the_bit():
+def test_ideal_counts_give_the_ideal_estimates_to_the_bit():
     counts = simulate((64, 128)).frame().counts
     learned, assumed = reconstruct(counts), reconstruct(counts, detector="ideal")
-    assert_same_final(learned, assumed)
+    np.testing.assert_array_equal([learned.eta, learned.dose], [assumed.eta, assumed.dose])
+    assert 0 < assumed.scale_std < learned.scale_std < 0.01  # The readings keep a small bias.
+    unseen = np.sqrt(learned.scale_std**2 - assumed.scale_std**2)
+    widened = np.hypot(assumed.dose_std, unseen * assumed.dose)
+    np.testing.assert_allclose(learned.dose_std, widened, rtol=1e-5)
     assert learned.detector.is_ideal
     assert (learned.detector.origin, assumed.detector.origin) == ("learned", "assumed")
 
@@ -244,3 +248,21 @@ def test_the_scales_error_owns_what_pools_miss_on_a_dim_and_detailed_specimen():
         result = reconstruct(counts)
         errors.append(abs(bias(result, dose)) / result.scale_std)
     assert 0.5 < max(errors) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dose", "n", "yields"), [(20, 200, (1, 5)), (200, 1000, (0.2, 1))])
+@pytest.mark.parametrize("departure", ["excess_variance", "dark_counts", "tail"])
+def test_the_interval_owns_a_departure_too_slight_to_learn(departure, dose, n, yields):
+    def read(size, seed):
+        faults = DetectorFaults(**{departure: size})
+        microscope = simulate((64, 128), Beam("steady", dose), n, seed, yields, faults)
+        return reconstruct(microscope.frame().counts)
+
+    size = {"excess_variance": 0.2, "dark_counts": dose / 10, "tail": 0.2}[departure]
+    while sum(read(size, seed).detector.is_ideal for seed in range(3)) < 2:
+        size /= 1.5
+    results = (read(size, seed) for seed in range(3, 23))
+    held = sum(abs(each.dose.mean() - dose) < 1.96 * each.dose_std.mean() for each in results)
+    print(f"at {size:.2g}, {held} of 20 intervals held")
+    assert held >= 18

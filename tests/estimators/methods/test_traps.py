@@ -217,7 +217,7 @@ def grating(side):
 def test_strong_contrast_at_a_low_dose_does_not_hide_particles(kind):
     counts, _, dose = Microscope(grating(256), Beam(kind, 1.3), 5, 0).frame()
     result = reconstruct(counts, 1.3)
-    assert kinds(result) == []
+    assert kinds(result) == ["no signal"]  # between its bars
     assert result.dose.mean() == pytest.approx(dose.mean(), rel=0.04)  # pooled, it is half
     assert result.dose_live[64:].mean() == pytest.approx(dose[64:].mean(), rel=0.04)
     assert coverage(result.dose, result.dose_std, dose) > 92

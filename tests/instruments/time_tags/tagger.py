@@ -197,7 +197,7 @@ def collect(source):
         assert frames[frame, row, 0, 0] == -1
         frames[frame, row] = counts[0]
     warnings = described.meta.get("instrument_warnings", [])
-    return Read(frames, described, " ".join(source.notes), " ".join(warnings))
+    return Read(frames, described, " ".join(map(str, source.notes)), " ".join(warnings))
 
 
 def read(path, subacquisitions=N, **options):

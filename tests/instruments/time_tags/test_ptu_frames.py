@@ -130,9 +130,10 @@ def test_a_scanner_that_waits_mid_frame_has_lost_no_lines(path):
 
 
 @pytest.mark.parametrize(("stated", "first"), [(12, 5), (16, 0), (11, 5)])
-def test_pauses_stand_in_for_frame_markers(path, stated, first):
+@pytest.mark.parametrize("pause", [90_000, 2 * PERIOD])
+def test_pauses_stand_in_for_frame_markers(path, stated, first, pause):
     frames = [COUNTS[0][first:], *COUNTS[1:]]
-    got = read(scan(frames, pause=90_000, frame_marker=None).write(path, ImgHdr_PixY=stated))
+    got = read(scan(frames, pause=pause, frame_marker=None).write(path, ImgHdr_PixY=stated))
     assert_array_equal(got.frames, padded(frames, 12, first))
 
 
@@ -141,7 +142,18 @@ def test_what_cannot_be_known_without_a_marker_is_named(path):
     assert "give --dwell" in read(scan(COUNTS).drop(STOP).write(path)).warnings
     assert_array_equal(read(path, scan_fields={"dwell_s": 2e-6}).frames, COUNTS)
     gap = scan(COUNTS, frame_marker=None).drop(START, slice(3, 9)).drop(STOP, slice(3, 9))
-    assert "stop for 7 line periods" in read(gap.write(path)).warnings
+    got, expected = read(gap.write(path)), np.concatenate(COUNTS)
+    expected[3:9] = -1
+    assert_array_equal(np.concatenate(got.frames), expected)
+    assert "fits nearly as well, from row 9 of frame 0 on" in got.warnings
+
+
+@pytest.mark.parametrize("first_wait", [1, 2])
+def test_a_scanner_that_waits_every_other_line_shifts_no_row(path, first_wait):
+    recording = scan(COUNTS, frame_marker=None)
+    for start in recording.where(START)[first_wait + 16 :: 2]:
+        recording.records[start:, 0] += PERIOD // 2
+    assert_array_equal(read(recording.write(path)).frames, COUNTS)
 
 
 @pytest.mark.parametrize("factor", [0.5, 1.25, 1.7])

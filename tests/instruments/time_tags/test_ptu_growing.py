@@ -6,7 +6,8 @@ from numpy.testing import assert_array_equal
 
 from instruments.time_tags.tagger import START, collect, draw, read, scan, specimen, wind
 from pbmstream import InputError
-from pbmstream.formats.importers import ImportOptions, ptu
+from pbmstream.formats.importers import ImportOptions
+from pbmstream.formats.importers.ptu import source as ptu
 from support import outside_data
 
 COUNTS = draw(specimen(24, 48), frames=4)

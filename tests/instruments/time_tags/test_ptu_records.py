@@ -18,7 +18,7 @@ from instruments.time_tags.tagger import (
     specimen,
 )
 from pbmstream import InputError
-from pbmstream.formats.importers import ptu_file
+from pbmstream.formats.importers.ptu import file as ptu_file
 from pbmstream.protocol.limits import LimitError, Limits
 from support import outside_data
 

@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +6,10 @@ import pytest
 from pbmstream import InputError, reconstruct
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.waveforms import calibrate_gain
-from pbmstream.instruments.waveforms.calibration import fit_gain
-from pbmstream.instruments.waveforms.height_law import count_electrons, fit_heights
-from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
+from pbmstream.instruments.waveforms.counted.gain_fit import fit_gain
+from pbmstream.instruments.waveforms.counted.height_law import count_electrons, fit_heights
+from pbmstream.instruments.waveforms.counted.pulse_shape import survey_pulses
+from pbmstream.protocol.conversion import Conversion
 from waveform_rig import (
     COLS,
     DOSE,
@@ -93,9 +93,14 @@ def late(spoil):
 )
 def test_a_fault_that_begins_late_is_named_with_its_frames(spoil, words, monkeypatch):
     monkeypatch.setattr("pbmstream.formats.importers.waveforms.roles._SEARCHES", [(1, 20 * PERIOD)])
-    warnings = read(open_trace(late(spoil)))[1]
-    assert words in warnings
-    assert re.search("frames [2-4] to [45]", warnings)
+    source = open_trace(late(spoil))
+    last_scans = {block.frame: source.scan for block in source.blocks()}
+    named = [
+        frame
+        for frame, scan in last_scans.items()
+        if any(words in finding.text for finding in scan.conversion.findings)
+    ]
+    assert named == [4, 5]
 
 
 def test_a_scan_is_found_after_a_long_wait(monkeypatch):
@@ -152,10 +157,11 @@ def test_the_corrected_dose_is_right_and_its_error_bar_is_not_idle(eta, spread):
     counts = np.concatenate([block.counts for block in source.blocks()])
     scan = replace(source.scan, rows=200)
     result = reconstruct(counts, scan=scan)
-    plain = reconstruct(counts, scan=replace(scan, meta={}))
+    plain = reconstruct(counts, scan=replace(scan, meta={}, conversion=Conversion()))
     error = result.dose.mean() / (2 * DOSE) - 1
     assert abs(error) < min(0.04, 2 * result.scale_std)
-    assert result.dose.mean() > 1.01 * plain.dose.mean()
+    assert scan.conversion.dose_factor > 1
+    assert result.dose.mean() / plain.dose.mean() == pytest.approx(scan.conversion.dose_factor)
     assert plain.scale_std < result.scale_std < 0.15
 
 
@@ -172,3 +178,25 @@ def test_blurred_heights_are_counted_as_the_electrons_were():
 
 def test_no_peaks_are_imagined_in_a_bright_specimen(blurred):
     assert calibrate_gain(blurred(8.0, 0.5), ImportOptions()).blurred
+
+
+@pytest.mark.parametrize("size", [0.3, 1, 3])
+@pytest.mark.parametrize("period", [2.3, 5_000, 2_000_000], ids=["pickup", "ripple", "hum"])
+def test_a_moving_baseline_leaves_the_electrons_as_they_were(period, size):
+    """`size` is in electrons."""
+    trace, truth = record(lines(60))
+    trace[0] += size * VOLTS * np.sin(2 * np.pi * np.arange(trace.shape[1]) / period)
+    assert counted_total(trace) == pytest.approx(truth.sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("delay", [20, 60])
+@pytest.mark.parametrize("share", [0.05, 0.2, -0.1])
+def test_a_cables_echo_is_not_counted(share, delay):
+    trace = record(lines(60))[0]
+    clean = counted_total(trace)
+    trace[0, delay:] += share * (trace[0, :-delay] - 0.02)
+    assert counted_total(trace) == pytest.approx(clean, rel=0.03)
+
+
+def counted_total(trace):
+    return int(electrons(trace, volts_per_electron=VOLTS, readout="counted")[0].sum())

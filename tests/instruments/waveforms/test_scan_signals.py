@@ -88,7 +88,7 @@ def test_pauses_place_a_trace_that_starts_within_a_frame(start):
 def test_a_start_that_nothing_places_is_warned_of():
     trace, _ = record(lines(2 * ROWS))
     _, warnings = read(open_trace(trace[:, int(5.4 * PERIOD) : int(20.5 * PERIOD)]))
-    assert "starts inside a line" in warnings
+    assert "second numbering of the lines fits nearly as well, from row 1 of frame 0 on" in warnings
 
 
 def test_a_stall_within_a_frame_moves_no_row():
@@ -126,7 +126,9 @@ def test_filled_in_samples_are_missing_and_not_vacuum(fill, channels):
     trace, truth = record(lines(2 * ROWS))
     start, stop = int(14.3 * PERIOD), int(17.2 * PERIOD)
     trace[channels, start:stop] = trace[channels, start, None] if fill == "hold" else fill
-    assert_rows(open_trace(trace), truth, [14, 15, 16, 17], "frame 1")
+    assert_rows(
+        open_trace(trace), truth, [14, 15, 16, 17], "this frame" if channels == [0] else "frame 1"
+    )
 
 
 def test_a_stray_sync_pulse_is_no_line():

@@ -41,6 +41,16 @@ def counted_part(path):
     return replace(path, line=np.where(np.abs(path.x * COLS % 1 - 0.5) < speed / 2, path.line, -1))
 
 
+def doubted_places(findings):
+    """Only a finding about the numbering excuses a row, and only one that it names."""
+    spans = [each.values for each in findings if each.cause == "numbering"]
+    return {
+        place
+        for span in spans
+        for place in range(int(span["first_place"]), int(span.get("last_place", 4 * ROWS)) + 1)
+    }
+
+
 def assert_right_or_explained(seed, kind, idles, skip, loss, fill, clip, flip):
     path = scan_path(kind, idles)
     trace, truth = rig.record(
@@ -60,10 +70,15 @@ def assert_right_or_explained(seed, kind, idles, skip, loss, fill, clip, flip):
         assume(not whole_lines and {0, ROWS - 1, ROWS, 2 * ROWS - 1}.isdisjoint(path.line[lost]))
 
     stated = {"dwell_s": DWELL / RATE} if kind == "sync" else {}
-    rows, warnings = rig.read(rig.open_trace(trace, scan_fields=stated))
-    wrong = rig.wrong_rows(rows, truth, 0.6)
-    explained = (loss or skip) and any(word in warnings for word in ("dropped", "rolled", "paused"))
-    assert explained or (not wrong and intact <= rows.keys())
+    source = rig.open_trace(trace, scan_fields=stated)
+    rows, warnings = rig.read(source)
+    # The scan signal can't show how a lagging beam enters a line, which moves the first border.
+    first = 2 if kind == "lagged" else 0
+    wrong = rig.wrong_rows({k: row[first:] for k, row in rows.items()}, truth[:, first:], 0.6)
+    doubted = doubted_places(source.scan.conversion.findings) if loss or skip else set()
+    assert set(wrong) <= doubted
+    # Each whole line that is not in its own row must be in one of the wrong ones.
+    assert len(intact - (rows.keys() - set(wrong))) <= len(wrong)
     if not wrong and "clipped" not in warnings:
         assert sum(map(sum, rows.values())) == pytest.approx(truth[list(rows)].sum(), rel=0.04)
     return wrong, warnings

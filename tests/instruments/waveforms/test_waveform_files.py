@@ -1,7 +1,8 @@
 import struct
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -10,13 +11,30 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
 from pbmstream import InputError, PbmstreamError
+from pbmstream.batch.reading import imported_frames
 from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.waveforms import open_digitiser
 from pbmstream.formats.importers.waveforms.digitisers import open_channels
-from pbmstream.formats.importers.waveforms.growing import GrowingWaveform
+from pbmstream.formats.importers.waveforms.live import LiveWaveform
+from pbmstream.formats.importers.waveforms.raw import raw_layout
+from pbmstream.frames.offline import refine_offline
+from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
 from support import outside_data
-from waveform_rig import OPTIONS, PERIOD, RATE, ROWS, VOLTS, lines, parked, read, record, wrong_rows
+from waveform_rig import (
+    COLS,
+    DOSE,
+    OPTIONS,
+    PERIOD,
+    RATE,
+    ROWS,
+    VOLTS,
+    lines,
+    parked,
+    read,
+    record,
+    wrong_rows,
+)
 
 TRACE, TRUTH = record(lines(ROWS))
 STEPS = np.rint(TRACE * 8000).astype(np.int16)
@@ -31,7 +49,7 @@ def assert_reads(path, missing=(), **options):
     assert wrong_rows(rows, TRUTH) == []
     assert sum(map(sum, rows.values())) == pytest.approx(TRUTH[list(rows)].sum(), rel=0.03)
     assert source.scan.dwell_s == pytest.approx(4e-6, rel=0.003)
-    return " ".join([*source.notes, warnings])
+    return " ".join([*map(str, source.notes), warnings])
 
 
 def write_tdms(path, channels, segments=5):
@@ -189,32 +207,79 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch, name, 
         open_digitiser(tmp_path / name, OPTIONS)
 
 
+def followed(data, options, arrived=None):
+    def pieces():
+        for start in range(0, len(data), 100_001):
+            if arrived is not None:
+                arrived.append(start)
+            yield data[start : start + 100_001]
+
+    return LiveWaveform(raw_layout(options).blocks(pieces()), options)
+
+
 def test_a_growing_file_gives_rows_as_it_grows_and_the_same_as_when_it_is_whole(tmp_path):
-    trace, _ = record(parked(45) + lines(6 * ROWS))
-    trace[0, 110 * PERIOD : 111 * PERIOD] = 0
+    trace, _ = record(parked(45) + lines(14 * ROWS))
+    trace[0, 206 * PERIOD : 207 * PERIOD] = 0
     data = b"abc" + trace.T.tobytes()
     options = replace(OPTIONS, raw_type="float32", raw_channels=2, raw_header=3)
-    growing, blocks = GrowingWaveform(options), []
-    for start in range(0, len(data), 100_001):
-        blocks += growing.feed(data[start : start + 100_001])
-    assert len(blocks) > 4 * ROWS
-    blocks += growing.finish()
-    assert (
-        "lost or out of range during lines of frame 5"
-        in growing.scan.meta["instrument_warnings"][0]
-    )
+    growing = followed(data, options, arrived := [])
+    blocks, times = zip(*((block, arrived[-1]) for block in growing.blocks()), strict=True)
+    assert times[2 * ROWS] < times[-1]
+    assert [each.cause for each in growing.scan.conversion.findings] == ["lost samples"]
 
     (tmp_path / "a.raw").write_bytes(data)
     source = open_digitiser(tmp_path / "a.raw", options)
     whole = list(source.blocks())
     source.close()
     assert [b[:2] for b in blocks] == [b[:2] for b in whole]
-    totals = [[b.counts.sum() for b in each] for each in (blocks, whole)]
-    np.testing.assert_allclose(*totals, rtol=0.05)
+    np.testing.assert_array_equal(*([b.counts for b in each] for each in (blocks, whole)))
+
+
+def frame_results(source):
+    frames = imported_frames(Path("a"), source)
+    return [refine_offline(frame, Settings()).result for frame in frames]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("later_yield", "later_gain", "volts", "causes"),
+    [
+        (0.8, 1.0, VOLTS, [[], [], [], []]),
+        (4.0, 0.7, VOLTS, [[], [], ["gain"], ["gain"]]),
+        (4.0, 0.7, None, [[], [], ["gain"], []]),
+    ],
+)
+def test_a_followed_file_and_a_whole_one_agree_through_a_change(
+    tmp_path, later_yield, later_gain, volts, causes
+):
+    rows = 10 * ROWS
+    early, late = (record(lines(2 * rows), k, eta=y)[0] for k, y in enumerate((4.0, later_yield)))
+    late[0] = 0.02 + later_gain * (late[0] - 0.02)
+    (path := tmp_path / "a.raw").write_bytes(np.hstack([early, late]).T.tobytes())
+    layout = {"raw_type": "float32", "raw_channels": 2}
+    options = replace(OPTIONS, size=(rows, COLS), volts_per_electron=volts, **layout)
+    live = frame_results(followed(path.read_bytes(), options))
+    with closing(open_digitiser(path, options)) as source:
+        stored = frame_results(source)
+    for ours, theirs, cause in zip(live, stored, causes, strict=True):
+        assert [each.cause for each in ours.scan.conversion.findings] == cause
+        assert ours.warnings == theirs.warnings
+        # After a change, the two learn the pulses afresh from stretches that differ in length.
+        allowed = ours.dose_std.mean() / 4 if later_gain != 1 else 0
+        assert abs(ours.dose.mean() - theirs.dose.mean()) <= allowed
+        assert cause or abs(ours.dose.mean() - DOSE) < 2 * ours.dose_std.mean()
+    errors = [each.scan.conversion.scale_std for each in live]
+    assert later_yield == 4 or errors[3] > 2 * errors[0]
 
 
 def test_a_growing_file_that_never_shows_a_scan_says_so():
-    growing = GrowingWaveform(replace(OPTIONS, raw_type="int16", raw_channels=2))
-    assert growing.feed(bytes(4000)) == []
+    growing = followed(bytes(4000), replace(OPTIONS, raw_type="int16", raw_channels=2))
     with pytest.raises(InputError, match="holds no scan"):
-        growing.finish()
+        next(growing.blocks())
+
+
+def test_a_noisy_frame_ramp_is_not_taken_for_a_second_detector(tmp_path):
+    stairs = np.arange(TRACE.shape[1]) // (TRACE.shape[1] // ROWS) / ROWS
+    noisy = stairs + np.random.default_rng(0).normal(0, 0.001, len(stairs))
+    np.save(tmp_path / "a.npy", np.vstack([TRACE, noisy]))
+    assert "channel 0 is the detector" in assert_reads(tmp_path / "a.npy")

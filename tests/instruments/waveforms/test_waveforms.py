@@ -10,9 +10,9 @@ from pbmsim.microscope import Microscope
 from pbmsim.study.waveforms import waveform_trial
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.instruments import WaveformConverter, survey_waveform
-from pbmstream.instruments.waveforms.calibration import fit_gain
-from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
-from pbmstream.instruments.waveforms.pulses import PulseFinder
+from pbmstream.instruments.waveforms.counted.gain_fit import fit_gain
+from pbmstream.instruments.waveforms.counted.pulse_shape import survey_pulses
+from pbmstream.instruments.waveforms.counted.pulses import PulseFinder
 from support import assert_one_line_error, run_cli, simulate
 
 ROWS, COLS, VOLTS = 24, 96, 0.163
@@ -121,7 +121,7 @@ def test_calibration_finds_one_electrons_height(volts, spread):
         (lambda trace: trace, {"subacquisitions": 200}, "shorter than a pulse"),
         (
             lambda _: record(Digitiser(gain_spread=0.6), frames=4),
-            {"volts_per_electron": None},
+            {"volts_per_electron": None, "readout": "counted"},
             "--volts-per-electron",
         ),
     ],
@@ -159,7 +159,11 @@ def ringing(trace):
         (lambda: record(Digitiser(noise_volts=0.06)), {}, "Noise or ringing"),
         (lambda: record(Digitiser(noise_volts=0.08)), {}, "Noise or ringing"),
         (lambda: ringing(record()), {}, "Noise or ringing"),
-        (lambda: record(microscope=simulate((ROWS, COLS), Beam(dose=10), **SCAN)), {}, "merge"),
+        (
+            lambda: record(microscope=simulate((ROWS, COLS), Beam(dose=10), **SCAN)),
+            {"readout": "counted"},
+            "merge",
+        ),
         (record, {"volts_per_electron": 0.5}, "and 0.5 V was given"),
     ],
 )

@@ -67,12 +67,10 @@ def highest_maximum(histograms: Histograms, series: np.ndarray, pixel: int, log_
     while True:
         high_f, high_m, high_v = pixel_sums(histograms, series, pixel, log_mu - high)
         depth += 1
-        ends[depth, 0], ends[depth, 1], ends[depth, 2], ends[depth, 3] = (
-            high,
-            high_f,
-            high_m,
-            high_v,
-        )
+        ends[depth, 0] = high
+        ends[depth, 1] = high_f
+        ends[depth, 2] = high_m
+        ends[depth, 3] = high_v
         if total * math.log(high) + high_f > best_value:
             best, best_value = high, total * math.log(high) + high_f
         while depth >= 0:

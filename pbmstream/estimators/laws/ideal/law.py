@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
 from pbmstream.estimators.jit import signed
 from pbmstream.estimators.laws.ideal.scores import dose_scores, yield_scores, yield_variances
 from pbmstream.estimators.laws.ideal.solver import solve
@@ -62,7 +62,13 @@ class IdealLaw(NamedTuple):
     def yield_variances(
         self, histograms: Histograms, eta: np.ndarray, dose: np.ndarray, dose_variance: np.ndarray
     ) -> np.ndarray:
-        return yield_variances(histograms, self.sensitivity, eta, dose, dose_variance)
+        totals, table, variances, done = histograms.totals, self.sensitivity, np.empty(len(eta)), 0
+        fill_log_mu(histograms, dose, variances, 0, len(eta))
+        while True:
+            done, at = yield_variances(totals, table, eta, dose, dose_variance, done, variances)
+            if done == len(eta):
+                return variances
+            fill_sensitivity(table, at, variances[done])
 
     def single_shares(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         unseen = np.exp(-eta)

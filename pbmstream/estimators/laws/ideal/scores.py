@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
+from pbmstream.estimators.counts.histograms import Histograms
 from pbmstream.estimators.jit import helper, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import pixel_sums
 from pbmstream.estimators.laws.ideal.tables import fill_sensitivity, sensitivity
@@ -51,31 +51,8 @@ def yield_scores(
     return scores, slopes
 
 
-def yield_variances(
-    histograms: Histograms,
-    table: np.ndarray,
-    eta: np.ndarray,
-    dose: np.ndarray,
-    dose_variance: np.ndarray,
-) -> np.ndarray:
-    """λ/(M·n·I) + β²·var(λ)/λ², in `sensitivity`'s terms.
-
-    λ/M trades the particles expected for those that this pixel got. One electron is added to
-    the pixel's own, as a low count would otherwise claim a small error.
-    """
-    variances, done = np.empty(len(eta)), 0  # holds log μ until each variance replaces it
-    fill_log_mu(histograms, dose, variances, 0, len(eta))
-    while True:
-        done, at = _yield_variances(
-            histograms.totals, table, eta, dose, dose_variance, done, variances
-        )
-        if done == len(eta):
-            return variances
-        fill_sensitivity(table, at, variances[done])
-
-
 @kernel
-def _yield_variances(
+def yield_variances(
     totals: np.ndarray,
     table: np.ndarray,
     eta: np.ndarray,
@@ -84,7 +61,12 @@ def _yield_variances(
     first: int,
     variances: np.ndarray,
 ) -> tuple[int, float]:
-    """Stop at the first pixel whose table cell is not filled, and say which η it needs."""
+    """Replace each log μ in `variances` by λ/(M·n·I) + β²·var(λ)/λ², in `sensitivity`'s terms.
+
+    λ/M trades the particles expected for those that this pixel got. One electron is added to
+    the pixel's own, as a low count would otherwise claim a small error. Stop at the first pixel
+    whose table cell is not filled, and say which η it needs.
+    """
     for pixel in range(unsigned(first), unsigned(len(eta))):
         per_dose = 1 / dose[pixel]
         if totals[pixel]:

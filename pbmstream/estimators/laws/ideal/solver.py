@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
-from pbmstream.estimators.counts.simd import add_vectors, lane, scaled_vector
+from pbmstream.estimators.counts.vectors import lane, scaled_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import highest_maximum
 from pbmstream.estimators.laws.ideal.tables import (
@@ -27,7 +27,8 @@ _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers 
 _MOST_PASSES = 6
 _STEEPEST_ZERO_TERM = math.exp(-2)  # the largest (η − 1)·exp(−η)
 _SETTLED = 1e-3  # a relative Newton step this small leaves an error of about its square
-_ACCURATE_REACH, _TRUSTED_REACH = 0.5, 1.5  # from a node: to accept a root, and to look for one
+_ACCURATE_REACH = 0.5  # how far from a table's node a root is accepted
+_TRUSTED_REACH = 1.5  # how far from the node a root is looked for
 # The bits of a state: Newton's steps have settled; the quick bound allows several maxima.
 _FOUND, _IN_DOUBT = 1, 2
 _MANY_IN_DOUBT = 0.25  # of a batch. Fewer go to the exact search, at little cost.
@@ -95,10 +96,8 @@ def solve(
                 if state == _FOUND:
                     continue
                 if state == 0 and attempt < _MOST_PASSES - 1:
-                    eta[pixel], waiting[remaining] = (
-                        min(eta[pixel], totals[pixel] / bursts[pixel]),
-                        pixel,
-                    )
+                    eta[pixel] = min(eta[pixel], totals[pixel] / bursts[pixel])
+                    waiting[remaining] = pixel
                     remaining += 1
                 else:
                     doubtful[doubts] = pixel
@@ -137,10 +136,8 @@ def _sum_series(
         pixel = unsigned(waiting[slot])
         node = int((log_mu[pixel] - eta[pixel] - LOWEST_U) * NODES_PER_U + 0.5)
         row = int((log_mu[pixel] - LOWEST_LOG_MU) * SLACK_ROWS_PER_LOG) + 1
-        places[0, slot], places[1, slot] = (
-            node * (UNTABLED_COUNT + 1),
-            min(max(row, 0), len(slack) - 1),
-        )
+        places[0, slot] = node * (UNTABLED_COUNT + 1)
+        places[1, slot] = min(max(row, 0), len(slack) - 1)
         batch[_CENTRE, slot] = log_mu[pixel] - (LOWEST_U + node / NODES_PER_U)
         batch[_TOTAL, slot], batch[_ETA, slot] = totals[pixel], eta[pixel]
     # Apart from the loop above, so that little is redone after each mispredicted end of a pixel.
@@ -151,7 +148,7 @@ def _sum_series(
         rise = np.float32(-_STEEPEST_ZERO_TERM * dose[pixel])
         for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + unsigned(1)])):
             y, h = min(signed(values[entry]), UNTABLED_COUNT), np.float32(repeats[entry])
-            terms = add_vectors(terms, scaled_vector(series, 8 * (at + y), h))
+            terms = terms + scaled_vector(series, 8 * (at + y), h)
             rise += h * slack[unsigned(row), unsigned(y)]
         for term in range(TERMS):
             batch[term, slot] = lane(terms, term)

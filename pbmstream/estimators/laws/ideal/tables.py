@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.counts.simd import add_vectors, lane, scaled_vector
+from pbmstream.estimators.counts.vectors import lane, scaled_vector
 from pbmstream.estimators.jit import inline, kernel
 from pbmstream.estimators.laws.ideal.neyman import log_probability, particle_moments
 
@@ -19,7 +19,8 @@ _MOST_PARTICLES = 150  # that matter anywhere in the table
 # Rows in log μ of the uniqueness table, and of the sensitivity table.
 LOWEST_LOG_MU, SLACK_ROWS_PER_LOG = -20.0, 4
 _HIGHEST_LOG_MU, _SENSITIVITY_ROWS_PER_LOG = 6.0, 8
-_HIGHEST_ROOT_ETA, _COLUMNS_PER_ROOT_ETA = 16.0, 32  # columns go by √η
+_HIGHEST_ROOT_ETA = 16.0  # √η of the sensitivity table's last column
+_COLUMNS_PER_ROOT_ETA = 32  # its columns are evenly spaced in √η
 
 
 class Tables(NamedTuple):
@@ -95,9 +96,8 @@ def sensitivity(table: np.ndarray, eta: float, log_mu: float) -> tuple[float, fl
     row, column, down, across = _cell(eta, log_mu)
     top = (row * table.shape[1] + column) * 4
     # Each vector holds the four values at two neighbouring columns.
-    pair = add_vectors(
-        scaled_vector(table, top, 1 - down), scaled_vector(table, top + 4 * table.shape[1], down)
-    )
+    pair = scaled_vector(table, top, 1 - down)
+    pair = pair + scaled_vector(table, top + 4 * table.shape[1], down)
     return (
         lane(pair, 0) + across * (lane(pair, 4) - lane(pair, 0)),
         lane(pair, 1) + across * (lane(pair, 5) - lane(pair, 1)),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
-from pbmstream.estimators.counts.simd import add_vectors, scaled_vector, store_vector
+from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
 from pbmstream.estimators.jit import helper, inline, signed, unsigned
 from pbmstream.estimators.laws.ideal.tables import (
     HIGHEST_U,
@@ -74,12 +74,7 @@ def _scaled(table: np.ndarray, at: int, scale: float) -> tuple[Any, Any, Any, An
 
 @inline
 def _sum(a: Any, b: Any) -> tuple[Any, Any, Any, Any]:
-    return (
-        add_vectors(a[0], b[0]),
-        add_vectors(a[1], b[1]),
-        add_vectors(a[2], b[2]),
-        add_vectors(a[3], b[3]),
-    )
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
 
 
 @inline

@@ -7,8 +7,8 @@ import numpy as np
 
 from pbmstream.estimators.counts.bursts import above_dark
 from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
-from pbmstream.estimators.counts.simd import add_vectors, lane, scaled_vector
-from pbmstream.estimators.jit import helper, inline, kernel, signed, unsigned
+from pbmstream.estimators.counts.vectors import lane, scaled_vector
+from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.rules import EMPTY_PIXEL_ELECTRONS, is_glitch
 
 NODES, ROWS_PER_LOG = 64, 6
@@ -45,7 +45,24 @@ class TabulatedLaw(NamedTuple):
         surplus: np.ndarray,
         efficiency: np.ndarray,
     ) -> None:
-        _score_dose(self, pools, dose, eta, log_mu, surplus, efficiency)
+        _, _, _, totals, bursts, zeros = pools
+        mus, lowest, table = self.mus, math.log(self.mus[0]), self.sensitivity
+        for index in range(len(eta)):
+            surplus[index] = efficiency[index] = 0.0
+            size, place = bursts[index] + zeros[index], _node(eta[index], self.spacing)
+            dark = size * self.dark_rate
+            if not 0 < place < NODES - 1 or not above_dark(totals[index], dark):
+                continue
+            mu = min(max(dose[index] / size, mus[0]), mus[-1])  # beyond the rows, the nearest one
+            row, down = _row(mus, mu, log_mu[index] - lowest)
+            score = _sum_near(self.dose_scores, pools, index, row, down, place)[0]
+            if _is_censored(pools, index, self.dose_scores.shape[1] - 1) or is_glitch(
+                score + dose[index], dose[index], bursts[index], zeros[index]
+            ):
+                continue
+            efficiency[index] = _sensitivity(table, row, down, place, EFFICIENCY)
+            score -= _sensitivity(table, row, down, place, BIAS)
+            surplus[index] = score + efficiency[index] * (mu * size - dose[index])
 
     def score_yield(
         self, histograms: Histograms, dose: np.ndarray, eta: np.ndarray
@@ -110,15 +127,13 @@ def _sum_near(
     last, middle = table.shape[1] - 1, min(max(int(place + 0.5), 2), NODES - 6)
     at, step = row * table.shape[1] * NODES + middle - 2, table.shape[1] * NODES
     # The zeros' term is linear in μ, so it alone is carried on beyond the rows.
-    sums = add_vectors(
-        scaled_vector(table, at, zeros[pixel] * (1 - down)),
-        scaled_vector(table, at + step, zeros[pixel] * down),
-    )
+    sums = scaled_vector(table, at, zeros[pixel] * (1 - down))
+    sums = sums + scaled_vector(table, at + step, zeros[pixel] * down)
     down = min(max(down, 0.0), 1.0)
     for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + 1])):
         start, h = at + min(signed(values[entry]), last) * NODES, repeats[entry]
-        sums = add_vectors(sums, scaled_vector(table, start, h * (1 - down)))
-        sums = add_vectors(sums, scaled_vector(table, start + step, h * down))
+        sums = sums + scaled_vector(table, start, h * (1 - down))
+        sums = sums + scaled_vector(table, start + step, h * down)
     first = min(max(int(place + 0.5) - middle, 0), 3)  # a vector must not reach beyond the nodes
     a, b, c = lane(sums, first), lane(sums, first + 1), lane(sums, first + 2)
     d, e = lane(sums, first + 3), lane(sums, first + 4)
@@ -168,36 +183,6 @@ def _maximise(
             if curve < 0:
                 x = min(max(x - slope / curve, peak - middle - 1.0), peak - middle + 1.0)
         eta[pixel] = LOWEST_YIELD * math.exp((middle + x) * law.spacing)
-
-
-@helper
-def _score_dose(
-    law: TabulatedLaw,
-    pools: Histograms,
-    dose: np.ndarray,
-    eta: np.ndarray,
-    log_mu: np.ndarray,
-    surplus: np.ndarray,
-    efficiency: np.ndarray,
-) -> None:
-    _, _, _, totals, bursts, zeros = pools
-    mus, lowest, table = law.mus, math.log(law.mus[0]), law.sensitivity
-    for index in range(len(eta)):
-        surplus[index] = efficiency[index] = 0.0
-        size, place = bursts[index] + zeros[index], _node(eta[index], law.spacing)
-        dark = size * law.dark_rate
-        if not 0 < place < NODES - 1 or not above_dark(totals[index], dark):
-            continue
-        mu = min(max(dose[index] / size, mus[0]), mus[-1])  # beyond the rows, read from the nearest
-        row, down = _row(mus, mu, log_mu[index] - lowest)
-        score = _sum_near(law.dose_scores, pools, index, row, down, place)[0]
-        if _is_censored(pools, index, law.dose_scores.shape[1] - 1) or is_glitch(
-            score + dose[index], dose[index], bursts[index], zeros[index]
-        ):
-            continue
-        efficiency[index] = _sensitivity(table, row, down, place, EFFICIENCY)
-        score -= _sensitivity(table, row, down, place, BIAS)
-        surplus[index] = score + efficiency[index] * (mu * size - dose[index])
 
 
 @inline

@@ -18,7 +18,8 @@ from pbmstream.estimators.laws.tabulated.probabilities import (
 )
 
 LONGEST_TAIL = 10.0  # sub-acquisitions: a longer one is tabulated as this
-_ROWS_BELOW, _ROWS_ABOVE = 18, 12  # the usual μ: from a twentieth of it to seven times it
+_ROWS_BELOW = 18  # the tables reach down to a twentieth of the usual μ
+_ROWS_ABOVE = 12  # and up to seven times the usual μ
 _COVARIANCE_STRIDE = 5  # rows: the covariances over μ change slowly
 _SMALLEST = 1e-150
 
@@ -30,11 +31,9 @@ def tabulate(detector: Detector, conditions: Conditions) -> TabulatedLaw:
     # One more node and row on each side, for the differences.
     eta = LOWEST_YIELD * np.exp(spacing * np.arange(-2, NODES + 2))
     mus = dose / n * np.exp(np.arange(-_ROWS_BELOW - 1, _ROWS_ABOVE + 2) / ROWS_PER_LOG)
-    b, split, dark = (
-        detector.excess_variance,
-        fragments(min(detector.tail, LONGEST_TAIL)),
-        detector.dark_counts / n,
-    )
+    b = detector.excess_variance
+    split = fragments(min(detector.tail, LONGEST_TAIL))
+    dark = detector.dark_counts / n
     rates = with_singles(fragment_rates(eta, b, split, counts), detector.afterpulses * eta)
     laws = np.stack([_closed(compound_poisson(with_singles(mu * rates, dark))) for mu in mus])
     logs = np.log(np.maximum(laws, _SMALLEST))
@@ -87,11 +86,9 @@ def tabulate(detector: Detector, conditions: Conditions) -> TabulatedLaw:
 
 def _extra_bursts(detector: Detector, conditions: Conditions) -> tuple[float, float]:
     """The law's `bursts_per_particle` and `fragment_pairs`, at the usual yields."""
-    b, eta, split = (
-        detector.excess_variance,
-        conditions.yields,
-        fragments(min(detector.tail, LONGEST_TAIL)),
-    )
+    b = detector.excess_variance
+    eta = conditions.yields
+    split = fragments(min(detector.tail, LONGEST_TAIL))
     seen = fragment_rates(eta, b, fragments(0.0), 1).mean()
     bursts = (
         fragment_rates(eta, b, split, 1) + detector.afterpulses * eta

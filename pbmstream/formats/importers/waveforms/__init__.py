@@ -2,13 +2,14 @@
 
 from pbmstream.formats.importers.waveforms.channels import is_waveform
 from pbmstream.formats.importers.waveforms.digitisers import DIGITISER_SUFFIXES, holds_waveform
-from pbmstream.formats.importers.waveforms.gain import calibrate_gain
-from pbmstream.formats.importers.waveforms.source import WaveformSource, open_digitiser
+from pbmstream.formats.importers.waveforms.gain import calibrate_gain, has_single_pulses
+from pbmstream.formats.importers.waveforms.source import StoredWaveform, open_digitiser
 
 __all__ = [
     "DIGITISER_SUFFIXES",
-    "WaveformSource",
+    "StoredWaveform",
     "calibrate_gain",
+    "has_single_pulses",
     "holds_waveform",
     "is_waveform",
     "open_digitiser",

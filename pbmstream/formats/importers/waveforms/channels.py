@@ -1,5 +1,6 @@
 """A waveform's channels, and those that an array file holds."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,9 +9,12 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.stored import Stored, choose, listing
+from pbmstream.protocol import series
 
 MOST_CHANNELS = 16
 _SHORTEST = 1000
+_USUAL_DWELL_S, _FEWEST_SAMPLES = 2e-6, 200  # of a pixel, where there is no scan
+_SHORTEST_RECORD = 16  # samples
 _PROBES = 1024
 
 
@@ -21,6 +25,33 @@ class Channel(NamedTuple):
     rate: float | None = None  # samples per second, if the file says
     delay: float = 0.0  # of its first sample, in seconds
     notes: tuple[str, ...] = ()
+
+
+def held_channel(name: str, samples: np.ndarray, rate: float | None = None) -> Channel:
+    return Channel(name, len(samples), lambda start, stop: samples[start:stop], rate)
+
+
+def samples_per_line(options: ImportOptions, rate: float) -> int:
+    """Where no signal shows the lines: of a record, or of a row that --no-scan makes up."""
+    if not options.no_scan:
+        return options.line_samples or 0
+    dwell = options.scan_fields.get("dwell_s") or max(_USUAL_DWELL_S, _FEWEST_SAMPLES / rate)
+    return round(dwell * rate * series.COLS)
+
+
+def line_marks(samples: int, start: int, stop: int) -> np.ndarray:
+    """The sync signal that triggered a record of so many `samples` for each line."""
+    if samples < _SHORTEST_RECORD:
+        raise InputError(f"--line-samples must be at least {_SHORTEST_RECORD}, not {samples}")
+    return (np.arange(start, stop) % samples < samples // 8).astype(np.float32)
+
+
+def stated_rate(arrays: dict[str, Stored], name: str) -> float | None:
+    """PicoScope's MATLAB files have a variable for the interval, and HDF5 files an axis."""
+    steps = [axis.step for axis in arrays[name].axes if axis.unit == "s"]
+    if (interval := arrays.get("Tinterval")) and math.prod(interval.shape) == 1:
+        steps.append(np.ravel(interval.read((slice(None),) * len(interval.shape))).item())
+    return next((float(f"{1 / step:.7g}") for step in steps if step and 0 < step < 1), None)
 
 
 def describe(channels: Sequence[Channel]) -> str:
@@ -47,6 +78,8 @@ def is_waveform(array: Stored) -> bool:
 
 def array_channels(arrays: dict[str, Stored], options: ImportOptions) -> list[Channel]:
     """The rows or columns of one array, or else every long vector."""
+    if samples := options.line_samples:
+        arrays = {name: _end_to_end(array, samples) for name, array in arrays.items()}
 
     def having(counts: range) -> list[str]:
         return [name for name, a in arrays.items() if _count(a) in counts and not a.alias]
@@ -60,14 +93,40 @@ def array_channels(arrays: dict[str, Stored], options: ImportOptions) -> list[Ch
         if not is_waveform(arrays[name]):
             raise InputError(f"{name} has the shape {arrays[name].shape}, and a waveform is 2×N")
         if _count(arrays[name]) > 1:
-            count = _count(arrays[name])
-            return [_channel(f"channel {k}", arrays[name], k, options) for k in range(count)]
+            count, rate = _count(arrays[name]), stated_rate(arrays, name)
+            return [
+                _channel(f"channel {k}", arrays[name], k, options)._replace(rate=rate)
+                for k in range(count)
+            ]
         names = vectors if name in vectors else [name, *vectors]
     if not names:
         raise InputError(
-            f"no array in it can be a 2×N waveform, or one channel of it; it has {listing(arrays)}"
+            f"no array in it can be a 2×N waveform, or one channel of it; it has "
+            f"{listing(arrays)}. If it holds a record for each line, give a record's length with "
+            "--line-samples"
         )
-    return [_channel(name, arrays[name], 0, options) for name in names]
+    return [
+        _channel(name, arrays[name], 0, options)._replace(rate=stated_rate(arrays, name))
+        for name in names
+    ]
+
+
+def _end_to_end(array: Stored, samples: int) -> Stored:
+    """A table of records that are `samples` long, as one vector. Any other array is kept."""
+    if len(array.shape) != 2 or samples not in array.shape or 1 in array.shape:
+        return array
+    order = 1 if array.shape[1] == samples else -1
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        first, skipped = divmod(index[0].start, samples)
+        records = (slice(first, -(-index[0].stop // samples)), slice(0, samples))[::order]
+        values, absent = array.read(records), array.absent and array.absent(records)
+        values = values if absent is None else np.where(absent, np.nan, values)
+        return np.ravel(values, "C" if order > 0 else "F")[
+            skipped : index[0].stop - first * samples
+        ]
+
+    return Stored((math.prod(array.shape),), array.dtype, read, array.alias, axes=array.axes)
 
 
 def _channel(name: str, array: Stored, number: int, options: ImportOptions) -> Channel:

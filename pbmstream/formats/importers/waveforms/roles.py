@@ -8,15 +8,19 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import MOST_CHANNELS, Channel, describe
-from pbmstream.instruments.waveforms.line_reader import filled
-from pbmstream.instruments.waveforms.pulse_shape import survey_pulses
-from pbmstream.instruments.waveforms.scan_signal import Beat, find_beat, ranked
+from pbmstream.instruments.waveforms.analogue.blanking import shot_noise_polarity
+from pbmstream.instruments.waveforms.counted.pulse_shape import NO_PULSES, survey_pulses
+from pbmstream.instruments.waveforms.lines.placement import filled
+from pbmstream.instruments.waveforms.lines.scan_signal import Pattern, find_pattern, ranked
 
 WINDOW = 1 << 23  # samples that are surveyed at a time
 # Each search is tried if those before it found no lines: how many windows, and how long.
 _SEARCHES = ((4, WINDOW), (1, 8 * WINDOW), (32, WINDOW))
 _ROUGHNESS_LAG = 32  # samples: longer than a pulse, and far shorter than a line
-_PROBES, _PROBE = 8, 1 << 17
+_SMOOTHER = 100  # a ramp jumps once a frame, and a detector at least once a line
+_OVERWHELMED = 3  # the whole signal's spread, over a pulse's height
+_PROBES = 8  # places at which a channel is sampled
+_PROBE = 1 << 17  # samples at each
 
 
 class Stretch(NamedTuple):
@@ -24,7 +28,7 @@ class Stretch(NamedTuple):
 
     start: int
     stop: int
-    beat: Beat
+    pattern: Pattern
 
 
 class Roles(NamedTuple):
@@ -48,9 +52,9 @@ def samples_of(channel: Channel, start: int, stop: int) -> np.ndarray:
 def _find_lines(channel: Channel, count: int, size: int) -> list[Stretch]:
     found = []
     for start, stop in windows(channel.length, count, size):
-        if beat := find_beat(filled(samples_of(channel, start, stop))):
-            found.append(Stretch(start, stop, beat))
-    return [found[index] for index in ranked([each.beat for each in found])]
+        if pattern := find_pattern(filled(samples_of(channel, start, stop))):
+            found.append(Stretch(start, stop, pattern))
+    return [found[index] for index in ranked([each.pattern for each in found])]
 
 
 def _roughness(channel: Channel) -> float:
@@ -64,8 +68,15 @@ def _roughness(channel: Channel) -> float:
 
 def pulse_fault(channel: Channel, start: int, stop: int) -> str | None:
     """Why a stretch won't do as a detector's, if it won't."""
+    samples = samples_of(channel, start, min(stop, channel.length))
+    if (samples[1:] >= samples[:-1]).all():  # Rounding in a time column can pass for pulses.
+        return NO_PULSES
     try:
-        survey_pulses(samples_of(channel, start, min(stop, channel.length)))
+        if not shot_noise_polarity(samples, skip_steps=True):
+            shape = survey_pulses(samples)
+            # What is left of some other large signal, once it is taken off as a baseline.
+            if shape.baseline and np.median(shape.heights) < np.nanstd(samples) / _OVERWHELMED:
+                return NO_PULSES
     except InputError as error:
         return str(error)
     return None
@@ -105,12 +116,25 @@ def assign_roles(own: list[Channel], beside: list[Channel], options: ImportOptio
             f"it has {len(own)} channels: name the detector's with --variable, and the scan "
             f"signal with --scan-channel. The first are {describe(own)}"
         )
+    # At a high current, a blanked flyback makes the detector's own signal repeat like a scan's.
+    noisy = [
+        shot_noise_polarity(samples_of(each, 0, min(each.length, 8 * _PROBE)), skip_steps=True)
+        for each in scans
+    ]
+    scans = [
+        each for each, way in zip(scans, noisy, strict=True) if not way or options.scan_channel
+    ]
     roughness = {id(each): _roughness(each) for each in (*scans, *detectors)}
-    scan, stretches, others = _choose_scan(scans, roughness)
+    scan, stretches, others = _choose_scan(scans, roughness, len(noisy) <= 2)
     detectors = [each for each in detectors if all(each is not c for c in others)] or detectors
     if scan is None:
         return Roles(max(detectors, key=lambda each: roughness[id(each)]), None, [])
     detectors = [each for each in detectors if each is not scan]
+    # A frame ramp, or a scan signal that --no-scan leaves unused, is far smoother than a detector.
+    roughest = max((roughness[id(each)] for each in detectors), default=0)
+    if roughest > 0:
+        least = roughest if options.no_scan else roughest / _SMOOTHER
+        detectors = [each for each in detectors if roughness[id(each)] >= least]
     if len(detectors) > 1:
         start, stop, _ = stretches[0]
         detectors = [each for each in detectors if not pulse_fault(each, start, stop)] or detectors[
@@ -125,14 +149,14 @@ def assign_roles(own: list[Channel], beside: list[Channel], options: ImportOptio
 
 
 def _choose_scan(
-    channels: list[Channel], roughness: dict[int, float]
+    channels: list[Channel], roughness: dict[int, float], only_two: bool
 ) -> tuple[Channel | None, list[Stretch], list[Channel]]:
-    """The fast axis, where its lines are, and all the channels that show a beat."""
+    """The fast axis, where its lines are, and all the channels that show a pattern."""
     found: list[tuple[Channel, list[Stretch]]] = []
     for count, size in _SEARCHES:
         first = (count, size) == _SEARCHES[0]
         for channel in sorted(channels, key=lambda each: roughness[id(each)]):
-            done = found and len(channels) <= 2
+            done = found and only_two  # and the other is the detector
             worth_it = first or (channel.length > WINDOW and roughness[id(channel)] >= 0)
             if worth_it and not done and (stretches := _find_lines(channel, count, size)):
                 found.append((channel, stretches))
@@ -140,8 +164,8 @@ def _choose_scan(
             break
     if not found:
         return None, [], []
-    periods = np.array([s[0].beat.period / (channel.rate or 1) for channel, s in found])
-    ramps = np.array([not s[0].beat.square for _, s in found])
+    periods = np.array([s[0].pattern.period / (channel.rate or 1) for channel, s in found])
+    ramps = np.array([not s[0].pattern.square for _, s in found])
     # The quickest ramp is the fast axis, unless sync pulses are quicker than a triangle's lines.
     quick = np.flatnonzero(ramps & (periods < 2.1 * periods.min()))
     if not len(quick) and len(found) > 1:

@@ -1,6 +1,7 @@
 """Oscilloscopes' own files, through RigolWFM, which knows seven makers' formats."""
 
 import gc
+import re
 import struct
 import warnings
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from pbmstream.errors import InputError, missing_extra
 from pbmstream.formats.importers.containers import readable_or_named
 from pbmstream.formats.importers.source import ImportOptions
-from pbmstream.formats.importers.waveforms.channels import Channel
+from pbmstream.formats.importers.waveforms.channels import Channel, held_channel
 from pbmstream.formats.importers.waveforms.raw import RAW_ADVICE
 
 _WHAT = "an oscilloscope's file"
@@ -39,13 +40,21 @@ def scope_channels(path: Path, options: ImportOptions) -> list[Channel]:
     needed = max(declared, stored) * _MEMORY_A_BYTE
     options.limits.check("memory_bytes", needed, "the memory in bytes that reading it takes")
     with warnings.catch_warnings(), readable_or_named(_WHAT):
+        if path.suffix.lower() == ".isf":
+            return [_isf_channel(path.read_bytes())]
         warnings.simplefilter("ignore", ResourceWarning)  # some of its parsers leave the file open
         try:
+            if channels := _keysight_channels(path):
+                return channels
             capture = _parse(wfm, path)
         finally:
             gc.collect()
     segments = max(segments, getattr(capture, "frame_count", 1))
-    channels = [_channel(each) for each in capture.channels if each.volts is not None]
+    channels = [
+        _channel(f"CH{each.channel_number}", each.volts, each.seconds_per_point)
+        for each in capture.channels
+        if each.volts is not None
+    ]
     if not channels:
         raise InputError("it has no analogue channel with samples")
     if segments > 1:
@@ -82,8 +91,44 @@ def _lecroy_layout(path: Path) -> tuple[int, int]:
     return size[0], segments[0]
 
 
-def _channel(channel: Any) -> Channel:
-    volts, step = np.asarray(channel.volts, np.float32), float(channel.seconds_per_point)
+def _keysight_channels(path: Path) -> list[Channel]:
+    """Those of a plain capture. RigolWFM parses them all, but passes on only channels 1 to 4."""
+    from RigolWFM.agilent_agxx_bin import AgilentAgxxBin
+
+    if np.fromfile(path, np.uint8, 2).tobytes() != b"AG":
+        return []
+    channels = []
+    for waveform in AgilentAgxxBin.from_bytes(path.read_bytes()).waveforms:
+        header, (first, *more) = waveform.wfm_header, waveform.buffers
+        if header.segment_index or more:
+            return []
+        if first.data_header.buffer_type == AgilentAgxxBin.BufferTypeEnum.normal_float32:
+            name = re.sub(r"^(?=\d+$)", "CH", header.waveform_label.strip())
+            channels.append(
+                _channel(name, np.frombuffer(first.data_raw, "<f4"), header.x_increment)
+            )
+    return channels
+
+
+def _isf_channel(data: bytes) -> Channel:
+    """RigolWFM takes every sample as signed, and a last byte of 10 or 13 for the end of a line."""
+    if not (curve := re.search(rb"CURVE? +#([1-9])", data[:_HEADER_BYTES], re.IGNORECASE)):
+        raise ValueError("it has no binary curve")
+    header, start = data[: curve.start()].decode("latin-1").upper(), curve.end() + int(curve[1])
+
+    def field(name: str, default: str) -> str:  # by the short form of its name
+        return (re.findall(rf"(?:^|[:;]){name}\w* +([^;]+)", header) or [default])[-1].strip()
+
+    if field("PT_F", "Y") != "Y":
+        raise InputError("it holds an envelope and not samples: save it without peak detection")
+    kind = {"RI": "i", "RP": "u", "FP": "f"}[field("BN_F", "RI")]
+    dtype = np.dtype(f"{'>' if field('BYT_O', 'MSB') == 'MSB' else '<'}{kind}{field('BYT_N', '2')}")
+    steps = np.frombuffer(data, dtype, int(data[curve.end() : start]) // dtype.itemsize, start)
+    volts = (steps - float(field("YOF", "0"))) * float(field("YMU", "1")) + float(field("YZE", "0"))
+    return _channel("CH1", volts, float(field("XIN", "0")))
+
+
+def _channel(name: str, volts: np.ndarray, step: float) -> Channel:
     # The interval is often a float32, in which 1 ns is 0.99999997 ns.
     rate = float(f"{1 / step:.7g}") if step > 0 else None
-    return Channel(f"CH{channel.channel_number}", len(volts), lambda a, b: volts[a:b], rate)
+    return held_channel(name, np.asarray(volts, np.float32), rate)

@@ -1,109 +1,110 @@
 """A stored waveform, as frames."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from pbmstream.errors import InputError
+from pbmstream.findings import Finding, note
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.stored import Stored
 from pbmstream.formats.importers.waveforms.channels import Channel, array_channels
+from pbmstream.formats.importers.waveforms.count_series import CountSeries
 from pbmstream.formats.importers.waveforms.digitisers import open_channels
+from pbmstream.formats.importers.waveforms.frame_ramp import frame_ramp_doubts
+from pbmstream.formats.importers.waveforms.survey import frame_size, survey_trace
 from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.binning import RowBlock
-from pbmstream.instruments.waveforms.converter import WaveformConverter
-from pbmstream.instruments.waveforms.survey import WaveformSetup, review, set_up
-from pbmstream.protocol.scan import INSTRUMENT_WARNINGS, Scan
+from pbmstream.instruments.waveforms.converter import DescribedRow, WaveformConverter, convert
+from pbmstream.instruments.waveforms.setup import WaveformSetup
+from pbmstream.protocol.scan import Scan, with_findings
 
 
-def open_digitiser(path: Path, options: ImportOptions) -> "WaveformSource":
+def open_digitiser(path: Path, options: ImportOptions) -> "StoredWaveform | CountSeries":
     with ExitStack() as stack:
-        source = WaveformSource(open_channels(path, options, stack), options, owner := ExitStack())
+        channels = open_channels(path, options, stack)
+        if options.no_scan and (counts := CountSeries.stored(channels, options)):
+            counts.close = stack.pop_all().close
+            return counts
+        source = StoredWaveform(channels, options, owner := ExitStack())
         owner.push(stack.pop_all())
         return source
 
 
-def frame_size(options: ImportOptions) -> Scan:
-    if options.size is None:
-        raise InputError("a waveform needs the frame's --size")
-    options.limits.check_frame(*options.size, options.subacquisitions or 1)
-    return Scan(*options.size, 1, dwell_s=options.scan_fields.get("dwell_s"))
-
-
-def set_up_trace(trace: Trace, options: ImportOptions) -> WaveformSetup:
-    """From the first stretch that will do: in another, the beam may have been blanked."""
-    trace.require_scan()
-    if options.size is None:
-        trace.require_pulses()
-    size, rate, errors = frame_size(options), trace.sample_rate, []
-    for voltage, signal, beat in trace.stretches():
-        try:
-            setup = set_up(
-                voltage,
-                signal,
-                rate,
-                size,
-                options.volts_per_electron,
-                options.subacquisitions,
-                beat,
-            )
-        except InputError as error:
-            errors.append(str(error))
-        else:
-            options.limits.check_frame(size.rows, size.cols, setup.scan.subacquisitions)
-            return setup
-    trace.require_pulses()
-    raise InputError(errors[0])
-
-
-def describe_scan(setup: WaveformSetup, options: ImportOptions, warnings: list[str]) -> Scan:
-    """The surveyed scan, with more warnings and what the user stated."""
-    # The survey has used a stated dwell; on a curved ramp, only part of it is counted.
-    stated = {name: value for name, value in options.scan_fields.items() if name != "dwell_s"}
-    texts = list(dict.fromkeys(setup.scan.meta.get(INSTRUMENT_WARNINGS, []) + warnings))
-    meta = setup.scan.meta | ({INSTRUMENT_WARNINGS: texts} if texts else {})
-    return replace(options, scan_fields=stated).describe(replace(setup.scan, meta=meta))
-
-
-def describe_setup(trace: Trace, setup: WaveformSetup, options: ImportOptions) -> list[str]:
-    scan = setup.scan
-    return [
-        f"{trace.detector.name} is the detector: "
-        f"{'positive' if setup.polarity > 0 else 'negative'} pulses "
-        f"{setup.pulse_width / trace.sample_rate:.2g} s wide, "
-        f"{setup.volts_per_electron:.3g} V per electron "
-        f"({'given' if options.volts_per_electron else 'fitted'}); "
-        f"{trace.scan and trace.scan.name} shows {'serpentine' if scan.serpentine else 'raster'} "
-        f"lines, a dwell of {scan.dwell_s:.4g} s, {scan.subacquisitions} sub-acquisitions",
-        *trace.notes,
-        *setup.notes,
-    ]
-
-
 class WaveformSource:
-    """Reads the trace twice: first to judge all of it and to number its lines, then to count."""
+    """What stored and live waveforms share. `scan` describes the rows that were given out last."""
 
     frame_count: int | None = None
+    scan: Scan
+
+    def __init__(self, options: ImportOptions) -> None:
+        self._options = options
+        self.notes: list[Finding] = []
+
+    def _begin(self, trace: Trace, setup: WaveformSetup) -> None:
+        self._doubts, scan = trace.doubts, setup.scan
+        self.scan = self._as_stated(scan)
+        height, parts = "", "boxes of samples"
+        if setup.readout == "counted":
+            origin = "given" if self._options.volts_per_electron else "fitted"
+            height, parts = (
+                f", {setup.volts_per_electron:.3g} V per electron ({origin})",
+                "sub-acquisitions",
+            )
+        kind = "serpentine" if scan.serpentine else "raster"
+        lines = f"{trace.scan and trace.scan.name} shows {kind} lines"
+        read = (
+            f"{trace.detector.name} is the detector: "
+            f"{'positive' if setup.polarity > 0 else 'negative'} pulses "
+            f"{setup.pulse_width / trace.sample_rate:.2g} s wide{height}; "
+            f"{'there is no scan' if scan.no_scan else lines}, a dwell of "
+            f"{scan.dwell_s:.4g} s, {scan.subacquisitions} {parts}"
+        )
+        self.notes += map(note, (read, *trace.notes, *setup.notes))
+
+    def _as_stated(self, scan: Scan) -> Scan:
+        # The survey has used a stated dwell; on a curved ramp, only part of it is counted.
+        fields = {k: value for k, value in self._options.scan_fields.items() if k != "dwell_s"}
+        described = replace(self._options, scan_fields=fields).describe(scan)
+        return with_findings(described, self._doubts)
+
+    def _rows(
+        self, converter: WaveformConverter, rows: Iterable[DescribedRow]
+    ) -> Iterator[RowBlock]:
+        described, told = None, set()
+        for block, scan, _ in rows:
+            if scan is not described:
+                described, self.scan = scan, self._as_stated(scan)
+                told |= {*map(_subject, scan.conversion.findings)}
+            yield block
+        # A fault that left no row to carry it would otherwise go unsaid.
+        self.notes += [each for each in converter.findings if _subject(each) not in told]
+
+
+def _subject(finding: Finding) -> tuple[str, float | None]:
+    return finding.cause, finding.values.get("first_place")
+
+
+class StoredWaveform(WaveformSource):
+    """Reads the scan signal through first, to number the lines with hindsight."""
 
     def __init__(
         self, channels: list[Channel] | dict[str, Stored], options: ImportOptions, stack: ExitStack
     ) -> None:
+        super().__init__(options)
         if options.size:
             frame_size(options)
         if isinstance(channels, dict):
             channels = array_channels(channels, options)
         with ExitStack() as own:
-            self._trace = trace = Trace(channels, options, own)
-            given = options.volts_per_electron is not None
-            self._setup = review(set_up_trace(trace, options), trace.chunks(), given, whole=True)
-            self.scan = describe_scan(self._setup, options, trace.warnings)
-            self.notes = describe_setup(trace, self._setup, options)
+            self.trace = Trace(channels, options, own)
+            self.setup = survey_trace(self.trace, options)
+            if not options.no_scan:
+                self.trace.doubts += frame_ramp_doubts(self.trace, self.setup)
+            self._begin(self.trace, self.setup)
             stack.push(own.pop_all())
         self.close = stack.close
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
-        converter = WaveformConverter(self._setup)
-        for chunk in self._trace.chunks():
-            yield from converter.feed(*chunk)
-        yield from converter.finish()
+        converter = WaveformConverter(self.setup)
+        return self._rows(converter, convert(converter, self.trace.chunks()))

@@ -1,7 +1,9 @@
 """National Instruments' TDMS files, through npTDMS."""
 
+import io
 import logging
 import math
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,6 +17,8 @@ from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import Channel
 
 _WHAT = "a TDMS file"
+_LEAD_IN_BYTES = 28  # of a segment: a tag, flags, a version, and the lengths of what follows
+_BIG_ENDIAN = 1 << 6  # among those flags
 _BYTES_A_SAMPLE = 24  # while a chunk is read, scaled to float64, and kept as float32
 
 
@@ -38,14 +42,34 @@ def _complaints() -> Iterator[list[str]]:
             logger.removeFilter(keep)
 
 
+class _SoundPart(io.FileIO):
+    """Ends after its last segment. npTDMS refuses a file in which a crash left more than that."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.end, at = path.stat().st_size, 0
+        while len(lead_in := self.read(_LEAD_IN_BYTES)) == _LEAD_IN_BYTES:
+            if not lead_in.startswith(b"TDSm"):
+                self.end = at or self.end
+                break
+            order = ">" if lead_in[4] & _BIG_ENDIAN else "<"
+            size = struct.unpack_from(order + "Q", lead_in, 12)[0]
+            at = self.seek(min(at + _LEAD_IN_BYTES + size, self.end))
+        self.seek(0)
+
+    def readinto(self, buffer: Any) -> int | None:
+        return super().readinto(memoryview(buffer).cast("B")[: max(self.end - self.tell(), 0)])
+
+
 def tdms_channels(path: Path, options: ImportOptions, stack: ExitStack) -> list[Channel]:
     try:
         from nptdms import TdmsFile
     except ImportError:
-        raise missing_extra("reading a TDMS file", "tdms") from None
+        raise missing_extra("reading a TDMS file, with npTDMS (under the LGPL),", "tdms") from None
     with _complaints() as complaints, readable_or_named(_WHAT):
         # Given a path, npTDMS would trust the .tdms_index beside it, which a crash leaves stale.
-        file = TdmsFile.open(stack.enter_context(path.open("rb")))
+        sound = stack.enter_context(_SoundPart(path))
+        file = TdmsFile.open(io.BufferedReader(sound))
         chunks = _longest_chunks(file)
         found = [each for group in file.groups() for each in group.channels()]
         numeric = [each for each in found if len(each) and each.dtype.kind in "buif"]
@@ -57,7 +81,11 @@ def tdms_channels(path: Path, options: ImportOptions, stack: ExitStack) -> list[
     if not numeric:
         raise InputError("it has no channel with samples")
     cut = file.file_status.incomplete_final_segment or any("segment" in c for c in complaints)
-    notes = ("its writer didn't finish the last segment: what is there is read",) if cut else ()
+    notes: tuple[str, ...] = ()
+    if cut:
+        notes += ("its writer didn't finish the last segment: what is there is read",)
+    if sound.end < path.stat().st_size:
+        notes += (f"from byte {sound.end} on it holds no segments, and that is left out",)
     return [_channel(each, chunks.get(each.path, 0), notes) for each in numeric]
 
 
@@ -92,4 +120,6 @@ def _channel(channel: Any, chunk: int, notes: tuple[str, ...]) -> Channel:
     step = _number(channel, "wf_increment")  # LabVIEW writes 1 where it knows none
     rate = 1 / step if 0 < step < 1 else None
     name = f"{channel.group_name}/{channel.name}"
+    if channel.dtype.kind != "f":
+        notes += (f"{name} has no scale, so it is in the digitiser's steps and not in volts",)
     return Channel(name, len(channel), read, rate, _number(channel, "wf_start_offset"), notes)

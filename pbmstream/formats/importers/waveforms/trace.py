@@ -2,12 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
 from pbmstream.errors import InputError
+from pbmstream.findings import Finding, doubt
 from pbmstream.formats.importers.source import ImportOptions
-from pbmstream.formats.importers.waveforms.channels import Channel, describe
+from pbmstream.formats.importers.waveforms.channels import (
+    Channel,
+    describe,
+    line_marks,
+    samples_per_line,
+)
 from pbmstream.formats.importers.waveforms.digitisers import scan_file_channels
 from pbmstream.formats.importers.waveforms.roles import (
     WINDOW,
@@ -15,14 +22,11 @@ from pbmstream.formats.importers.waveforms.roles import (
     pulse_fault,
     samples_of,
 )
-from pbmstream.instruments.waveforms.pulse_shape import NO_PULSES
-from pbmstream.instruments.waveforms.scan_signal import Beat
+from pbmstream.instruments.waveforms.counted.pulse_shape import NO_PULSES
 
 _CHUNK = 1 << 21
 _SAME_RATE = 1e-6
-_SAME_LENGTH = (
-    0.02  # channels that differ by more were sampled at different rates, or are strangers
-)
+_SAME_LENGTH = 0.02  # channels that differ by more were not sampled together
 
 
 class Trace:
@@ -35,17 +39,23 @@ class Trace:
         stack: ExitStack | None = None,
     ) -> None:
         beside = scan_file_channels(options, stack) if stack else []
+        if stack and (options.no_scan or options.line_samples is not None):
+            if not (rate := options.sample_rate or own[0].rate) and options.no_scan:
+                raise InputError("these samples don't state their rate: give --sample-rate")
+            marks = partial(line_marks, samples_per_line(options, rate or 0))
+            beside = [Channel("the start of each record", own[0].length, marks)]
         self.channels = own + beside
         self.detector, self.scan, self._stretches = assign_roles(own, beside, options)
-        self.samples, self.warnings = self.detector.length, list[str]()
+        self.samples, self.doubts = self.detector.length, list[Finding]()
         self.notes = list(dict.fromkeys(self.detector.notes + (self.scan or self.detector).notes))
         self._sample_rate = options.sample_rate or self.detector.rate
         stated = self.detector.rate
         if stated and options.sample_rate and abs(options.sample_rate / stated - 1) > 1e-3:
-            self.warnings.append(
+            text = (
                 f"the file states {stated:.6g} samples per second, and {options.sample_rate:.6g} "
                 "was given and used. If that is wrong, so are the dwell and the current."
             )
+            self.doubts.append(doubt(text, "sample rate"))
         self._step, self._shift = 1.0, 0.0  # in the scan channel's samples
         if self.scan:
             self._align(self.scan)
@@ -68,10 +78,11 @@ class Trace:
             )
         self.samples = min(reach, detector.length)
         if not self.notes:
-            self.warnings.append(
+            text = (
                 f"the channels differ in length ({describe([detector, scan])}), and are taken to "
                 "start together. If one lost samples, the image is shifted from there on."
             )
+            self.doubts.append(doubt(text, "channel lengths"))
 
     @property
     def sample_rate(self) -> float:
@@ -88,7 +99,8 @@ class Trace:
     def require_scan(self) -> None:
         if self.scan is None:
             advice = (
-                "If the scan signal is in another file, name that with --scan-file"
+                "If the scan signal is in another file, name that with --scan-file. If it "
+                "triggered a record for each line, give a record's length with --line-samples"
                 if len(self.channels) == 1
                 else "Record the scan signal beside the detector, for three lines or more"
             )
@@ -108,28 +120,30 @@ class Trace:
                 f"({describe(self.channels)})"
             )
 
-    def stretches(self) -> Iterator[tuple[np.ndarray, np.ndarray, Beat | None]]:
-        """Both channels where there are lines, the best first, with the beat if it is known."""
-        for start, stop, beat in self._stretches:
-            span = self._in_detector_samples(start, stop)
-            as_searched = span == (start, stop) and (self._step, self._shift) == (1, 0)
-            yield *self.read(*span), beat if as_searched else None
-
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, self.samples, _CHUNK):
             yield self.read(start, min(start + _CHUNK, self.samples))
+
+    def scan_chunks(self) -> Iterator[np.ndarray]:
+        for start in range(0, self.samples, _CHUNK):
+            yield self.read_scan(start, min(start + _CHUNK, self.samples))
 
     def _in_detector_samples(self, start: int, stop: int) -> tuple[int, int]:
         first, last = ((np.array([start, stop]) - self._shift) / self._step).clip(0, self.samples)
         return int(first), int(min(last, first + 8 * WINDOW))
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        voltage = samples_of(self.detector, start, stop)
-        if self.scan is None or not len(voltage):
-            return voltage, np.zeros_like(voltage)
+        return self.read_detector(start, stop), self.read_scan(start, stop)
+
+    def read_detector(self, start: int, stop: int) -> np.ndarray:
+        return samples_of(self.detector, start, stop)
+
+    def read_scan(self, start: int, stop: int) -> np.ndarray:
+        if self.scan is None or stop <= start:
+            return np.zeros(stop - start, np.float32)
         if (self._step, self._shift) == (1, 0):
-            return voltage, samples_of(self.scan, start, stop)
+            return samples_of(self.scan, start, stop)
         places = np.arange(start, stop) * self._step + self._shift
         first, last = np.clip([places[0], places[-1] + 2], [0, 1], self.scan.length).astype(int)
         signal = samples_of(self.scan, first, last)
-        return voltage, np.interp(places, np.arange(first, last), signal).astype(np.float32)
+        return np.interp(places, np.arange(first, last), signal).astype(np.float32)

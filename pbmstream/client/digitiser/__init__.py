@@ -1,0 +1,1 @@
+"""`attach`: the samples of a live digitiser, sent on as rows."""

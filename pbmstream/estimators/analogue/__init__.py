@@ -1,0 +1,1 @@
+"""The analogue readout: the dose from the noise of a detector whose pulses merge."""

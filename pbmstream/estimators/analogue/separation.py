@@ -1,0 +1,275 @@
+"""Alternate between the law of the noise and the dose along the scan, until both hold."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from pbmstream.estimators.analogue.bands import (
+    BANDS,
+    POWERS,
+    SETTLED_MEAN,
+    SQUARE,
+    Bands,
+    PixelNoise,
+    bands_of,
+)
+from pbmstream.estimators.analogue.boxes import Boxes
+from pbmstream.estimators.analogue.law_fit import LawFit, fit_law
+from pbmstream.estimators.analogue.readings import SUMS, NoiseLaw, leave_out_cliffs, read_noise
+from pbmstream.estimators.beam_models.model import BeamHints
+from pbmstream.estimators.beam_models.smoother import Readings, smooth
+from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
+from pbmstream.estimators.detector.calibration import NoiseProfile, NoiseShape
+from pbmstream.estimators.jit import kernel
+
+_MOST_ROUNDS = 10
+_SETTLED = 0.004  # a round's change of the scale
+_SETTLED_TRACK = 0.02  # and of the track, as a relative RMS
+_GROUPS = 256  # of pixels, whose scatter gives the law's error
+_FIT_SAMPLES = 8192
+_NEIGHBOUR_PARTICLES = 100  # that a pixel's neighbourhood holds, so that it shows the contrast
+_FURTHEST_NEIGHBOUR = 8  # pixels
+_POOL_PARTICLES = 60  # in a reading, which is then nearly normal
+_POOL_RANGE = (4, 128)  # pixels
+_GLITCH_SIGMAS = 6.0  # a reading further out than this is interference
+_DISPERSION_RANGE = (0.8, 2.0)
+_FASTEST_CHANGE = 3.0  # of the dose in one round, which keeps it positive
+LEAST_DOSE = 0.02  # particles a pixel
+FEWEST_PIXELS = 256
+_CLEAR_CONTRAST = 0.04  # an error of the dose below which the frame needs no help from a profile
+_SAME_GAIN_SIGMAS = 3.0
+
+
+class NoiseFrame(NamedTuple):
+    """All that is kept of a frame's analogue rows, in acquisition order."""
+
+    noise: PixelNoise
+    steps: np.ndarray  # the dwells from each pixel's predecessor to it
+    mirrored: np.ndarray  # of each row, whether it was scanned right to left
+    boxes: Boxes
+    n: int  # boxes in a pixel
+
+    @property
+    def bands(self) -> Bands:
+        return bands_of(self.boxes, self.n)
+
+
+def neighbour_reach(dose: float) -> int:
+    """In pixels, to each side."""
+    return min(max(round(math.sqrt(_NEIGHBOUR_PARTICLES / dose) / 2), 1), _FURTHEST_NEIGHBOUR)
+
+
+def pool_starts(cols: int, dose: float) -> np.ndarray:
+    """The first pixel of each of a row's readings."""
+    size = min(max(round(_POOL_PARTICLES / dose), _POOL_RANGE[0]), _POOL_RANGE[1])
+    pools = max(round(cols / size), 1)
+    return np.arange(pools) * cols // pools
+
+
+@kernel
+def contrast_of(brightness: np.ndarray, typical: float) -> np.ndarray:
+    """It falls with the yield as the electrons' share of the noise does, and is bounded."""
+    return typical / (typical + np.maximum(brightness, 0))
+
+
+@kernel
+def pool_readings(
+    score: np.ndarray, information: np.ndarray, edges: np.ndarray, dose: np.ndarray, out: Readings
+) -> None:
+    """Fill in a reading for each pool between `edges`, whose working dose is `dose`."""
+    for pool in range(len(edges) - 1):
+        total = weight = 0.0
+        for pixel in range(edges[pool], edges[pool + 1]):
+            total, weight = total + score[pixel], weight + information[pixel]
+        limit = _GLITCH_SIGMAS * np.sqrt(weight) + weight * dose[pool]
+        out.dose[pool] = dose[pool] + min(max(total, -limit), limit) / max(weight, 1e-300)
+        out.information[pool] = weight
+
+
+class Separation:
+    """`fit` is None if the pixels show no shot noise. `dose` has a value for each reading."""
+
+    dose: np.ndarray
+
+    def __init__(
+        self,
+        frame: NoiseFrame,
+        hints: BeamHints,
+        known: NoiseShape | None = None,
+        electron_volts: float | None = None,
+    ) -> None:
+        self._frame, self._hints, self._known = frame, hints, (known, electron_volts)
+        self._cols = frame.noise.pixels // len(frame.mirrored)
+        self._signal = frame.noise.values[:, SETTLED_MEAN].astype(float)
+        self._score, self._information = np.empty((2, frame.noise.pixels))
+        self.fit: LawFit | None = None
+        self.beam: Fit | None = None
+        self.mean_variance, self.converged = 0.0, False
+        self.law, self.mean = _first_guess(frame)
+        if self.mean > 0 and frame.noise.pixels >= FEWEST_PIXELS:
+            self._pool(np.full(frame.noise.pixels, self.mean))
+            self._alternate()
+
+    def per_pixel(self, pooled: np.ndarray) -> np.ndarray:
+        return np.repeat(pooled, self.sizes)
+
+    def take_readings(self) -> None:
+        self._read(np.zeros((0, 2, SUMS)))
+        edges = np.append(self.starts, len(self._score))
+        pool_readings(self._score, self._information, edges, self.dose, self.readings)
+
+    def _alternate(self) -> None:
+        frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
+        for number in range(_MOST_ROUNDS):
+            self._look_around()
+            self.sums = np.zeros((groups, 2, SUMS))
+            self._read(self.sums)
+            self.fit = fit = fit_law(self.sums, self.law, frame.bands, frame.n, *self._known)
+            if fit is None:
+                return
+            dose = (self.dose + self.law.burst[-1]) * fit.factor - fit.law.burst[-1]
+            dose = np.maximum(dose, np.maximum(self.dose / _FASTEST_CHANGE, LEAST_DOSE))
+            change = float(dose.mean() / self.dose.mean())
+            self.law, self.dose, self.mean = fit.law, dose, self.mean * change
+            if number < 2:  # first find the law's rough size, under a steady beam
+                self._pool(self.per_pixel(self.dose))
+                continue
+            self.take_readings()
+            self._match_scatter()
+            moved = self._smooth()
+            self.converged = abs(change - 1) < _SETTLED + fit.error / 4 and moved < _SETTLED_TRACK
+            if self.converged:
+                return
+
+    def _match_scatter(self) -> None:
+        """Weights that are too hopeful would have the beam's fit find a flicker in the noise."""
+        seen = np.square(self._score).sum() / max(self._information.sum(), 1e-300)
+        dispersion = float(np.clip(seen * self.law.dispersion, *_DISPERSION_RANGE))
+        for information in (self._information, self.readings.information):
+            information *= self.law.dispersion / dispersion
+        self.law = self.law._replace(dispersion=dispersion)
+
+    def _pool(self, dose: np.ndarray) -> None:
+        rows = np.arange(0, len(dose), self._cols)
+        self.starts = (rows[:, None] + pool_starts(self._cols, self.mean)).ravel()
+        self.sizes = np.diff(self.starts, append=len(dose))
+        times = np.add.reduceat(np.cumsum(self._frame.steps, dtype=float), self.starts) / self.sizes
+        steps = np.diff(times, prepend=times[0] - 1).astype(np.float32)
+        self.dose, self.variance = dose[self.starts], np.zeros(len(steps))
+        self.readings = Readings(np.zeros(len(steps)), np.zeros(len(steps)), steps)
+
+    def _read(self, sums: np.ndarray) -> None:
+        given = self._expected, self.per_pixel(self.dose), self._contrast
+        read_noise(self._frame.noise.values, self.law, *given, self._score, self._information, sums)
+
+    def _look_around(self) -> None:
+        """The signal that each pixel's neighbours expect of it, and its contrast.
+
+        The contrast comes from other rows, over their own dose: a pixel's own row shares whatever
+        the track has missed of the beam, which would pass for contrast. With no scan, only its
+        own row has the same part of the specimen.
+        """
+        dose, reach = self.per_pixel(self.dose), neighbour_reach(self.mean)
+        brightness = self._as_seen(self._signal / dose)
+        wide, narrow = (
+            ndimage.uniform_filter1d(brightness, 2 * half + 1, axis=1)
+            for half in (reach, reach - 1)
+        )
+        others, rows = _other_rows(narrow, reach), _other_rows(np.ones((len(wide), 1)), reach)
+        beside = (2 * reach + 1) * wide - brightness
+        members = (2 * reach - 1) * rows + 2 * reach
+        if self._frame.boxes.unscanned:
+            others, rows, members = beside, np.full_like(rows, 2 * reach), 4 * reach * reach
+        self._expected = self._as_seen(((2 * reach - 1) * others + beside) / members).ravel() * dose
+        if not self._frame.boxes.stepped:
+            shape = (-1, self._cols)
+            signal, expected = self._signal.reshape(shape), self._expected.reshape(shape)
+            leave_out_cliffs(signal, self.law, self.mean, expected)
+        self.typical = max(float(np.abs(brightness).mean()), 1e-300)
+        around = self._as_seen(others / np.maximum(rows, 1)).ravel()
+        self._contrast = contrast_of(around, self.typical)
+        self.contrast_spread = 4 * float(self._contrast.std())  # about that of the log yield
+        self._contrast -= self._absorbed(self._contrast)
+
+    def _absorbed(self, contrast: np.ndarray) -> np.ndarray:
+        """The part of the contrast that the beam's track could explain as well."""
+        # With no scan, a lasting change of the specimen may well come with one of the beam.
+        if self.beam is None or self._frame.boxes.unscanned:
+            weights = np.square(1 - contrast).reshape(-1, self._cols) + 1e-12
+            rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
+            return np.repeat(rows, self._cols)
+        weights, beam = self._information, self.beam
+        pooled = np.add.reduceat(weights * contrast, self.starts)
+        readings = self.readings._replace(
+            dose=pooled / np.maximum(self.readings.information, 1e-300)
+        )
+        space = np.empty((4, len(pooled)))
+        smooth(
+            readings, 0.0, beam.variance * beam.noise, beam.correlation, beam.noise, True,
+            space[0], space[1], space[2:],
+        )  # fmt: skip
+        return self.per_pixel(space[0])
+
+    def _as_seen(self, values: np.ndarray) -> np.ndarray:
+        """From acquisition order to an image, or back."""
+        image, mirrored = values.reshape(-1, self._cols), self._frame.mirrored
+        return np.where(mirrored[:, None], image[:, ::-1], image) if mirrored.any() else image
+
+    def _smooth(self) -> float:
+        """Return the relative RMS change of the dose."""
+        hints, space = self._hints, np.empty((3, len(self.dose)))
+        self.beam = beam = fit_beam(self.readings, self.mean, hints, _FIT_SAMPLES, self.beam)
+        mean, self.mean_variance = smooth(
+            self.readings, self.mean, beam.variance * beam.noise, beam.correlation, beam.noise,
+            True, space[0], self.variance, space[1:],
+        )  # fmt: skip
+        dose = np.maximum(space[0], self.dose / _FASTEST_CHANGE)
+        moved = math.sqrt(np.square(dose - self.dose).sum() / np.square(dose).sum())
+        self.dose, self.mean = dose, max(mean, self.mean / _FASTEST_CHANGE)
+        return moved
+
+
+def separate(
+    frame: NoiseFrame, hints: BeamHints, profile: NoiseProfile | None
+) -> tuple[Separation, bool]:
+    """Also whether it rests on the profile's gain, for want of contrast."""
+    if profile is None:
+        return Separation(frame, hints), False
+    own = Separation(frame, hints, profile.shape)
+    if own.fit is None or (own.converged and own.fit.error < _CLEAR_CONTRAST):
+        return own, False
+    dwell_s = frame.n * frame.boxes.duration_s
+    given = Separation(frame, hints, profile.shape, profile.electron_volt_seconds / dwell_s)
+    # The share is compared as it was fitted: a flat specimen's may be anything from 0 to 1.
+    allowed = _SAME_GAIN_SIGMAS * own.fit.error * own.fit.share
+    # One that never settles has only contrast that a change of the beam would explain as well.
+    if given.fit and (
+        abs(given.fit.share - own.fit.share) < allowed or given.converged > own.converged
+    ):
+        return given, True
+    return own, False
+
+
+def _other_rows(image: np.ndarray, reach: int) -> np.ndarray:
+    """The sum of the rows within `reach` of each, without its own."""
+    total = np.zeros_like(image)
+    for apart in range(1, reach + 1):
+        total[apart:] += image[:-apart]
+        total[:-apart] += image[apart:]
+    return total
+
+
+def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:
+    """The law and the dose if the particles made half of the noise. A dose of 0 if none is seen."""
+    bands, boxes, means = frame.bands, frame.boxes, frame.noise.values.mean(axis=0, dtype=float)
+    floor = bands.of_noise(boxes.dark_noise) + boxes.volts_per_step**2 / 12
+    powers, signal = np.maximum(means[POWERS:] - floor[:BANDS], 0), means[SETTLED_MEAN]
+    law = NoiseLaw(floor, np.zeros(0), np.zeros(0), bands.freedom, boxes.ceiling_volts or np.inf)
+    if not (signal > 0 and powers[1] > 0):
+        return law, 0.0
+    burst = np.append(frame.n * powers / powers[1], frame.n / len(bands.basis))
+    half = powers[1] / frame.n / 2
+    law = law._replace(burst=burst, shot=np.full(BANDS + 1, half / signal))
+    return law, max(means[SQUARE] / half - burst[-1], 1.0)

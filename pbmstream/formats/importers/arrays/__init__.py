@@ -1,0 +1,1 @@
+"""An array of counts, whatever file holds it: its axes, its bad pixels and its rows."""

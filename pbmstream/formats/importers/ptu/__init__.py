@@ -1,0 +1,1 @@
+"""PicoQuant .ptu files of time tags."""

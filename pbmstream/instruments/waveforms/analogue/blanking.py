@@ -1,0 +1,149 @@
+"""The detector's level and noise with the beam blanked, from wherever a trace shows them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.estimators.analogue.bands import LONGEST_SEGMENT
+
+_QUIET_OUTSIDE = 0.8  # of the lines' noise power: a stretch between lines with less may be blanked
+_QUIET_LINE = 0.15  # a whole line must be far quieter, as a dim band of the specimen is quiet too
+_DARKEST = 0.005  # the share of pixels that may be darker than a blanked stretch
+_FLYBACK_USED = (0.4, 0.9)  # of the gap between lines: the glow has died, and the beam is still off
+SHORTEST_FLYBACK = 48  # samples in that part
+_PIECE = 4096  # samples: an idle stretch is judged in pieces, as only part of it may be blanked
+_CHUNK = 128  # samples
+_CHUNK_LAG = 4  # samples
+_FEWEST_CHUNKS = 200
+_NOISIER = 1.2  # times the power, which chance does not give the median of many chunks
+_GAP = 1024  # samples: about the shortest blanking between shapes that shows the level
+_ROUNDING = 1e-4  # of the range: less noise than this is that of floating point
+
+
+class Blanking(NamedTuple):
+    level: float
+    stretches: list[np.ndarray]
+    where: str  # in words
+    in_flyback: bool = False  # so the level can be followed from line to line
+
+
+def flyback_span(stop: float, next_start: float) -> tuple[int, int] | None:
+    """The samples between two lines that show the blanked level, if there are enough."""
+    first, last = (round(stop + share * (next_start - stop)) for share in _FLYBACK_USED)
+    return (first, last) if last - first >= SHORTEST_FLYBACK else None
+
+
+def noise_power(samples: np.ndarray, lag: int, skip_steps: bool = False) -> np.ndarray:
+    """Along the last axis, from second differences, which a slope doesn't reach."""
+    with np.errstate(invalid="ignore"):  # Some digitisers store a clipped sample as infinity.
+        bends = samples[..., 2 * lag :] - 2 * samples[..., lag:-lag] + samples[..., : -2 * lag]
+    power = np.square(bends)
+    if skip_steps:  # which are the largest bends, and few
+        power = np.sort(power, axis=-1)[..., : power.shape[-1] * 3 // 4]
+    return power.mean(axis=-1, dtype=float) / 6
+
+
+def _noise_by_level(voltage: np.ndarray, skip_steps: bool = False) -> np.ndarray:
+    """The noise power of short chunks, from the lowest mean to the highest. Few give none."""
+    chunks = voltage[: len(voltage) // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
+    if len(chunks := chunks[np.isfinite(chunks).all(axis=1)]) < _FEWEST_CHUNKS:
+        return np.zeros(1)
+    means = chunks.mean(axis=1, dtype=float)
+    return (
+        noise_power(chunks, _CHUNK_LAG, skip_steps)[np.argsort(means)]
+        + (_ROUNDING * np.ptp(means)) ** 2
+    )
+
+
+def shot_noise_polarity(voltage: np.ndarray, skip_steps: bool = False) -> int:
+    """The way in which the noise grows with the level, as only a detector's does; or 0.
+
+    With `skip_steps`, neither the steps of a scan's staircase nor lone pulses count as noise.
+    """
+    ends = max(len(powers := _noise_by_level(voltage, skip_steps)) // 40, 1)
+    low, middle, high = map(np.median, (powers[:ends], powers, powers[-ends:]))
+    if min(middle, high) > _NOISIER * low:
+        return 1
+    return -1 if min(middle, low) > _NOISIER * high else 0
+
+
+def is_noisiest_where_bright(signal: np.ndarray, blanking: Blanking) -> bool:
+    """Unlike `shot_noise_polarity`, it holds for a pattern that is mostly blanked."""
+    powers = _noise_by_level(signal)
+    dark = np.median([noise_power(each, _CHUNK_LAG) for each in blanking.stretches[:32]])
+    # The very brightest may be clipped, and so quiet.
+    bright = max(np.median(powers[-max(len(powers) // 200, 5) :]), np.median(powers))
+    return bool(bright > _NOISIER * dark)
+
+
+def find_blanking(
+    lines: np.ndarray,
+    flybacks: Sequence[np.ndarray],
+    idle: Sequence[np.ndarray],
+    lag: int,
+    anywhere: bool = False,
+) -> Blanking | None:
+    """`lines` is (lines, samples), and `lag` about half a pulse's width.
+
+    A blanked stretch is quieter than the lines, and no pixel lies beyond it. A beam that is only
+    parked, or sweeps back over the specimen, fails one or the other. With no scan, the beam may be
+    blanked `anywhere` in the lines.
+    """
+    powers = noise_power(lines, lag)
+    usual, lit = float(np.quantile(powers, 0.75)), float(lines.mean(dtype=float))
+    chunks = lines[:, : lines.shape[1] // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
+    means = chunks.mean(axis=1)[np.ptp(chunks, axis=1) > 0]  # constant ones may be lost samples
+    ends = np.quantile(means, (_DARKEST, 1 - _DARKEST)) if len(means) else np.full(2, lit)
+
+    def is_blanked(stretch: np.ndarray, quiet: float) -> bool:
+        if len(stretch) <= 4 * lag or not noise_power(stretch, lag) < quiet * usual:
+            return False
+        level = float(stretch.mean(dtype=float))
+        beyond = level - ends[0] if lit > level else ends[1] - level
+        return bool(beyond <= max(stretch.std(), abs(lit - level) / 10))
+
+    pieces = [each[at : at + _PIECE] for each in idle for at in range(0, len(each), _PIECE)]
+    parts = lines[:, : lines.shape[1] // _GAP * _GAP * anywhere].ravel().reshape(-1, _GAP)
+    for stretches, quiet, fewest, where in (
+        (flybacks, _QUIET_OUTSIDE, len(flybacks) / 2, "the flyback"),
+        ([] if anywhere else pieces, _QUIET_OUTSIDE, 0, "a stretch outside the scan"),
+        (parts, _QUIET_LINE, 0, "stretches with the beam blanked"),
+        (lines, _QUIET_LINE, 0, "blanked lines"),
+    ):
+        if len(found := [each for each in stretches if is_blanked(each, quiet)]) > fewest:
+            return blanking_of(_quietest(found, lag), where, stretches is flybacks)
+    return None
+
+
+def _quietest(stretches: list[np.ndarray], lag: int) -> list[np.ndarray]:
+    """Without those that the beam was on for a part of."""
+    powers = np.array([noise_power(each, lag) for each in stretches])
+    usual = np.quantile(powers, 0.25, method="lower")
+    return [each for each, power in zip(stretches, powers, strict=True) if power <= 2 * usual]
+
+
+def blanking_of(stretches: list[np.ndarray], where: str, in_flyback: bool = False) -> Blanking:
+    level = float(np.median([each.mean(dtype=float) for each in stretches]))
+    return Blanking(level, stretches, where, in_flyback)
+
+
+def between_pulses(lines: np.ndarray, level: float, noise: float, box: int) -> Blanking | None:
+    """Where pulses are sparse, the gaps between them serve for a blanked stretch."""
+    size = 16 * box
+    chunks = lines[:, : lines.shape[1] // size * size].reshape(-1, size)
+    empty = np.abs(chunks - level).max(axis=1) <= 5 * noise
+    found = chunks[1:][empty[1:] & empty[:-1]]
+    return blanking_of(list(found[:4096]), "the gaps between pulses") if len(found) > 50 else None
+
+
+def autocovariance(stretches: Sequence[np.ndarray], box: int) -> np.ndarray:
+    """Of the boxes' means, without any drift from one stretch to the next."""
+    squares, pairs = np.zeros((2, LONGEST_SEGMENT))
+    for stretch in stretches[:: -(-len(stretches) // 256)]:
+        means = stretch[: len(stretch) // box * box].reshape(-1, box).mean(axis=1, dtype=float)
+        for lag in range(1, min(len(means) // 2 + 1, LONGEST_SEGMENT)):
+            steps = means[lag:] - means[:-lag]
+            squares[lag], pairs[lag] = squares[lag] + steps @ steps, pairs[lag] + len(steps)
+    variogram = np.append(0, squares[pairs > 0] / pairs[pairs > 0] / 2)
+    return variogram[len(variogram) // 2 :].mean() - variogram

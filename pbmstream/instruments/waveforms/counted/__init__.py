@@ -1,0 +1,1 @@
+"""The counted readout: pulses that stand apart, turned into electrons."""

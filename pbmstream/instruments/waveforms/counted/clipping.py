@@ -1,0 +1,117 @@
+"""Samples that say nothing true: the tops of clipped pulses, and stretches that were lost."""
+
+import numpy as np
+
+from pbmstream.instruments.waveforms.counted.pulses import baseline
+
+TEMPLATE_REACH = 3.0  # pulse widths on either side of a pulse's middle
+TEMPLATE_POINTS = 241
+_FIT_REACH = 1.4  # pulse widths of each flank that the template is fitted to
+_SHIFTS = np.linspace(-1, 1, 81)  # of the template, in pulse widths
+_SHAPE_TOLERANCE = 0.04  # of the clipping level: pulses differ in shape by about this
+_LONGEST_CLIP = 20  # pulse widths: any longer is an overload, which hides whole pixels
+_SHORTEST_HOLD = 64  # samples: a noisy signal never repeats one value for so long
+_TALLEST = 6  # times the clipping level: the outer flanks of two pulses can fit one giant
+_MOST_BRIDGED = 1.5  # pulse widths
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """(k, 2): where each run of true flags starts and stops."""
+    if not flags.any():
+        return np.empty((0, 2), int)
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def lost_stretches(voltage: np.ndarray, noisy: bool, width: float) -> np.ndarray:
+    """Drivers fill in lost samples with NaN, with zeros or with the last value."""
+    missing = np.isnan(voltage)
+    found = runs(missing if missing.any() else missing[:0])
+    if noisy:
+        shortest = int(max(_SHORTEST_HOLD, _LONGEST_CLIP * width))
+        coarse = voltage[:: shortest // 4]
+        if (runs(coarse[1:] == coarse[:-1]) @ [-1, 1] >= 3).any():
+            held = runs(voltage[1:] == voltage[:-1]) + np.array([0, 1])
+            found = np.concatenate([found, held[held[:, 1] - held[:, 0] >= shortest]])
+    return found
+
+
+def centre(voltage: np.ndarray, lost: np.ndarray, polarity: int) -> np.ndarray:
+    """A block about its baseline, with pulses upwards and the lost stretches at 0."""
+    if not len(lost) and np.isfinite(voltage).all():
+        level = np.float32(baseline(voltage) if len(voltage) else 0)
+        return voltage - level if polarity > 0 else level - voltage
+    kept = np.ones(len(voltage), bool)
+    for start, stop in lost.tolist():
+        kept[start:stop] = False
+    finite = voltage[kept & np.isfinite(voltage)]
+    if not len(finite):
+        return np.zeros_like(voltage)
+    in_range = voltage.clip(finite.min(), finite.max())  # some digitisers clip to infinity
+    return np.where(kept, polarity * (in_range - np.float32(baseline(finite))), np.float32(0))
+
+
+def clipping_level(signal: np.ndarray, noise: float) -> float:
+    """The level at which positive pulses pile up, or infinity. The baseline is at 0."""
+    top = float(signal.max(initial=0))
+    band = max(7 * noise, top / 20)
+    if top <= 3 * band:
+        return np.inf
+    where = np.flatnonzero(signal > top - 2 * band)
+    tall = signal[where]
+    at_top, near_top = where[tall == top], where[tall > top - band]
+    if len(at_top) >= 3 and (np.diff(at_top) == 1).any() and 3 * len(at_top) > len(near_top):
+        return top
+    # An amplifier that clips ahead of the digitiser leaves the noise on its ceiling.
+    ceiling = float(np.median(signal[near_top]))
+    on_it = np.count_nonzero(np.abs(tall - ceiling) < 3 * noise)
+    below = np.count_nonzero(np.abs(tall - ceiling + 6 * noise) < 3 * noise)
+    several = np.count_nonzero(np.diff(near_top) > 1) >= 8
+    return ceiling - 3 * noise if several and on_it > 3.5 * below else np.inf
+
+
+def restore(
+    signal: np.ndarray,
+    clipped: np.ndarray,
+    level: float,
+    template: np.ndarray,
+    width: float,
+    noise: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rebuild the tops of the pulses `clipped` at about `level`, in place, from their flanks.
+
+    Returns each one's time, and the area that it gained.
+    """
+    spans, reach = runs(clipped), int(np.ceil(_FIT_REACH * width)) + 1
+    spans = spans[(spans[:, 0] > reach) & (spans[:, 1] < len(signal) - reach - 1)]
+    middles, offsets = (spans.sum(axis=1) - 1) // 2, np.arange(-reach, reach + 1)
+    places = middles[:, None] + offsets
+    seen, known = signal[places].astype(float), ~clipped[places]
+    grid = np.linspace(-TEMPLATE_REACH, TEMPLATE_REACH, TEMPLATE_POINTS)
+    shapes = np.interp(offsets / width - _SHIFTS[:, None], grid, template)
+    products, norms = (seen * known) @ shapes.T, np.maximum(known @ (shapes**2).T, 1e-9)
+    best, each = np.argmax(np.maximum(products, 0) ** 2 / norms, axis=1), np.arange(len(spans))
+    fitted = (products / norms)[each, best, None] * shapes[best]
+    misfit = np.sqrt(((seen - fitted) ** 2 * known).sum(axis=1) / known.sum(axis=1).clip(min=1))
+    lone = (misfit < np.hypot(1.5 * noise, _SHAPE_TOLERANCE * level)) & (
+        (known & (seen > level / 10)).sum(axis=1) >= 2
+    )
+    lone &= fitted.max(axis=1) < _TALLEST * level
+    own = (places >= spans[:, :1]) & (places < spans[:, 1:]) & lone[:, None]
+    gains = np.maximum(fitted - seen, 0) * own
+    added = gains.sum(axis=1)
+    bridges = [(index, _bridge(signal, spans[index], width)) for index in np.flatnonzero(~lone)]
+    signal[places[own]] += gains[own]
+    for index, bridge in bridges:
+        signal[slice(*spans[index])] += bridge
+        added[index] = bridge.sum()
+    return middles, added
+
+
+def _bridge(signal: np.ndarray, span: np.ndarray, width: float) -> np.ndarray:
+    """Overlapping pulses fit no template, so an arch continues the slopes of the two flanks."""
+    (start, stop), step = span, max(1, round(width / 8))
+    flanks = signal[np.array([[start], [stop - 1]]) + step * np.array([[0, -1, -2], [0, 1, 2]])]
+    slopes = -np.diff(flanks).min(axis=1)
+    along = (np.arange(stop - start) + 0.5) / (stop - start)
+    height = max(float(slopes.mean()) / step, 0) * min(stop - start, _MOST_BRIDGED * width)
+    return height * along * (1 - along)

@@ -1,0 +1,75 @@
+"""What follows each pulse, as a cable's echo, ringing or a slow tail, and a filter to cancel it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.instruments.waveforms.counted.pulses import Pulses
+
+_REACH_WIDTHS = 128  # how long after a pulse its echoes are looked for
+_LONGEST_REACH = 4096  # samples
+_LEAD_WIDTHS = 8  # before a pulse, whose first half shows the level that it starts from
+_OWN_WIDTHS = 2.0  # after its peak: up to here, a fall that doesn't turn is the pulse's own
+_MOST_AVERAGED = 500  # pulses
+_LEAST_ECHO = 0.015  # of the height: less stays under the threshold, even after ten electrons
+_DEVIATIONS = 6  # that it must stand out of the mean pulse's noise
+_VALLEY = 0.3  # of the height: a higher one is a ripple on the pulse itself
+_DAMPING = 1e-4  # keeps the filter from raising the noise where the pulse has no power
+
+
+class Echo(NamedTuple):
+    taps: np.ndarray  # of the filter
+    height: float  # of the most that it cancels, over the pulse's
+    delay: int  # of that, in samples
+
+    def cancel(self, signal: np.ndarray) -> np.ndarray:
+        from scipy.signal import oaconvolve  # slow to import, and seldom needed
+
+        return oaconvolve(signal, self.taps)[: len(signal)] if len(signal) else signal
+
+
+def learn_echo(signal: np.ndarray, pulses: Pulses, width: float) -> Echo | None:
+    """From the median of the tallest `pulses`, in which other particles' pulses don't show."""
+    lead, reach = int(_LEAD_WIDTHS * width), int(min(_REACH_WIDTHS * width, _LONGEST_REACH))
+    tall = pulses.part(np.argsort(-pulses.heights)[: min(_MOST_AVERAGED, len(pulses.times) // 2)])
+    around = signal.take(tall.times.astype(int)[:, None] + np.arange(-lead, reach), mode="clip")
+    around -= np.quantile(around[:, : lead * 3 // 4], 0.3, axis=1, keepdims=True)
+    around /= tall.heights[:, None]
+    mean = np.median(around, axis=0)
+    lags, far = np.arange(len(mean)), np.s_[-reach // 2 :]
+    slope = np.median(mean[far][reach // 4 :][: reach // 4] - mean[far][: reach // 4]) / (
+        reach // 4
+    )
+    mean -= slope * lags  # of a baseline that moves
+    mean = (mean - np.median(mean[far])) / (mean[lead] - np.median(mean[far]))
+    scatter = (
+        1.25 * np.median(np.abs(around[:, -1] - np.median(around[:, -1]))) / len(around) ** 0.5
+    )
+    noise = 1.48 * max(scatter, np.median(np.abs(mean[far])))
+    after, own = mean[lead:], int(_OWN_WIDTHS * width)
+    least = max(_LEAST_ECHO, _DEVIATIONS * noise)
+    # A pulse has ended where it passes zero or turns up again, or else soon after `own`.
+    turned = (after < _VALLEY) & (np.append(np.diff(after), 0) > 0) | (after < 0)
+    end = int(np.argmax(np.append(turned[:own], True)))
+    fade = 1 if end < own else max(int(width), 1)
+    late = after * np.clip((np.arange(reach) - end) / fade, 0, 1)
+    telling = np.abs(late) * (np.arange(reach) >= end + fade)
+    if telling.max() < least:
+        return None
+    stop = 2 * np.flatnonzero(telling > max(least / 4, _DEVIATIONS * noise))[-1] + own
+    pulse, late = mean[lead - own : lead + stop], np.append(np.zeros(own), late[:stop])
+    return Echo(
+        _filter(pulse, pulse - late), float(late[own + (at := np.argmax(telling))]), int(at)
+    )
+
+
+def _filter(pulse: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The causal filter that best turns one into the other, by least squares."""
+    from scipy.linalg import solve_toeplitz
+
+    pulse, change = (np.pad(each, (0, len(pulse))) for each in (pulse, wanted - pulse))
+    own, shared = (np.correlate(each, pulse, "full")[len(pulse) - 1 :] for each in (pulse, change))
+    own[0] += _DAMPING * pulse.sum() ** 2
+    taps = solve_toeplitz(own, shared)
+    taps[0] += 1
+    return taps.astype(np.float32)

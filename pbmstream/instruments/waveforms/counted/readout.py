@@ -1,0 +1,126 @@
+"""The counted readout: each line's pulses, as electrons in its pixels' sub-acquisitions."""
+
+import numpy as np
+
+from pbmstream.estimators.counts.validation import as_counts
+from pbmstream.instruments.waveforms.counted.calibration import PulseCalibration
+from pbmstream.instruments.waveforms.counted.dose_bias import Counting, dose_bias
+from pbmstream.instruments.waveforms.counted.line_reader import LineReader, ReadLine
+from pbmstream.instruments.waveforms.counted.pulses import Pulses, join
+from pbmstream.instruments.waveforms.counted.trace_check import NOISY, PulseTotals, judge
+from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, PlacedLine
+from pbmstream.instruments.waveforms.lines.timing import LineTiming
+from pbmstream.instruments.waveforms.readout import LOST_SAMPLES, Fault, Row
+from pbmstream.protocol.conversion import Conversion
+from pbmstream.protocol.scan import Scan
+
+_STRETCH_PULSES = 2000  # are judged together: enough for shares of a few percent
+_LONGEST_WAIT = 1 << 22  # samples for which rows wait for that many pulses
+_MOST_REVIEWED = 1 << 18  # pulses: a large frame is reviewed in parts, which bounds the memory
+
+
+class CountedReadout:
+    """Rows wait until their stretch has been judged, so that each carries its own faults.
+
+    At each frame's end the calibration is reviewed against that frame's pulses. Its last rows then
+    carry the correction of its dose, which is the one that its result takes.
+    """
+
+    def __init__(self, calibration: PulseCalibration, timing: LineTiming, scan: Scan) -> None:
+        self.calibration, self._timing, self._scan = calibration, timing, scan
+        self._reader = LineReader(timing, calibration.shape, calibration.threshold_volts)
+        self._conversion, self.unplaced = scan.conversion, 0
+        self._stretch: list[ReadLine] = []
+        self._crossings, self._frame, self._frame_ended = 0, 0, False
+        self._unreviewed: list[Pulses] = []
+        self._totals, self._noisy = PulseTotals(), False  # of the unreviewed pulses
+        self.counting: Counting | None = None  # as of the last review
+
+    def feed(
+        self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
+    ) -> list[Row]:
+        rows: list[Row] = []
+        found, strays = self._reader.feed(voltage, lines, pending_from, last)
+        for read in found:
+            if read.blind or read.placed.place == LEFT_OUT:
+                strays.append(read.pulses)
+            if read.placed.place == LEFT_OUT:
+                continue
+            frame, row = divmod(read.placed.place, self._scan.rows)
+            final = row == self._scan.rows - 1
+            self._frame_ended |= final or (frame != self._frame and row == 0 and self._is_open)
+            self._frame = frame
+            self._stretch.append(read)
+            self._crossings += len(read.pulses.times) + read.dips
+            if self._crossings >= (1 if final else 2) * _STRETCH_PULSES:
+                rows += self._close_stretch()
+        self._frame_ended |= last
+        waited = pending_from - self._stretch[0].placed.line.start if self._stretch else 0
+        if self._stretch and (last or waited > _LONGEST_WAIT):
+            rows += self._close_stretch()
+        self.unplaced += int(self.calibration.electrons(join(strays)).sum())
+        return rows
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether pulses of the frame before have not been reviewed, as when it was cut short."""
+        return bool(self._unreviewed or self._stretch)
+
+    def _close_stretch(self) -> list[Row]:
+        stretch, self._stretch, self._crossings = self._stretch, [], 0
+        faults: list[Fault] = []
+        if seen := [read for read in stretch if not read.blind]:
+            pulses, totals = join(read.pulses for read in seen), PulseTotals.of(seen)
+            faults += judge(totals, pulses, self.calibration.shape)
+            self._unreviewed.append(pulses)
+            self._totals += totals
+            self._noisy |= any(fault.cause == NOISY for fault in faults)
+        enough = self._totals.pulses >= (_STRETCH_PULSES if self._conversion.scale_std else 1)
+        first = self.calibration.heights is None
+        if enough and (first or self._frame_ended or self._totals.pulses >= _MOST_REVIEWED):
+            faults += self._review()
+        elif self.calibration.fault:
+            faults.append(self.calibration.fault)
+        return [
+            Row(read.placed, None, self._conversion, (LOST_SAMPLES,))
+            if read.blind
+            else Row(read.placed, self._bin(read), self._conversion, tuple(faults))
+            for read in stretch
+        ]
+
+    def _review(self) -> list[Fault]:
+        pulses, totals, dwell = join(self._unreviewed), self._totals, self._timing.dwell
+        calibration, fault = self.calibration.updated(pulses, self._noisy)
+        self.calibration, self._reader.threshold = calibration, calibration.threshold_volts
+        self._unreviewed, self._totals = [], PulseTotals()
+        self._noisy = self._frame_ended = False
+        assert calibration.heights is not None
+        width = calibration.shape.width
+        self.counting = Counting(
+            calibration.heights,
+            occupied=totals.pulses * width / totals.samples,
+            widths=dwell / self._scan.subacquisitions / width,
+            restored=totals.restored / totals.area if totals.area > 0 else 0,
+            per_pixel=totals.pulses * dwell / totals.samples,
+        )
+        factor, scale_std = dose_bias(self.counting)
+        thresholds = {
+            "volts_per_electron": calibration.volts_per_electron,
+            "threshold_volts": calibration.threshold_volts,
+            "pulse_width_samples": width,
+            **{f"border_{k}": at for k, at in enumerate(calibration.heights.borders, 2)},
+        }
+        self._conversion = Conversion(round(factor, 4), round(scale_std, 4), thresholds=thresholds)
+        return [fault] if fault else []
+
+    def _bin(self, read: ReadLine) -> np.ndarray:
+        timing, line, n = self._timing, read.placed.line, self._scan.subacquisitions
+        starts, times = timing.sweeps[line.direction].starts, read.pulses.times - line.origin
+        electrons = self.calibration.electrons(read.pulses)
+        pixels = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
+        within = (times - starts[pixels]) / timing.dwell
+        counted = within < 1 + 1e-9
+        self.unplaced += int(electrons[~counted].sum())
+        slots = pixels * n + np.clip(within * n, 0, n - 1).astype(int)
+        counts = np.bincount(slots[counted], electrons[counted], len(starts) * n)
+        return as_counts(counts.reshape(1, -1, n))[0]

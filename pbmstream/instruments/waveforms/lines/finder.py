@@ -1,0 +1,245 @@
+"""The whole lines in a digitised ramp or sync signal, and what lies between them."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from pbmstream.instruments.numbering.costs import Edge, Gap, Signal
+from pbmstream.instruments.waveforms.lines.scan_signal import (
+    averaged,
+    crossing,
+    traverses,
+    without_spikes,
+)
+from pbmstream.instruments.waveforms.lines.timing import LineTiming
+
+_CELLS = 32  # per line, in which the fragments of a broken line are looked for
+_ENDS = 20  # the outer twentieths of a line also differ when the ramp's offset drifts
+_SLIVER = 0.02  # of a line: less at the start of a trace may be the beam's lag
+_LATE_START_PERIODS = 2.2  # a first line that comes later is not explained by one broken line
+
+
+class Line(NamedTuple):
+    origin: float  # in samples; the sweep's times count from here
+    direction: int
+    start: float
+    stop: float
+    gap: Gap | None = None  # since the line before, unless this one is the first or comes on time
+    odd_ends: bool = (
+        False  # its ends may be spoilt, so it counts only if its neighbours are on time
+    )
+    strays: int = 0  # sync pulses within it, which were ignored
+
+
+def _line(timing: LineTiming, origin: float, direction: int, odd_ends: bool) -> Line:
+    starts = origin + timing.sweeps[direction].starts[[0, -1]]
+    return Line(origin, direction, starts[0], starts[1] + timing.dwell, None, odd_ends)
+
+
+class _SyncEdges:
+    """Every rise is a line, as far as the signal can tell."""
+
+    def __init__(self, timing: LineTiming) -> None:
+        self._timing, self._signal, self._position = timing, np.empty(0, np.float32), 0
+        self._first = True
+        self.movements: deque[float] = deque()
+
+    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+        timing, signal = self._timing, np.concatenate([self._signal, block])
+        firsts, lasts, rising, keep = traverses(signal, timing.low, timing.high)
+        lines = []
+        for first, end, up in zip(firsts.tolist(), lasts.tolist(), rising, strict=True):
+            middle = crossing(signal, first, end, (timing.low + timing.high) / 2)[0]
+            time = self._position + min(max(middle, first), end)
+            if up:
+                lines.append(_line(timing, time, 1, True))
+            elif self._first and time < (timing.sync_high or 0) + timing.jitter:  # it began high
+                lines.append(_line(timing, time - (timing.sync_high or 0), 1, True))
+            self._first = False
+        keep = max(keep, len(signal) - int(timing.period))
+        self._signal, self._position = signal[keep:], self._position + keep
+        return lines
+
+    def began_in_line(self, first: Line) -> bool:
+        return False
+
+
+class _RampSweeps:
+    """A line is a traverse that has the mean shape."""
+
+    def __init__(self, timing: LineTiming) -> None:
+        self._timing, self._points, self._position = timing, np.empty(0, np.float32), 0
+        self._opening, self._done = np.empty(0, np.float32), -1
+        self._cell = max(1, int(timing.duration / timing.averaging / _CELLS))
+        self._cells_done = 0
+        self.movements: deque[float] = deque()  # times at which the signal moved as a line does
+
+    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+        timing, size = self._timing, self._timing.averaging
+        fresh, period = averaged(block, size), math.ceil(timing.period / size)
+        if len(self._opening) < 2 * period:
+            self._opening = np.concatenate([self._opening, fresh])
+        self._points = np.concatenate([self._points, fresh])
+        points, lines = without_spikes(self._points), []
+        self._record_movement(points)
+        firsts, lasts, rising, _ = traverses(points, timing.low, timing.high)
+        new = lasts + self._position > self._done
+        for first, end, up in zip(firsts[new], lasts[new], rising[new], strict=True):
+            way = 1 if up else -1
+            sweep = timing.sweeps.get(way)
+            if sweep and 0.5 < (end - first) * size / sweep.traverse < 2:
+                middle = crossing(points, first, end, (timing.low + timing.high) / 2)[0]
+                if not last and max(middle, end) + sweep.times[-1] / size >= len(points) - 2:
+                    break
+                misfits = sweep.misfits(points, middle, size)
+                outer = len(misfits) // _ENDS
+                if misfits[outer : len(misfits) - outer].max() <= timing.misfit:
+                    origin = (self._position + middle) * size + (size - 1) / 2
+                    lines.append(_line(timing, origin, way, misfits.max() > timing.misfit))
+            self._done = end + self._position
+        spare = max(len(points) - 3 * period, 0)
+        self._points, self._position = self._points[spare:], self._position + spare
+        return lines
+
+    def _record_movement(self, points: np.ndarray) -> None:
+        timing, cell = self._timing, self._cell
+        first = max(self._cells_done - 2, 0)
+        cells = averaged(points[first * cell - self._position :], cell)
+        usual = (timing.high - timing.low) * cell * timing.averaging / timing.duration
+        steps = np.diff(cells) / usual
+        steps = steps * timing.direction if timing.direction else np.abs(steps)
+        moving = (steps > 0.5) & (steps < 1.8)
+        middles = first + 1.5 + np.flatnonzero(moving[1:] & moving[:-1])
+        self.movements.extend((middles * cell * timing.averaging).tolist())
+        self._cells_done = first + len(cells)
+
+    def began_in_line(self, first: Line) -> bool:
+        """Whether the trace opens on the end of a line, one period before `first`."""
+        timing = self._timing
+        sweep = timing.sweeps[first.direction if timing.direction else -first.direction]
+        origin = first.start - timing.period - sweep.starts[0]
+        if origin + sweep.times[-1] < _SLIVER * timing.duration:
+            return False
+        misfits = sweep.misfits(self._opening, origin / timing.averaging, timing.averaging)
+        return bool(misfits.max() <= 2 * timing.misfit)
+
+
+class LineFinder:
+    """Takes consecutive blocks whose length is a multiple of the timing's averaging.
+
+    A line is given out once the next has shown whether samples were lost between them.
+    """
+
+    def __init__(self, timing: LineTiming) -> None:
+        self._timing, self._sync = timing, timing.sync_high is not None
+        self._source = _SyncEdges(timing) if self._sync else _RampSweeps(timing)
+        self._waiting: list[Line] = []
+        self._position, self._last_seen = 0, -math.inf
+        self._previous: Line | None = None
+        self._broken = False  # whether a line was rejected since the previous one
+        self._half_pixel = timing.duration / timing.cols / 2
+        self.opening = self.closing = Edge.BETWEEN_LINES
+        self.lost_at_start = 0
+
+    @property
+    def pending_from(self) -> float:
+        """No line that is still to come starts before this sample."""
+        earliest = self._position - 3 * self._timing.period
+        return min(earliest, self._waiting[0].start) if self._waiting else earliest
+
+    def find(self, block: np.ndarray, last: bool = False) -> list[Line]:
+        self._waiting += self._source.find(block, last)
+        self._position += len(block)
+        timing, lines = self._timing, []
+        wait = timing.period * (1 if self._sync else 2.2) + timing.jitter
+        while self._waiting and (
+            last
+            or self._position > self._waiting[0].start + wait + self._half_pixel
+            or self._waiting[-1].start > self._waiting[0].start + timing.period - timing.jitter
+        ):
+            line = self._waiting.pop(0)
+            if not last and line.stop > self._position:
+                self._waiting.insert(0, line)
+                break
+            waiting = len(self._waiting)
+            if self._is_whole(line):
+                strays = waiting - len(self._waiting)
+                lines.append(self._after_previous(line._replace(strays=strays) if strays else line))
+            else:
+                self._broken = True
+            self._last_seen = line.start
+        if last and self._previous:
+            self.closing = self._closing(self._previous)
+        return lines
+
+    def _is_whole(self, line: Line) -> bool:
+        timing = self._timing
+        if line.start < -self._half_pixel or line.stop > self._position + self._half_pixel:
+            return False
+        late = [each.start - line.start - timing.period for each in self._waiting[:8]]
+        on_time = [index for index, each in enumerate(late) if abs(each) <= timing.jitter]
+        if on_time:
+            del self._waiting[: on_time[0]]  # stray pulses on the sync signal
+        before = line.start - self._last_seen - timing.period
+        if self._sync:
+            cut_short = not on_time and bool(late) and late[0] < 0
+            return not (cut_short or (before < -timing.jitter and bool(late) and not on_time))
+        off_before = timing.jitter < abs(before) < math.inf
+        return not (line.odd_ends and (off_before or (bool(late) and not on_time)))
+
+    def _has_fragment(self, after: float, before: float) -> bool:
+        movements, margin = self._source.movements, self._timing.duration / _CELLS
+        found, self._broken = self._broken, False
+        while movements and movements[0] < before:
+            found |= after + margin < movements.popleft() < before - margin
+        return found
+
+    def _after_previous(self, line: Line) -> Line:
+        timing, previous = self._timing, self._previous
+        self._previous = line
+        fragment = self._has_fragment(previous.stop if previous else -math.inf, line.start)
+        if previous is None:
+            self._judge_opening(line, fragment)
+            return line
+        periods, slack = (
+            (line.start - previous.start) / timing.period,
+            timing.jitter / timing.period,
+        )
+        turned = timing.direction != 0 or line.direction != previous.direction
+        if abs(periods - 1) <= slack and turned:
+            return line
+        on_time = abs(periods - round(periods)) <= min(slack, 0.15)
+        lost = max((round(periods) if on_time else math.ceil(periods)) - 1, 0)
+        if not timing.direction and lost % 2 == turned:
+            lost += 1
+        signal = Signal.SYNC if self._sync else Signal.RAMP
+        return line._replace(gap=Gap(signal, periods, lost, on_time, fragment))
+
+    def _judge_opening(self, first: Line, fragment: bool) -> None:
+        timing = self._timing
+        flyback = timing.period - (first.stop - first.start)
+        if first.start > _LATE_START_PERIODS * timing.period:
+            # Fragments before a late first line show a scan that was not simply waiting.
+            self.opening = Edge.BETWEEN_LINES if fragment else Edge.IDLE
+        elif fragment or self._source.began_in_line(first):
+            self.opening = Edge.INSIDE_LINE
+            self.lost_at_start = max(1, math.ceil((first.start - timing.jitter) / timing.period))
+        elif first.start <= 2 * self._half_pixel:
+            self.opening = Edge.AT_LINE
+        elif first.start <= flyback + timing.jitter:
+            self.opening = Edge.BETWEEN_LINES
+        elif first.start < (timing.period if self._sync else flyback + 2 * _SLIVER * timing.period):
+            self.opening = Edge.MAYBE_INSIDE_LINE
+        else:
+            self.opening = Edge.IDLE
+
+    def _closing(self, final: Line) -> Edge:
+        timing = self._timing
+        beyond = (self._position - final.start) / timing.period - 1
+        if beyond <= timing.jitter / timing.period:
+            return Edge.BETWEEN_LINES
+        unfinished = self._has_fragment(final.stop, math.inf)
+        too_short_to_tell = not self._sync and beyond < 5 / _CELLS
+        return Edge.INSIDE_LINE if unfinished or too_short_to_tell else Edge.IDLE

@@ -1,0 +1,191 @@
+"""The levels of a digitised scan signal, and the pattern in which it moves between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_NEAR_LEVEL = 0.2  # of the swing: a traverse runs from this near one level to this near the other
+_SQUARE = 0.05  # a sync signal spends less of its time than this between its levels
+_SHORTEST_LINE_SAMPLES = 16
+_SIMILAR = 1.15  # lines whose periods are within this factor belong to one scan
+_FEWEST_RIVAL_CYCLES = 6  # of a slower pattern, for it to be preferred to a longer-lasting one
+_PIECES = 256  # of a signal, in each of which the levels are measured
+_LEAST_SWING = 0.05  # of the widest pattern: anything smaller is hum or crosstalk
+
+
+class Traverses(NamedTuple):
+    firsts: np.ndarray  # the last sample near one level
+    lasts: np.ndarray  # the first sample near the other
+    rising: np.ndarray
+    settled: int  # the last sample near either level
+
+
+class Pattern(NamedTuple):
+    """A ramp or a sync pulse that repeats. Times are in samples."""
+
+    low: float
+    high: float
+    period: float  # from one rise to the next
+    square: bool  # a sync signal, and not a ramp
+    cycles: np.ndarray  # (k, 2): where each cycle of about that period starts and ends
+
+    @property
+    def swing(self) -> float:
+        return self.high - self.low
+
+    @property
+    def covered(self) -> float:
+        return len(self.cycles) * self.period
+
+
+def traverses(signal: np.ndarray, low: float, high: float) -> Traverses:
+    near = _NEAR_LEVEL * (high - low)
+    zones = (signal > high - near).view(np.int8) - (signal < low + near)
+    starts = np.flatnonzero(np.diff(zones, prepend=np.int8(2)))
+    ends = np.append(starts[1:], len(zones))[: len(starts)] - 1
+    inside = zones[starts] != 0
+    starts, ends = starts[inside], ends[inside]
+    turns = np.flatnonzero(np.diff(zones[starts]))
+    settled = int(ends[-1]) if len(ends) else max(len(zones) - 1, 0)
+    return Traverses(ends[turns], starts[turns + 1], zones[starts[turns + 1]] > 0, settled)
+
+
+def averaged(signal: np.ndarray, size: int) -> np.ndarray:
+    if size == 1:
+        return signal
+    whole = signal[: len(signal) // size * size].reshape(-1, size)
+    return np.einsum("ij->i", whole.astype(np.float32, copy=False)) / size
+
+
+def without_spikes(signal: np.ndarray) -> np.ndarray:
+    """The median of each three points, which leaves a ramp as it is."""
+    left, middle, right, smooth = signal[:-2], signal[1:-1], signal[2:], signal.copy()
+    smooth[1:-1] = np.clip(middle, np.minimum(left, right), np.maximum(left, right))
+    return smooth
+
+
+def crossing(signal: np.ndarray, first: int, last: int, level: float) -> tuple[float, float]:
+    """Where a straight line through signal[first:last + 1] reaches `level`, and its slope."""
+    values = signal[first : last + 1].astype(float)
+    offsets = np.arange(len(values)) - (last - first) / 2
+    slope = (offsets * values).sum() / (offsets * offsets).sum()
+    return (first + last) / 2 + ((level - values.mean()) / slope if slope else 0), slope
+
+
+def find_pattern(signal: np.ndarray) -> Pattern | None:
+    """The repeating ramp or sync pulse that explains most of a signal, if there is one."""
+    patterns: list[Pattern] = []
+    for low, high in _likely_levels(signal):
+        if not patterns or high - low > _LEAST_SWING * patterns[0].swing:
+            patterns += _patterns(signal, low, high)
+    lines = [
+        pattern
+        for pattern in patterns
+        if not any(_is_frames_of(pattern, other) for other in patterns)
+    ]
+    return lines[ranked(lines)[0]] if lines else None
+
+
+def ranked(patterns: Sequence[Pattern]) -> list[int]:
+    """Their indices, with the one that is most likely the acquisition's first."""
+    # The swing counts as well as the time, or the hum on a parked signal could outlast the lines.
+    order = sorted(range(len(patterns)), key=lambda k: -patterns[k].swing * patterns[k].covered)
+    for index in order[1:]:  # a scan for focusing may last longer too, but its lines are quicker
+        pattern, best = patterns[index], patterns[order[0]]
+        rival = pattern.swing > best.swing / 2 and len(pattern.cycles) >= _FEWEST_RIVAL_CYCLES
+        if rival and pattern.square == best.square and pattern.period > 1.5 * best.period:
+            order.insert(0, order.pop(order.index(index)))
+    return order
+
+
+def _is_frames_of(slow: Pattern, quick: Pattern) -> bool:
+    """Whether one pattern is that of frames, and the other that of the lines in them."""
+    if quick.period > slow.period / 4:
+        return False
+    inside = np.diff(np.searchsorted(quick.cycles[:, 0], slow.cycles))
+    return bool(np.median(inside) >= 3)
+
+
+def _likely_levels(signal: np.ndarray) -> list[tuple[float, float]]:
+    """Pairs of levels to try, widest first. They come from pieces, as some hold only lines."""
+    if len(signal) < _PIECES * _SHORTEST_LINE_SAMPLES:
+        return []
+    fine = np.array([_levels(piece) for piece in np.array_split(signal, _PIECES)])
+    found: list[list[float]] = []
+    for count in (1, 4, 16, 64, _PIECES):
+        grouped = fine.reshape(count, -1, 2)
+        levels = np.stack([grouped[..., 0].min(axis=1), grouped[..., 1].max(axis=1)], axis=1)
+        levels = levels[np.diff(levels)[:, 0] > np.ptp(fine) / 100]
+        found += levels.tolist() if count <= 16 or not len(levels) else [list(np.median(levels, 0))]
+    distinct: list[tuple[float, float]] = []
+    for low, high in sorted([_levels(signal), *found], key=lambda pair: pair[0] - pair[1]):
+        near = (high - low) / 10
+        if near and not any(abs(low - a) < near and abs(high - b) < near for a, b in distinct):
+            distinct.append((float(low), float(high)))
+    return distinct
+
+
+def _levels(signal: np.ndarray) -> tuple[float, float]:
+    """The lowest and highest levels that last two samples, unless sync pulses last only one."""
+    low, high = float(signal.min()), float(signal.max())
+    pairs = signal[:-1], signal[1:]
+    held = float(np.maximum(*pairs).min(initial=high)), float(np.minimum(*pairs).max(initial=low))
+    return held if held[1] - held[0] > (high - low) / 4 else (low, high)
+
+
+def _patterns(signal: np.ndarray, low: float, high: float) -> list[Pattern]:
+    """Between two levels: the pattern that moves for longest, the commonest, and the slowest."""
+    firsts, lasts, rising, _ = traverses(signal, low, high)
+    if len(firsts) < 4:
+        return []
+    rises, spans, patterns = np.flatnonzero(rising), lasts - firsts, []
+    periods, moving = np.diff(lasts[rises]), spans[rises[1:]] + spans[rises[1:] - 1]
+    taken = np.zeros(len(periods), bool)
+    for weights in (moving, np.ones(len(periods)), moving * periods.astype(float)):
+        chosen = _commonest(periods, weights)
+        if (chosen & taken).any():
+            continue
+        taken |= chosen
+        period = float(np.median(periods[chosen]))
+        cycles = np.stack([lasts[rises[:-1]], lasts[rises[1:]]], axis=1)[chosen]
+        square = bool(np.median(moving[chosen]) < max(_SQUARE * period, 3))
+        pattern = Pattern(low, high, period, square, cycles)
+        in_runs = np.count_nonzero(chosen[1:] & chosen[:-1]) > len(cycles) / 2
+        if period < _SHORTEST_LINE_SAMPLES or not (in_runs or chosen.mean() > 0.45):
+            continue  # lines come in runs, and chance agreements don't
+        ends = rises[1:][chosen][:: -(-len(cycles) // 8)]
+        slow = np.where(spans[ends] > spans[ends - 1], ends, ends - 1)
+        if (
+            _is_sync(signal, pattern)
+            if square
+            else _is_ramp(signal, pattern, firsts[slow], lasts[slow])
+        ):
+            patterns.append(pattern)
+    return patterns
+
+
+def _is_sync(signal: np.ndarray, pattern: Pattern) -> bool:
+    """A detector's pulses, unlike sync pulses, often rise only part of the way."""
+    level, cycles = pattern.low + 0.3 * pattern.swing, pattern.cycles
+    sampled = cycles[:: -(-len(cycles) // 32)]
+    crossings = [np.count_nonzero(np.diff(signal[a:b] > level)) for a, b in sampled]
+    steady = len(cycles) > 8 and np.mean(np.abs(np.diff(cycles) / pattern.period - 1) < 0.02) > 0.9
+    return bool(steady or np.mean(crossings) <= 2.5)
+
+
+def _is_ramp(signal: np.ndarray, pattern: Pattern, firsts: np.ndarray, lasts: np.ndarray) -> bool:
+    """Noise, unlike a ramp, has no slope on its way from one level to the other."""
+    slopes = [crossing(signal, a, b, 0)[1] for a, b in zip(firsts, lasts, strict=True)]
+    return bool(np.median(np.abs(slopes) * (lasts - firsts)) > 0.35 * pattern.swing)
+
+
+def _commonest(periods: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Which periods are near the one that has most weight around it."""
+    order = np.argsort(periods)
+    ordered, sums = periods[order], np.append(0, np.cumsum(weights[order]))
+    below = np.searchsorted(ordered, ordered / _SIMILAR)
+    above = np.searchsorted(ordered, ordered * _SIMILAR, "right")
+    repeated = above - below >= min(3, (above - below).max())
+    best = np.argmax((sums[above] - sums[below]) * repeated)
+    return (periods >= ordered[below[best]]) & (periods <= ordered[above[best] - 1])
