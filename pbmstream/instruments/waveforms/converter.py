@@ -16,6 +16,7 @@ from pbmstream.instruments.waveforms.counted.readout import CountedReadout
 from pbmstream.instruments.waveforms.lines.finder import Line
 from pbmstream.instruments.waveforms.lines.placement import LinePlacer, PlacedLine
 from pbmstream.instruments.waveforms.readout import BLOCK, Fault, Readout, Row
+from pbmstream.instruments.waveforms.samples import copy_samples
 from pbmstream.instruments.waveforms.setup import WaveformSetup
 from pbmstream.protocol.scan import Scan, with_conversion
 
@@ -103,7 +104,7 @@ class WaveformConverter:
         while at < len(voltage):
             taken = min(BLOCK - self._filled, len(voltage) - at)
             for buffer, channel in zip(self._block, (voltage, signal), strict=True):
-                buffer[self._filled : self._filled + taken] = channel[at : at + taken]
+                copy_samples(channel[at : at + taken], buffer[self._filled : self._filled + taken])
             at, self._filled = at + taken, (self._filled + taken) % BLOCK
             if not self._filled:
                 rows += self._convert(self._block, last=False)

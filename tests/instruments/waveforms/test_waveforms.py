@@ -95,7 +95,7 @@ def test_two_pulses_keep_all_their_electrons_however_close(apart):
     voltage = sum(
         k * VOLTS * np.exp(-0.5 * ((t - at) / 4.25) ** 2) for k, at in ((3, 900), (2, 900 + apart))
     )
-    pulses = PulseFinder(0.2 * VOLTS, 1, 10.6).find(voltage, last=True)
+    pulses = PulseFinder(0.2 * VOLTS, 1, 10.6).find_with_dips(voltage.astype("f4"), last=True)[0]
     electrons = np.rint(pulses.sizes(10.6) / VOLTS).tolist()
     assert electrons == [3, 2] if apart >= 16 else electrons in ([5], [3, 2])
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbmstream.estimators.jit import kernel, unsigned
+from pbmstream.estimators.jit import brief_kernel, kernel, unsigned
 from pbmstream.instruments.waveforms.analogue.blanking import SHORTEST_FLYBACK, flyback_span
 from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
-from pbmstream.instruments.waveforms.counted.clipping import lost_stretches
+from pbmstream.instruments.waveforms.counted.clipping import lost_between, lost_stretches
 from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, PlacedLine
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.instruments.waveforms.readout import LOST_SAMPLES, Fault, Row
@@ -37,6 +37,7 @@ class AnalogueReadout:
         self._calibration, self._timing, self._rows = calibration, timing, scan.rows
         self._conversion, self._level = calibration.conversion, calibration.level
         self._samples, self._position = np.empty(0, np.float32), 0  # of the first that is held
+        self._buffer, self._end = self._samples, 0
         self._lost = np.empty((0, 2))
         self._lines: list[PlacedLine] = []
         self._frame, self._frame_samples = -1, 0
@@ -46,7 +47,7 @@ class AnalogueReadout:
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
     ) -> list[Row]:
         self._note_losses(voltage)
-        self._samples = np.concatenate([self._samples, voltage])
+        self._hold(voltage)
         self._lines += [each for each in lines if each.place != LEFT_OUT]
         rows, timing, end = [], self._timing, self._position + len(self._samples)
         while self._lines and (
@@ -60,9 +61,21 @@ class AnalogueReadout:
         self._lost = self._lost[self._lost[:, 1] > self._position]
         return rows
 
+    def _hold(self, voltage: np.ndarray) -> None:
+        """The samples are moved only when the buffer's end is reached."""
+        held, count = len(self._samples), len(voltage)
+        if self._end + count > len(self._buffer):
+            if 2 * (held + count) > len(self._buffer):
+                self._buffer = np.empty(4 * (held + count), np.float32)
+            self._buffer[:held], self._end = self._samples, held
+        self._buffer[self._end : self._end + count] = voltage
+        self._end += count
+        self._samples = self._buffer[self._end - held - count : self._end]
+
     def _note_losses(self, voltage: np.ndarray) -> None:
         """A lit signal is never constant, but a blanked one may be."""
-        lost = lost_stretches(voltage, True, self._calibration.width)
+        if not len(lost := lost_stretches(voltage, True, self._calibration.width)):
+            return
         blanked = np.abs(voltage[lost[:, 0]] - self._level) ** 2 <= self._calibration.flyback_power
         stuck = blanked & self._calibration.stuck
         self._lost = np.concatenate(
@@ -82,9 +95,7 @@ class AnalogueReadout:
         sums = np.empty((len(starts), known.n), np.uint16)
         highest = _sum_boxes(
             self._samples,
-            np.rint(starts)
-            .astype(np.int64)
-            .clip(0, max(len(self._samples) - known.n * known.box, 0)),
+            starts,
             known.box,
             levels[0] + (levels[1] - levels[0]) * along,
             known.polarity / (known.box * boxes.volts_per_step),
@@ -92,8 +103,7 @@ class AnalogueReadout:
             self._top,
             sums,
         )
-        unseen = np.diff(self._lost.clip(line.start, line.stop)).sum() if len(self._lost) else 0
-        if unseen or not math.isfinite(highest):
+        if lost_between(self._lost, line.start, line.stop) or not math.isfinite(highest):
             return Row(placed, None, self._conversion, (LOST_SAMPLES,))
         faults = list(known.faults)
         self._frame_samples += sums.size * known.box
@@ -114,10 +124,19 @@ class AnalogueReadout:
         if known.follows_flyback and span:
             samples = self._samples[slice(*(max(end - self._position, 0) for end in span))]
             # The trace may begin or end within a flyback.
-            whole = len(samples) >= SHORTEST_FLYBACK and not np.diff(self._lost.clip(*span)).any()
-            if whole and samples.var() <= _LIT_FLYBACK * known.flyback_power:
-                self._level = float(samples.mean(dtype=float))
+            if len(samples) >= SHORTEST_FLYBACK and not lost_between(self._lost, *span):
+                mean, variance = _mean_and_variance(samples)
+                if variance <= _LIT_FLYBACK * known.flyback_power:
+                    self._level = mean
         return self._level
+
+
+@brief_kernel
+def _mean_and_variance(samples: np.ndarray) -> tuple[float, float]:
+    total = squares = 0.0
+    for value in samples:
+        total, squares = total + (value - samples[0]), squares + (value - samples[0]) ** 2
+    return samples[0] + total / len(samples), squares / len(samples) - (total / len(samples)) ** 2
 
 
 @kernel
@@ -135,7 +154,8 @@ def _sum_boxes(
     n, sign = sums.shape[1], np.float32(1 if scale > 0 else -1)
     highest = total = zero
     for pixel in range(len(starts)):
-        own = samples[starts[pixel] : starts[pixel] + n * box]
+        first = max(min(int(np.rint(starts[pixel])), len(samples) - n * box), 0)
+        own = samples[first : first + n * box]
         offset, bar, reached = zero - scale * box * levels[pixel], np.float32(top[0]), 0
         for at in range(unsigned(len(own))):
             reached += sign * own[at] >= bar

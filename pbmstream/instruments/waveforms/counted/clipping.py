@@ -12,6 +12,7 @@ _SHAPE_TOLERANCE = 0.04  # of the clipping level: pulses differ in shape by abou
 _LONGEST_CLIP = 20  # pulse widths: any longer is an overload, which hides whole pixels
 _SHORTEST_HOLD = 64  # samples: a noisy signal never repeats one value for so long
 _TALLEST = 6  # times the clipping level: the outer flanks of two pulses can fit one giant
+_FEWEST_AT_CEILING = 8  # pulses
 _MOST_BRIDGED = 1.5  # pulse widths
 
 
@@ -24,15 +25,20 @@ def runs(flags: np.ndarray) -> np.ndarray:
 
 def lost_stretches(voltage: np.ndarray, noisy: bool, width: float) -> np.ndarray:
     """Drivers fill in lost samples with NaN, with zeros or with the last value."""
-    missing = np.isnan(voltage)
-    found = runs(missing if missing.any() else missing[:0])
+    found = runs(np.isnan(voltage)) if np.isnan(voltage.max(initial=0)) else np.empty((0, 2), int)
     if noisy:
         shortest = int(max(_SHORTEST_HOLD, _LONGEST_CLIP * width))
         coarse = voltage[:: shortest // 4]
-        if (runs(coarse[1:] == coarse[:-1]) @ [-1, 1] >= 3).any():
+        same = coarse[1:] == coarse[:-1]
+        if (same[2:] & same[1:-1] & same[:-2]).any():
             held = runs(voltage[1:] == voltage[:-1]) + np.array([0, 1])
             found = np.concatenate([found, held[held[:, 1] - held[:, 0] >= shortest]])
     return found
+
+
+def lost_between(lost: np.ndarray, start: float, stop: float) -> float:
+    """How many samples of the `lost` stretches lie there."""
+    return float(np.diff(lost.clip(start, stop)).sum()) if len(lost) else 0.0
 
 
 def centre(voltage: np.ndarray, lost: np.ndarray, polarity: int) -> np.ndarray:
@@ -59,14 +65,15 @@ def clipping_level(signal: np.ndarray, noise: float) -> float:
     where = np.flatnonzero(signal > top - 2 * band)
     tall = signal[where]
     at_top, near_top = where[tall == top], where[tall > top - band]
-    if len(at_top) >= 3 and (np.diff(at_top) == 1).any() and 3 * len(at_top) > len(near_top):
+    if len(at_top) >= 3 and 3 * len(at_top) > len(near_top) and (np.diff(at_top) == 1).any():
         return top
+    if np.count_nonzero(near_top[1:] > near_top[:-1] + 1) < _FEWEST_AT_CEILING:
+        return np.inf
     # An amplifier that clips ahead of the digitiser leaves the noise on its ceiling.
     ceiling = float(np.median(signal[near_top]))
     on_it = np.count_nonzero(np.abs(tall - ceiling) < 3 * noise)
     below = np.count_nonzero(np.abs(tall - ceiling + 6 * noise) < 3 * noise)
-    several = np.count_nonzero(np.diff(near_top) > 1) >= 8
-    return ceiling - 3 * noise if several and on_it > 3.5 * below else np.inf
+    return ceiling - 3 * noise if on_it > 3.5 * below else np.inf
 
 
 def restore(

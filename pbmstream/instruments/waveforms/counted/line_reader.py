@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.instruments.waveforms.counted.baseline import learn_baseline
+from pbmstream.instruments.waveforms.counted.clipping import lost_between
 from pbmstream.instruments.waveforms.counted.pulse_shape import (
     PulseShape,
     Repaired,
     quiet_noise,
     repair,
 )
-from pbmstream.instruments.waveforms.counted.pulses import PulseFinder, Pulses, join
+from pbmstream.instruments.waveforms.counted.pulses import NONE, PulseFinder, Pulses, join
 from pbmstream.instruments.waveforms.lines.placement import PlacedLine
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.instruments.waveforms.readout import BLOCK
@@ -35,27 +36,32 @@ class ReadLine(NamedTuple):
 class LineReader:
     def __init__(self, timing: LineTiming, shape: PulseShape, threshold: float) -> None:
         self._timing, self._shape, self.threshold = timing, shape, threshold
-        self._up, self._down = (PulseFinder(threshold, way, shape.width) for way in (1, -1))
+        self._finder = PulseFinder(threshold, 1, shape.width)
         self._position = self._retry_at = 0
         self._before = np.empty(0, np.float32)
         self._lines: list[PlacedLine] = []
-        self._pulses = self._dips = Pulses(*np.empty((4, 0)))
+        self._pulses = self._dips = NONE
         self._clipped, self._lost = np.empty((2, 0)), np.empty((0, 2))
 
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
     ) -> tuple[list[ReadLine], list[Pulses]]:
         """As `Readout.feed`. Return the complete lines, and the pulses that fell in none."""
-        self._up.threshold = self._down.threshold = self.threshold
+        self._finder.threshold = self.threshold
         signal, lost, clipped_at, restored = self._repair(voltage)
-        self._pulses = join([self._pulses, self._up.find(signal, last, centred=True)])
-        self._dips = join([self._dips, self._down.find(signal, last, centred=True)])
-        self._clipped = np.append(self._clipped, [clipped_at + self._position, restored], axis=1)
-        self._lost = np.concatenate([self._lost, lost + self._position])
+        pulses, dips = self._finder.find_with_dips(signal, last)
+        self._pulses = join([self._pulses, pulses])
+        if len(dips.times):
+            self._dips = join([self._dips, dips])
+        if len(restored):
+            clipped = [clipped_at + self._position, restored]
+            self._clipped = np.append(self._clipped, clipped, axis=1)
+        if len(lost):
+            self._lost = np.concatenate([self._lost, lost + self._position])
         self._lines += lines
         self._position += len(voltage)
         # A pulse that never ends is a step in the baseline, and must not hold the lines back.
-        complete = np.inf if last else max(self._up.complete_before, self._position - BLOCK)
+        complete = np.inf if last else max(self._finder.complete_before, self._position - BLOCK)
         done, strays = [], []
         while self._lines and self._lines[0].line.stop <= complete:
             strays.append(self._take_before(self._lines[0].line.start)[0])
@@ -79,14 +85,16 @@ class LineReader:
         return repaired
 
     def _take_before(self, time: float) -> tuple[Pulses, Pulses, np.ndarray]:
-        pulses, dips, clipped = self._pulses, self._dips, self._clipped
-        up, down, cut = (np.searchsorted(each[0], time) for each in (pulses, dips, clipped))
-        self._pulses, self._dips = pulses.part(np.s_[up:]), dips.part(np.s_[down:])
-        self._clipped, self._lost = clipped[:, cut:], self._lost[self._lost[:, 1] > time]
-        return pulses.part(np.s_[:up]), dips.part(np.s_[:down]), clipped[1, :cut]
+        pulses, self._pulses = self._pulses.split(time)
+        dips, self._dips = self._dips.split(time)
+        cut = self._clipped[0].searchsorted(time)
+        restored, self._clipped = self._clipped[1, :cut], self._clipped[:, cut:]
+        if len(self._lost):
+            self._lost = self._lost[self._lost[:, 1] > time]
+        return pulses, dips, restored
 
     def _read(self, placed: PlacedLine) -> ReadLine:
-        unseen = np.diff(self._lost.clip(placed.line.start, placed.line.stop)).sum()
+        unseen = lost_between(self._lost, placed.line.start, placed.line.stop)
         pulses, dips, restored = self._take_before(placed.line.stop)
         real = _count_real(dips, pulses, self._shape.width)
         return ReadLine(placed, pulses, real, restored, unseen > self._timing.dwell / 4)

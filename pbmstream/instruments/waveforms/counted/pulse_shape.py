@@ -73,8 +73,9 @@ def _cleaned(signal: np.ndarray, moving: Baseline | None, echo: Echo | None) -> 
 
 def quiet_noise(sample: np.ndarray) -> float:
     """From the side of the baseline that has no pulses."""
-    quiet_side = sample[sample < 0]
-    return 1.48 * float(np.median(np.abs(quiet_side))) if len(quiet_side) else 0.0
+    below = np.sort(sample[sample < 0])
+    middle = below[(len(below) - 1) // 2 : len(below) // 2 + 1].tolist()
+    return -1.48 * sum(middle) / len(middle) if middle else 0.0
 
 
 def survey_pulses(voltage: np.ndarray) -> PulseShape:

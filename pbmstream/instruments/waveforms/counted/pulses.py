@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.instruments.waveforms.readout import BLOCK
 
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.5  # of the threshold: where a pulse begins and ends, so that noise on a flank adds none
 _MERGED_WIDTH = 1.05  # times a lone pulse's area over height
+_TILE = 2048  # samples that are smoothed together, and stay in the first cache
+_RUN = 32  # samples that are passed over together, if they hold no pulse
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 
 _STATE = np.dtype([(k, float) for k in ("peak", "time", "area", "valley", "valley_area", "shared")])
@@ -30,6 +32,15 @@ class Pulses(NamedTuple):
 
     def part(self, index: slice | np.ndarray) -> "Pulses":
         return Pulses(*(each[index] for each in self))
+
+    def split(self, time: float) -> tuple["Pulses", "Pulses"]:
+        """Those before that time, and the rest."""
+        if not (cut := self.times.searchsorted(time)):
+            return NONE, self
+        return Pulses(*[each[:cut] for each in self]), Pulses(*[each[cut:] for each in self])
+
+
+NONE = Pulses(*np.empty((4, 0)))
 
 
 def join(parts: Iterable[Pulses]) -> Pulses:
@@ -59,24 +70,33 @@ class PulseFinder:
         taps = 3 * half * half + 3 * half - 1 - 5 * np.arange(-half, half + 1) ** 2
         self._taps = (polarity * taps / taps.sum()).astype(np.float32)
         self._before = np.zeros(2 * half, np.float32)
-        self._state = np.zeros(1, _STATE)
+        self._states = np.zeros((2, 1), _STATE)  # of the pulses, and of the dips
         self._position = -half
 
     @property
     def complete_before(self) -> int:
         """Every pulse that peaks before this sample has been returned."""
-        return int(self._state[0]["time"]) if self._state[0]["peak"] else self._position
+        state = self._states[0, 0]
+        return int(state["time"]) if state["peak"] else self._position
 
-    def find(self, voltage: np.ndarray, last: bool = False, centred: bool = False) -> Pulses:
-        level = np.float32(0 if centred or not len(voltage) else baseline(voltage))
-        closing = np.zeros(2 * len(self._before) if last else 0, np.float32)
-        samples = np.concatenate(
-            [self._before, voltage.astype(np.float32, copy=False) - level, closing]
-        )
-        self._before = samples[-len(self._before) :]
-        found = _scan(samples, self._taps, self._position, self.threshold, self._state)
-        self._position += len(samples) - len(self._before)
-        return Pulses(*found)
+    def find(self, voltage: np.ndarray) -> Pulses:
+        level = np.float32(baseline(voltage) if len(voltage) else 0)
+        return self._search(voltage.astype(np.float32, copy=False) - level, ways=1)[0]
+
+    def find_with_dips(self, centred: np.ndarray, last: bool) -> list[Pulses]:
+        """The pulses, and those that go the wrong way."""
+        if last:
+            centred = np.concatenate([centred, np.zeros(2 * len(self._before), np.float32)])
+        return self._search(centred, ways=2)
+
+    def _search(self, centred: np.ndarray, ways: int) -> list[Pulses]:
+        smooth = _smooth(self._before, centred, self._taps)
+        self._before = np.append(self._before, centred[-len(self._before) :])[-len(self._before) :]
+        position, self._position = self._position, self._position + len(centred)
+        return [
+            Pulses(*_scan(smooth, np.float32(sign), position, self.threshold, state))
+            for sign, state in zip((1, -1)[:ways], self._states, strict=False)
+        ]
 
 
 def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float) -> Pulses:
@@ -85,38 +105,55 @@ def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float)
 
 
 @kernel
-def _scan(
-    samples: np.ndarray, taps: np.ndarray, position: int, threshold: float, states: np.ndarray
-) -> np.ndarray:
-    smooth = np.zeros(len(samples) - len(taps) + 1, np.float32)
-    for offset, tap in enumerate(taps):
-        shifted = samples[offset:]
-        for i in range(len(smooth)):
-            smooth[i] += tap * shifted[i]
+def _smooth(before: np.ndarray, samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """`before` holds the samples that the first windows reach back to."""
+    smooth, reach = np.empty(len(samples), np.float32), len(before)
+    head = np.concatenate((before, samples[: max(_TILE, reach)]))
+    for start in range(0, len(samples), max(_TILE, reach)):
+        tile = smooth[start : start + max(_TILE, reach)]
+        source = samples[start - reach :] if start else head
+        tile[:] = 0
+        for offset in range(len(taps)):
+            shifted, tap = source[offset:], taps[offset]
+            for at in range(unsigned(len(tile))):
+                tile[at] += tap * shifted[at]
+    return smooth
 
+
+@kernel
+def _scan(
+    smooth: np.ndarray, sign: float, position: int, threshold: float, states: np.ndarray
+) -> np.ndarray:
     state, edge, dip = states[0], _EDGE * threshold, threshold
     peak, time, area = state["peak"], state["time"], state["area"]
     valley, valley_area, shared = state["valley"], state["valley_area"], state["shared"]
-    found, count = np.empty((4, len(smooth) // 2 + 2)), 0
-    for i in range(len(smooth)):
-        x = smooth[i]
-        if x <= edge:
-            if peak:
-                found[0, count], found[1, count], found[2, count] = time, peak, area
-                found[3, count] = shared
-                count += peak > threshold
-                peak = area = valley = shared = 0.0
-            continue
-        if peak - valley > dip and x - valley > dip:  # it fell and has risen again: another pulse
-            found[0, count], found[1, count], found[2, count] = time, peak, valley_area
-            found[3, count] = shared = 1.0
-            count += 1
-            peak, valley, area = 0.0, 0.0, area - valley_area
-        area += x
-        if x > peak and not peak - valley > dip:
-            peak, time, valley = x, position + i, x
-        elif x < valley:
-            valley, valley_area = x, area
+    found, count, rough = np.empty((4, len(smooth) // 2 + 2)), 0, np.float32(0.99 * edge)
+    for start in range(0, len(smooth), _RUN):
+        run, raised = smooth[start : start + _RUN], np.int32(0)
+        if not peak and len(run) == _RUN:
+            for at in range(unsigned(_RUN)):
+                raised |= sign * run[at] > rough
+            if not raised:
+                continue
+        for at in range(len(run)):
+            x = sign * run[unsigned(at)]
+            if x <= edge:
+                if peak:
+                    found[0, count], found[1, count], found[2, count] = time, peak, area
+                    found[3, count] = shared
+                    count += peak > threshold
+                    peak = area = valley = shared = 0.0
+                continue
+            if peak - valley > dip and x - valley > dip:  # it fell and rose again: another pulse
+                found[0, count], found[1, count], found[2, count] = time, peak, valley_area
+                found[3, count] = shared = 1.0
+                count += 1
+                peak, valley, area = 0.0, 0.0, area - valley_area
+            area += x
+            if x > peak and not peak - valley > dip:
+                peak, time, valley = x, position + start + at, x
+            elif x < valley:
+                valley, valley_area = x, area
     state["peak"], state["time"], state["area"] = peak, time, area
     state["valley"], state["valley_area"], state["shared"] = valley, valley_area, shared
     return found[:, :count].copy()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pbmstream.estimators.counts.validation import as_counts
+from pbmstream.estimators.jit import brief_kernel
 from pbmstream.instruments.waveforms.counted.calibration import PulseCalibration
 from pbmstream.instruments.waveforms.counted.dose_bias import Counting, dose_bias
 from pbmstream.instruments.waveforms.counted.line_reader import LineReader, ReadLine
@@ -58,7 +59,8 @@ class CountedReadout:
         waited = pending_from - self._stretch[0].placed.line.start if self._stretch else 0
         if self._stretch and (last or waited > _LONGEST_WAIT):
             rows += self._close_stretch()
-        self.unplaced += int(self.calibration.electrons(join(strays)).sum())
+        for pulses in strays:
+            self.unplaced += int(self.calibration.electrons(pulses).sum()) if len(pulses[0]) else 0
         return rows
 
     @property
@@ -115,12 +117,25 @@ class CountedReadout:
 
     def _bin(self, read: ReadLine) -> np.ndarray:
         timing, line, n = self._timing, read.placed.line, self._scan.subacquisitions
-        starts, times = timing.sweeps[line.direction].starts, read.pulses.times - line.origin
-        electrons = self.calibration.electrons(read.pulses)
-        pixels = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        within = (times - starts[pixels]) / timing.dwell
-        counted = within < 1 + 1e-9
-        self.unplaced += int(electrons[~counted].sum())
-        slots = pixels * n + np.clip(within * n, 0, n - 1).astype(int)
-        counts = np.bincount(slots[counted], electrons[counted], len(starts) * n)
-        return as_counts(counts.reshape(1, -1, n))[0]
+        starts, electrons = timing.sweeps[line.direction].starts, self.calibration.electrons
+        counts = np.zeros((1, len(starts), n), np.int64)
+        times = read.pulses.times - line.origin
+        self.unplaced += _bin(times, electrons(read.pulses), starts, timing.dwell, counts[0])
+        return as_counts(counts)[0]
+
+
+@brief_kernel
+def _bin(
+    times: np.ndarray, electrons: np.ndarray, starts: np.ndarray, dwell: float, counts: np.ndarray
+) -> int:
+    """Add to `counts` (pixels, n), and return the electrons that fell between two pixels."""
+    pixel, n, unplaced = 0, counts.shape[1], 0
+    for at in range(len(times)):
+        while pixel + 1 < len(starts) and starts[pixel + 1] <= times[at]:
+            pixel += 1
+        within = (times[at] - starts[pixel]) / dwell
+        if within < 1 + 1e-9:
+            counts[pixel, int(min(max(within * n, 0), n - 1))] += int(electrons[at])
+        else:
+            unplaced += int(electrons[at])
+    return unplaced

@@ -108,7 +108,7 @@ class _RampSweeps:
         first = max(self._cells_done - 2, 0)
         cells = averaged(points[first * cell - self._position :], cell)
         usual = (timing.high - timing.low) * cell * timing.averaging / timing.duration
-        steps = np.diff(cells) / usual
+        steps = (cells[1:] - cells[:-1]) / usual
         steps = steps * timing.direction if timing.direction else np.abs(steps)
         moving = (steps > 0.5) & (steps < 1.8)
         middles = first + 1.5 + np.flatnonzero(moving[1:] & moving[:-1])

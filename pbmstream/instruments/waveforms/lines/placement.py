@@ -99,7 +99,7 @@ def _findings(timing: LineTiming, numbering: Numbering, rows: int) -> Iterator[F
 
 def filled(signal: np.ndarray, level: float | None = None) -> np.ndarray:
     """A scan signal that stands still where its samples are not numbers."""
-    finite = np.isfinite(signal)
+    finite = np.isfinite(signal := np.ascontiguousarray(signal, np.float32))
     if finite.all():
         return signal
     if level is None:

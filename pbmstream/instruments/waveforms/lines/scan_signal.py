@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.jit import brief_kernel, kernel, unsigned
+
 _NEAR_LEVEL = 0.2  # of the swing: a traverse runs from this near one level to this near the other
 _SQUARE = 0.05  # a sync signal spends less of its time than this between its levels
 _SHORTEST_LINE_SAMPLES = 16
 _SIMILAR = 1.15  # lines whose periods are within this factor belong to one scan
 _FEWEST_RIVAL_CYCLES = 6  # of a slower pattern, for it to be preferred to a longer-lasting one
+_RUN = 256  # samples that are passed over together, if the signal stays at one level
 _PIECES = 256  # of a signal, in each of which the levels are measured
 _LEAST_SWING = 0.05  # of the widest pattern: anything smaller is hum or crosstalk
 
@@ -41,14 +44,28 @@ class Pattern(NamedTuple):
 
 def traverses(signal: np.ndarray, low: float, high: float) -> Traverses:
     near = _NEAR_LEVEL * (high - low)
-    zones = (signal > high - near).view(np.int8) - (signal < low + near)
-    starts = np.flatnonzero(np.diff(zones, prepend=np.int8(2)))
-    ends = np.append(starts[1:], len(zones))[: len(starts)] - 1
-    inside = zones[starts] != 0
-    starts, ends = starts[inside], ends[inside]
-    turns = np.flatnonzero(np.diff(zones[starts]))
-    settled = int(ends[-1]) if len(ends) else max(len(zones) - 1, 0)
-    return Traverses(ends[turns], starts[turns + 1], zones[starts[turns + 1]] > 0, settled)
+    samples = np.ascontiguousarray(signal, np.float32)
+    found, settled = _traverse(samples, np.float32(low + near), np.float32(high - near))
+    return Traverses(found[::3], found[1::3], found[2::3] > 0, settled)
+
+
+@kernel
+def _traverse(signal: np.ndarray, below: float, above: float) -> tuple[np.ndarray, int]:
+    found, zone, settled = [0] * 0, 0, -1
+    for start in range(0, len(signal), _RUN):
+        run, lows, highs = signal[start : start + _RUN], 0, 0
+        for at in range(unsigned(len(run))):
+            lows, highs = lows + (run[at] < below), highs + (run[at] > above)
+        if zone and (highs if zone > 0 else lows) == len(run):
+            settled = start + len(run) - 1
+        elif lows or highs:
+            for at in range(len(run)):
+                now = 1 if run[at] > above else -1 if run[at] < below else 0
+                if now:
+                    if now == -zone:
+                        found.extend([settled, start + at, now])
+                    zone, settled = now, start + at
+    return np.array(found), settled if zone else max(len(signal) - 1, 0)
 
 
 def averaged(signal: np.ndarray, size: int) -> np.ndarray:
@@ -58,19 +75,24 @@ def averaged(signal: np.ndarray, size: int) -> np.ndarray:
     return np.einsum("ij->i", whole.astype(np.float32, copy=False)) / size
 
 
+@brief_kernel
 def without_spikes(signal: np.ndarray) -> np.ndarray:
     """The median of each three points, which leaves a ramp as it is."""
     left, middle, right, smooth = signal[:-2], signal[1:-1], signal[2:], signal.copy()
-    smooth[1:-1] = np.clip(middle, np.minimum(left, right), np.maximum(left, right))
+    inner = smooth[1:-1]
+    for at in range(unsigned(len(inner))):
+        inner[at] = min(max(middle[at], min(left[at], right[at])), max(left[at], right[at]))
     return smooth
 
 
+@brief_kernel
 def crossing(signal: np.ndarray, first: int, last: int, level: float) -> tuple[float, float]:
     """Where a straight line through signal[first:last + 1] reaches `level`, and its slope."""
-    values = signal[first : last + 1].astype(float)
-    offsets = np.arange(len(values)) - (last - first) / 2
-    slope = (offsets * values).sum() / (offsets * offsets).sum()
-    return (first + last) / 2 + ((level - values.mean()) / slope if slope else 0), slope
+    values, total, moment = signal[first : last + 1], 0.0, 0.0
+    for at in range(len(values)):
+        total, moment = total + values[at], moment + (at - (last - first) / 2) * values[at]
+    slope = 12 * moment / (len(values) * (float(len(values)) ** 2 - 1))
+    return (first + last) / 2 + ((level - total / len(values)) / slope if slope else 0), slope
 
 
 def find_pattern(signal: np.ndarray) -> Pattern | None:
@@ -176,7 +198,7 @@ def _is_sync(signal: np.ndarray, pattern: Pattern) -> bool:
 
 def _is_ramp(signal: np.ndarray, pattern: Pattern, firsts: np.ndarray, lasts: np.ndarray) -> bool:
     """Noise, unlike a ramp, has no slope on its way from one level to the other."""
-    slopes = [crossing(signal, a, b, 0)[1] for a, b in zip(firsts, lasts, strict=True)]
+    slopes = [crossing(signal, a, b, 0.0)[1] for a, b in zip(firsts, lasts, strict=True)]
     return bool(np.median(np.abs(slopes) * (lasts - firsts)) > 0.35 * pattern.swing)
 
 

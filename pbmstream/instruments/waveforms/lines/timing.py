@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pbmstream.errors import InputError
+from pbmstream.estimators.jit import brief_kernel, unsigned
 from pbmstream.instruments.waveforms.lines.ramp_shape import PixelTimes, pixel_times
 from pbmstream.instruments.waveforms.lines.scan_signal import (
     Pattern,
@@ -35,11 +36,22 @@ class Sweep:
 
     def misfits(self, points: np.ndarray, origin: float, averaging: int) -> np.ndarray:
         """How far each segment of a line is from the mean shape; 0 beyond the points."""
-        where = origin + self.times / averaging
-        found = np.interp(where, np.arange(len(points)), points, np.nan, np.nan)
-        cuts = np.unique(np.arange(_SEGMENTS) * len(where) // _SEGMENTS)
-        sums = np.add.reduceat(np.nan_to_num(found - self.shape), cuts)
-        return np.abs(sums) / np.diff(cuts, append=len(where))
+        return _misfits(points, origin + self.times[0] / averaging, self.shape)
+
+
+@brief_kernel
+def _misfits(points: np.ndarray, first: float, shape: np.ndarray) -> np.ndarray:
+    """The shape's points lie one to each of `points`, from `first` on."""
+    offset, segments = int(np.floor(first)), min(_SEGMENTS, len(shape))
+    share, misfits = first - offset, np.empty(segments)
+    for segment in range(segments):
+        start, stop = segment * len(shape) // segments, (segment + 1) * len(shape) // segments
+        total = 0.0
+        for at in range(max(start + offset, 0), min(stop + offset, len(points) - 1)):
+            before, after = points[unsigned(at)], points[unsigned(at + 1)]
+            total += before + share * (after - before) - shape[unsigned(at - offset)]
+        misfits[segment] = abs(total) / (stop - start)
+    return misfits
 
 
 @dataclass(frozen=True)
