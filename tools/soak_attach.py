@@ -60,9 +60,9 @@ def main() -> None:
         flags = f"--raw-type int16 --raw-channels 2 --sample-rate {RATE} --size {SIDE} --serve"
         source = f"tcp://127.0.0.1:{server.getsockname()[1]}"
         command = [sys.executable, "-m", "pbmstream", "attach", source, *flags.split()]
-        with subprocess.Popen([*command, "--out", out, "--http", "127.0.0.1:0"]) as attach:
-            with server.accept()[0] as link:
-                memory, late = send(link, frame, frames, psutil.Process(attach.pid))
+        command += ["--out", out, "--http", "127.0.0.1:0"]
+        with subprocess.Popen(command) as attach, server.accept()[0] as link:
+            memory, late = send(link, frame, frames, psutil.Process(attach.pid))
         whole = sum(not read_result(path).missing_rows for path in Path(out).rglob("frame-*.h5"))
     fifths = [float(np.median(part)) for part in np.array_split(memory, 5)]
     print(f"{whole} of {frames} frames whole; {late:.2f} s late; MB by fifths:", *np.round(fifths))

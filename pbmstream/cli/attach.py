@@ -1,10 +1,8 @@
 import gc
 import sys
-from concurrent.futures import Future
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import Annotated, BinaryIO
 
 from typer import Argument, Exit
 
@@ -14,9 +12,6 @@ from pbmstream.cli.import_flags import ImportFlags
 from pbmstream.cli.options import CONNECTION, flag, measured
 from pbmstream.errors import InputError, PbmstreamError, about
 from pbmstream.text import printable
-
-if TYPE_CHECKING:
-    from pbmstream.config import Config
 
 _SOURCE, _SERVE = "The source", "A processor of its own"
 _ANY_PORT = "tcp://127.0.0.1:*"
@@ -62,7 +57,7 @@ def run(
     reading: ImportFlags,
 ) -> None:
     """Convert a live digitiser's raw or WAV samples, and send the rows to a processor."""
-    from pbmstream.cli.children import first_signal_calls
+    from pbmstream.cli.children import first_signal_calls, processor_child
     from pbmstream.client.digitiser.buffer import SampleBuffer
     from pbmstream.client.digitiser.sending import send_rows
     from pbmstream.client.digitiser.source import ByteSource, SourceBroke
@@ -97,8 +92,15 @@ def run(
             stack.callback(_close_kept, origin.keep, keep)
         address, serving = settings.listen, None
         if serve:
-            ports = {} if config else {"listen": to or _ANY_PORT, "publish": _ANY_PORT}
-            address, serving = _serve(replace(settings, once=True, **ports), stack)  # type: ignore[arg-type]
+            print("starting the processor: its first start takes about a minute", file=sys.stderr)
+            given = {"config": config, "detector": detector, "out": out, "http": http, "listen": to}
+            given |= {} if config else {"listen": to or _ANY_PORT, "publish": _ANY_PORT}
+            flags = [f"--{key}={value}" for key, value in given.items() if value is not None]
+            # In a process of its own, the processor doesn't compete for this one's GIL.
+            ready, serving = stack.enter_context(processor_child("--once", "--monitor", *flags))
+            print(ready, flush=True)
+            address = ready.split()[1].removeprefix("listen=")
+        gc.freeze()  # as in `serve`
         link = stack.enter_context(open_link(address, **vars(sending)))
         print(f"waiting for the scan on {printable(label)}", file=sys.stderr, flush=True)
         samples = SampleBuffer(
@@ -130,7 +132,7 @@ def run(
         else:
             print(f"sent {sent.rows} rows to {address}, and dropped {sent.dropped_lines} lines")
             if serving:
-                serving.result()
+                serving.wait()
     if origin.keep_error:
         raise PbmstreamError(f"{keep} lacks the later samples: {origin.keep_error}")
     if isinstance(samples.error, SourceBroke):
@@ -145,19 +147,3 @@ def _close_kept(file: BinaryIO, path: Path) -> None:
         file.close()
         if not path.stat().st_size:
             path.unlink()
-
-
-def _serve(config: "Config", stack: ExitStack) -> tuple[str, Future[None]]:
-    """Start a processor and its page, until `stack` closes. Return its address and its end."""
-    from pbmstream.cli.children import monitor_child
-    from pbmstream.cli.serve import running_server
-
-    print("starting the processor: its first start takes about a minute", file=sys.stderr)
-    server, serving = stack.enter_context(running_server(config))
-    page = stack.enter_context(monitor_child(server.publish_address, config))
-    print(
-        f"ready listen={server.listen_address} publish={server.publish_address} monitor={page}",
-        flush=True,
-    )
-    gc.freeze()  # as in `serve`
-    return server.listen_address, serving

@@ -6,9 +6,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from typer import Exit
 
 from pbmstream.errors import PbmstreamError
+from pbmstream.portable_io import take_stdin
 
 if TYPE_CHECKING:
     from pbmstream.config import Config
@@ -47,6 +50,16 @@ def first_signal_calls(stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def stop_with_parent(stop: Callable[[], None]) -> None:
+    """The parent holds the other end of standard input, which closes even if it is killed."""
+
+    def wait(pipe: BinaryIO) -> None:
+        pipe.read()
+        stop()
+
+    threading.Thread(target=wait, args=(take_stdin(),), daemon=True).start()
+
+
 @contextmanager
 def child(*arguments: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
     """Run a pbmstream command until the block ends."""
@@ -77,3 +90,27 @@ def monitor_child(publish_address: str, config: "Config") -> Iterator[str]:
         if word != "ready":
             raise PbmstreamError(f"the monitor did not start: {rest}")
         yield rest
+
+
+@contextmanager
+def processor_child(*arguments: object) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
+    """Run `serve` until the block ends, and give its `ready` line.
+
+    Ctrl-C does not reach it, so that it is still there for the last rows. If it fails, it says why
+    itself, and this process exits with its status.
+    """
+    apart: dict[str, Any] = {"start_new_session": True}
+    if sys.platform == "win32":
+        apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with child("serve", "--with-parent", *arguments, **pipes, **apart) as process:
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            if ready := process.stdout.readline().strip():
+                yield ready, process
+        finally:
+            process.stdin.close()
+            process.wait()
+        if process.returncode or not ready:
+            raise Exit(process.returncode or 1)

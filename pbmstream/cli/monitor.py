@@ -1,13 +1,12 @@
 import threading
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import Annotated
 
 from typer import Exit, Option
 
 from pbmstream.cli import options
 from pbmstream.errors import InputError, PbmstreamError
-from pbmstream.portable_io import take_stdin
 
 
 def run(
@@ -29,7 +28,7 @@ def run(
     with_parent: Annotated[bool, Option("--with-parent", hidden=True)] = False,
 ) -> None:
     """Serve the page, /metrics and /healthz."""
-    from pbmstream.cli.children import on_stop_signal
+    from pbmstream.cli.children import on_stop_signal, stop_with_parent
     from pbmstream.monitor.archive import Archive
     from pbmstream.monitor.feed import Feed
     from pbmstream.monitor.web import serve
@@ -37,12 +36,8 @@ def run(
     stopping = threading.Event()
     on_stop_signal(stopping.set)
 
-    def follow_parent(pipe: BinaryIO) -> None:
-        pipe.read(1)  # returns when the parent, which holds the other end, has gone
-        stopping.set()
-
     if with_parent:
-        threading.Thread(target=follow_parent, args=(take_stdin(),), daemon=True).start()
+        stop_with_parent(stopping.set)
     try:
         if out and out.is_file():  # one that is absent may yet be made by the processor
             raise InputError(f"--out {out} is a file: give the processor's output folder")

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from typer import Option
+
 from pbmstream import units
 from pbmstream.cli import options
 from pbmstream.cli.options import CONNECTION, ESTIMATION, OUTPUT, flag, measured
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from pbmstream.server.server import Server
 
 _PAGE, _ALARMS, _ACCESS = "The live page", "Alarms", "Access from other machines"
+_NO_SETTINGS = ("config", "estimation", "with_parent")
 
 
 def _address(text: str, group: str = CONNECTION) -> Any:
@@ -102,10 +105,11 @@ def run(
         bool | None, flag(_ACCESS, "Allow other machines in without keys.", "--insecure")
     ] = None,
     config: options.ConfigFile = None,
+    with_parent: Annotated[bool, Option("--with-parent", hidden=True)] = False,
 ) -> None:
     """Run the processor."""
-    flags = {k: value for k, value in locals().items() if k not in ("config", "estimation")}
-    from pbmstream.cli.children import monitor_child, on_stop_signal
+    flags = {k: value for k, value in locals().items() if k not in _NO_SETTINGS}
+    from pbmstream.cli.children import monitor_child, on_stop_signal, stop_with_parent
     from pbmstream.config import load_config
     from pbmstream.logs import logging_to_stderr
     from pbmstream.server.server import Server
@@ -128,6 +132,8 @@ def run(
             )
         gc.freeze()  # or each full collection walks numba's objects, and holds rows up for 0.1 s
         on_stop_signal(server.stop)
+        if with_parent:
+            stop_with_parent(server.stop)
         print(ready, flush=True)
         server.run()
     check_all_saved(server)

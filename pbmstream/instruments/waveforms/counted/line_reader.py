@@ -54,7 +54,7 @@ class LineReader:
         if len(dips.times):
             self._dips = join([self._dips, dips])
         if len(restored):
-            clipped = [clipped_at + self._position, restored]
+            clipped = np.stack([clipped_at + self._position, restored])
             self._clipped = np.append(self._clipped, clipped, axis=1)
         if len(lost):
             self._lost = np.concatenate([self._lost, lost + self._position])

@@ -122,7 +122,7 @@ def _smooth(before: np.ndarray, samples: np.ndarray, taps: np.ndarray) -> np.nda
 
 @kernel
 def _scan(
-    smooth: np.ndarray, sign: float, position: int, threshold: float, states: np.ndarray
+    smooth: np.ndarray, sign: np.float32, position: int, threshold: float, states: np.ndarray
 ) -> np.ndarray:
     state, edge, dip = states[0], _EDGE * threshold, threshold
     peak, time, area = state["peak"], state["time"], state["area"]

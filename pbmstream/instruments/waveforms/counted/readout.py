@@ -17,7 +17,7 @@ from pbmstream.protocol.scan import Scan
 
 _STRETCH_PULSES = 2000  # are judged together: enough for shares of a few percent
 _LONGEST_WAIT = 1 << 22  # samples for which rows wait for that many pulses
-_MOST_REVIEWED = 1 << 18  # pulses: a large frame is reviewed in parts, which bounds the memory
+_MOST_REVIEWED = 1 << 18  # pulses: a large frame is reviewed on an even sample of so many
 
 
 class CountedReadout:
@@ -34,6 +34,7 @@ class CountedReadout:
         self._stretch: list[ReadLine] = []
         self._crossings, self._frame, self._frame_ended = 0, 0, False
         self._unreviewed: list[Pulses] = []
+        self._step = 1  # of the pulses that are kept in it
         self._totals, self._noisy = PulseTotals(), False  # of the unreviewed pulses
         self.counting: Counting | None = None  # as of the last review
 
@@ -74,12 +75,12 @@ class CountedReadout:
         if seen := [read for read in stretch if not read.blind]:
             pulses, totals = join(read.pulses for read in seen), PulseTotals.of(seen)
             faults += judge(totals, pulses, self.calibration.shape)
-            self._unreviewed.append(pulses)
+            self._keep_for_review(pulses)
             self._totals += totals
             self._noisy |= any(fault.cause == NOISY for fault in faults)
         enough = self._totals.pulses >= (_STRETCH_PULSES if self._conversion.scale_std else 1)
         first = self.calibration.heights is None
-        if enough and (first or self._frame_ended or self._totals.pulses >= _MOST_REVIEWED):
+        if enough and (first or self._frame_ended):
             faults += self._review()
         elif self.calibration.fault:
             faults.append(self.calibration.fault)
@@ -90,11 +91,16 @@ class CountedReadout:
             for read in stretch
         ]
 
+    def _keep_for_review(self, pulses: Pulses) -> None:
+        self._unreviewed.append(pulses.part(np.arange(0, len(pulses.times), self._step)))
+        if self._totals.pulses > _MOST_REVIEWED * self._step:
+            self._unreviewed, self._step = [join(self._unreviewed).part(np.s_[::2])], 2 * self._step
+
     def _review(self) -> list[Fault]:
         pulses, totals, dwell = join(self._unreviewed), self._totals, self._timing.dwell
         calibration, fault = self.calibration.updated(pulses, self._noisy)
         self.calibration, self._reader.threshold = calibration, calibration.threshold_volts
-        self._unreviewed, self._totals = [], PulseTotals()
+        self._unreviewed, self._step, self._totals = [], 1, PulseTotals()
         self._noisy = self._frame_ended = False
         assert calibration.heights is not None
         width = calibration.shape.width

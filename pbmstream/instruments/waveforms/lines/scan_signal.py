@@ -50,7 +50,7 @@ def traverses(signal: np.ndarray, low: float, high: float) -> Traverses:
 
 
 @kernel
-def _traverse(signal: np.ndarray, below: float, above: float) -> tuple[np.ndarray, int]:
+def _traverse(signal: np.ndarray, below: np.float32, above: np.float32) -> tuple[np.ndarray, int]:
     found, zone, settled = [0] * 0, 0, -1
     for start in range(0, len(signal), _RUN):
         run, lows, highs = signal[start : start + _RUN], 0, 0
