@@ -17,7 +17,7 @@ from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.scan import reorder_rows
 from pbmstream.results.delivery import dose_per_frame, lit_mask
 from pbmstream.results.regions import Region, region_totals
-from pbmstream.results.result import LAYERS, FrameResult
+from pbmstream.results.result import LAYERS, FrameResult, as_scanned
 from pbmstream.results.summary import describe_result, detector_in_words, pixel_times, summarise
 from pbmstream.storage.results import load_result, write_result
 from pbmstream.text import printable
@@ -113,8 +113,9 @@ class Result(FrameResult):
             unit = _MEANINGS[name][1]
             column = name + {"pA": "_pa", "s": "_s"}.get(unit, "")
             images[column], units[column] = image, unit
+        rows = self.line_order.rows(scan.rows * self.line_order.repeats)[:: self.line_order.repeats]
         table = pandas.DataFrame(
-            {k: reorder_rows(scan, image).ravel() for k, image in images.items()}
+            {k: reorder_rows(scan, v[rows]).ravel() for k, v in images.items()}
         )
         table.attrs = _attributes(self) | {"units": units}
         return table
@@ -157,7 +158,9 @@ def _images(result: FrameResult) -> dict[str, np.ndarray]:
         dose, dose_std = dose_per_frame(result)
         scale = scan.picoamps_per_dose if result.measured else math.nan
         images |= {"current": dose * scale, "current_std": dose_std * scale}
-        images["time"] = reorder_rows(scan, pixel_times(scan)) * scan.dwell_s
+        lines = as_scanned(result).scan  # a repeated line has the time of its first pass
+        times = reorder_rows(lines, pixel_times(lines)) * (lines.dwell_s or 0)
+        images["time"] = times[result.line_order.lines(scan.rows)[:, 0]]
     return images
 
 

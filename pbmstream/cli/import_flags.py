@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _ARRAYS, _BINNED = "Array files", "Time tags and waveforms"
 _TAGS, _WAVES, _RAW = "Time tags", "Waveforms", "Raw binary waveforms"
+_MODES = "A waveform's scan mode"
 _SLOWEST_DIGITISER_HZ = 1e4
 _MARKER_INPUTS = "01234"
 
@@ -141,10 +142,34 @@ class ImportFlags:
         int | None,
         flag(_WAVES, "Samples in a record, if the digitiser took one for each line.", metavar="N"),
     ] = None
+    line_repeats: Annotated[
+        int, flag(_MODES, "How many times running each line is scanned.", metavar="N")
+    ] = 1
+    interlace: Annotated[
+        int, flag(_MODES, "The fields in a frame: 2 for even rows and then odd.", metavar="N")
+    ] = 1
+    extra_lines: Annotated[
+        str | None,
+        flag(_MODES, "Lines before each frame, and after it, that are no row.", metavar="N[,M]"),
+    ] = None
+    line_wait: Annotated[
+        float | None,
+        measured(units.TIME, "TIME", "The longest that a line waits for the mains.", _MODES),
+    ] = None
+    scan_edge: Annotated[
+        str,
+        flag(
+            _MODES,
+            "Falling for a sync that is active low; flyback for a clipped, rotated or AC-coupled "
+            "ramp.",
+            metavar="rising|falling|flyback",
+        ),
+    ] = "auto"
 
     def to_options(self, limits: Limits, **more_fields: float | None) -> "ImportOptions":
         """`more_fields` are Scan fields that the command's own flags set."""
         from pbmstream.formats.importers import ImportOptions
+        from pbmstream.instruments.waveforms.lines.mode import ScanMode
         from pbmstream.protocol.scan import Scan
 
         fields: dict[str, Any] = options.scan_fields(asdict(self))
@@ -160,9 +185,13 @@ class ImportFlags:
             raise InputError(f"--raw-header can't be negative, as {self.raw_header} is")
         if self.readout not in ("auto", "counted", "analogue"):
             raise InputError(f"--readout must be auto, counted or analogue, not {self.readout!r}")
+        order = self.line_repeats, self.interlace, _parse_extra_lines(self.extra_lines or "0")
+        mode = ScanMode(*order, self.line_wait or 0.0, self.scan_edge)
         if self.no_scan:
             if self.size or self.scan_channel or self.scan_file or self.line_samples:
                 raise InputError("--no-scan takes no --size, scan signal or --line-samples")
+            if mode != ScanMode():
+                raise InputError("--no-scan takes no scan mode")
             fields["no_scan"] = True
         Scan(1, 1, 1, **fields)  # a bad flag is one error now, and not one for each file
         return ImportOptions(
@@ -185,11 +214,19 @@ class ImportFlags:
             raw_bits=self.raw_bits,
             parts=self.parts,
             line_samples=self.line_samples,
+            scan_mode=mode,
             lag_s=self.lag,
             markers=None if self.markers is None else _parse_markers(self.markers),
             scan_fields=fields,
             limits=limits,
         )
+
+
+def _parse_extra_lines(text: str) -> tuple[int, int]:
+    before, _, after = (word.strip() or "0" for word in text.partition(","))
+    if before.isdecimal() and after.isdecimal():
+        return int(before), int(after)
+    raise InputError(f"--extra-lines takes a count, or two as in 3,1, not {text!r}")
 
 
 def _parse_markers(text: str) -> tuple[int, int, int]:

@@ -15,6 +15,7 @@ from pbmstream.findings import Finding, as_warnings, by_warning, warning
 from pbmstream.frames.alignment import find_shifts
 from pbmstream.frames.group_detector import with_one_detector
 from pbmstream.frames.refinement import Refined
+from pbmstream.protocol.line_order import IN_TURN
 from pbmstream.protocol.scan import reorder_rows
 from pbmstream.results.delivery import lit_mask, summed_tally, with_mask
 from pbmstream.results.result import FrameResult
@@ -95,6 +96,8 @@ def integrate(group: Sequence[Refined], wanted_frames: int, align: bool = False)
         frames_tally=summed_tally(results),
         exposed=None,
         scanned_rows=None,
+        line_order=IN_TURN,
+        line_doses=None,
     )
     # The frames together show the pattern better than any one.
     if typical.of_counts:

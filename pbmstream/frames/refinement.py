@@ -37,7 +37,9 @@ from pbmstream.findings import (
 from pbmstream.frames.exposure import with_exposure
 from pbmstream.frames.flagged import FlaggedPixels, without_flags
 from pbmstream.frames.frame import AnalogueBlock, Frame
+from pbmstream.frames.line_sums import summed_counts, summed_lines, with_joint_yield
 from pbmstream.frames.settings import Resolved, Settings
+from pbmstream.protocol.line_order import IN_TURN
 from pbmstream.protocol.scan import Scan, mirrored_rows, reorder_rows
 from pbmstream.results.result import FrameResult
 
@@ -55,6 +57,7 @@ class Counted(NamedTuple):
 class Refined(NamedTuple):
     result: FrameResult
     rows: np.ndarray  # the numbers of the rows that arrived
+    lines: int  # that arrived: several make a row, where they are repeated
     of_counts: Counted | None = None
 
     @property
@@ -99,14 +102,14 @@ def refine(
         await_live(estimate)
         signal = beam_signal(noise.noise, noise.boxes, noise.n, electron_volts)
         exposure = with_exposure(estimate, None, lay_out(frame.scan, rows, signal), resolved)[1]
-        return Refined(_describer(frame, resolved, totals)[1](estimate, exposure), rows)
+        return _as_image(_describer(frame, resolved, totals)[1](estimate, exposure), rows)
     counts, histograms = frame_counts(frame)
 
     def refined(estimate: Estimate, calibration: Calibration) -> Refined:
         settled = resolved._replace(calibration=calibration)
         estimate, exposure, read = with_exposure(estimate, counts, total, settled)
         counted = Counted(histograms, estimate.law, estimate.dose_factor, read or counts, reread)
-        return Refined(describe(estimate, exposure), rows, counted)
+        return _as_image(describe(estimate, exposure), rows, counted)
 
     def reread(learned: Learned) -> Refined:
         scale_std = math.hypot(known.scale_std, learned.scale_std)
@@ -117,6 +120,19 @@ def refine(
     await_live(estimate)
     total, describe = _describer(frame, resolved, histograms.totals)
     return refined(estimate, known)
+
+
+def _as_image(scanned: FrameResult, lines: np.ndarray, counted: Counted | None = None) -> Refined:
+    """The beam is followed in the order scanned, and only then do the lines take their places."""
+    if (order := scanned.scan.conversion.line_order) == IN_TURN:
+        return Refined(scanned, lines, len(lines), counted)
+    result, rows = summed_lines(scanned), np.unique(order.rows(scanned.scan.rows)[lines])
+    if counted:
+        histograms = summed_counts(scanned, lines, counted.histograms, rows)
+        counted = counted._replace(histograms=histograms)
+        if order.repeats > 1 and result.measured:
+            result = with_joint_yield(result, rows, histograms, counted.law, counted.dose_factor)
+    return Refined(result, rows, len(lines), counted)
 
 
 def _describer(

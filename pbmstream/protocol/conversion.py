@@ -13,6 +13,7 @@ import msgspec
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.findings import Finding, doubt
+from pbmstream.protocol.line_order import IN_TURN, LineOrder
 from pbmstream.text import as_unicode
 
 _FACTOR, _SCALE_STD = "instrument_dose_factor", "instrument_scale_std"
@@ -31,6 +32,7 @@ class Conversion:
     # What the converter took for a pulse and for an electron. It is kept only for the record.
     thresholds: Mapping[str, float] = field(default_factory=dict, hash=False)
     boxes: Boxes | None = None  # for analogue rows, which hold sums of samples and not counts
+    line_order: LineOrder = IN_TURN  # the scan's `rows` are its lines, in the order scanned
 
     def __post_init__(self) -> None:
         if not (_LEAST_FACTOR <= self.dose_factor <= _MOST_FACTOR and 0 <= self.scale_std <= 1):
@@ -54,6 +56,8 @@ class Conversion:
             fields["thresholds"] = {name: float(value) for name, value in self.thresholds.items()}
         if self.boxes:
             fields["boxes"] = msgspec.to_builtins(self.boxes, enc_hook=lambda number: number.item())
+        if self.line_order != IN_TURN:
+            fields["line_order"] = vars(self.line_order).copy()
         return fields
 
     def to_meta(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.counts import validation
 from pbmstream.findings import Finding, without_notes
 from pbmstream.protocol.conversion import META_KEYS, UNCONVERTED, Conversion, as_conversion
+from pbmstream.protocol.line_order import IN_TURN
 from pbmstream.text import as_unicode
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # coulombs, exact in the SI
@@ -61,6 +62,8 @@ class Scan:
         if self.dose is None and self.nominal_dose is not None:
             validation.as_dose(self.nominal_dose)
         object.__setattr__(self, "conversion", self.conversion.updated_from(self.meta))
+        if self.rows % (repeats := self.conversion.line_order.repeats):
+            raise InputError(f"{self.rows} lines are no whole number of rows of {repeats} repeats")
 
     @classmethod
     def from_dict(cls, fields: Mapping[Any, Any]) -> "Scan":
@@ -94,11 +97,11 @@ class Scan:
         return "analogue" if self.conversion.boxes else "counted"
 
     @property
-    def geometry(self) -> tuple[int, int, int, bool, int | None]:
+    def geometry(self) -> tuple[int, int, int, bool, object]:
         """What must agree for rows to belong to one image."""
         boxes = self.conversion.boxes
-        settling = boxes.settling if boxes else None
-        return self.rows, self.cols, self.subacquisitions, self.serpentine, settling
+        converted = boxes.settling if boxes else None, self.conversion.line_order
+        return self.rows, self.cols, self.subacquisitions, self.serpentine, converted
 
     @property
     def nominal_dose(self) -> float | None:
@@ -136,6 +139,19 @@ def with_findings(scan: Scan, findings: Iterable[Finding]) -> Scan:
     """The scan whose results repeat these findings too, but for the notes among them."""
     kept = dict.fromkeys((*scan.conversion.findings, *without_notes(findings)))
     return with_conversion(scan, findings=tuple(kept))
+
+
+def image_scan(scan: Scan) -> Scan:
+    """The scan of the image that repeated or interlaced lines make. Its dwell is their sum."""
+    if (order := scan.conversion.line_order) == IN_TURN:
+        return scan
+    return dataclasses.replace(
+        with_conversion(scan, line_order=IN_TURN),
+        rows=scan.rows // order.repeats,
+        subacquisitions=scan.subacquisitions * order.repeats,
+        dose=scan.dose and scan.dose * order.repeats,
+        dwell_s=scan.dwell_s and scan.dwell_s * order.repeats,
+    )
 
 
 def mirrored_rows(scan: Scan, numbers: np.ndarray) -> np.ndarray:

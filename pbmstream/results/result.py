@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pbmstream.estimators.beam_models.model import BeamModel
+from pbmstream.estimators.beam_models.model import BeamModel, in_longer_dwells
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.findings import Finding, as_warnings, findings_of
+from pbmstream.protocol.line_order import IN_TURN, LineOrder
 from pbmstream.protocol.scan import Scan
 from pbmstream.results.tally import Tally
 
 LAYERS = ("eta", "eta_std", "dose", "dose_std", "eta_live", "dose_live", "total")
-OPTIONAL_ARRAYS = ("shifts", "frames_per_pixel", "exposed")
+OPTIONAL_ARRAYS = ("shifts", "frames_per_pixel", "exposed", "line_doses")
 DENOISED = "denoised; the error bars are those of eta"  # goes with each picture of that layer
 
 
@@ -39,6 +41,9 @@ class FrameResult:
     An integrated result has `frames_per_pixel`, the number of frames that cover each pixel. If it
     was aligned it has `shifts`, (N, 2): how far the specimen had moved in each frame since the
     first, in rows and columns.
+
+    Where lines were repeated or interlaced, as `line_order` says, `line_doses` is (2, lines, cols):
+    the dose and its error for each line, in the order scanned.
     """
 
     eta: np.ndarray
@@ -69,6 +74,8 @@ class FrameResult:
     exposed: np.ndarray | None = None
     unsure_share: float = 0.0
     scanned_rows: int | None = None
+    line_order: LineOrder = IN_TURN
+    line_doses: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "findings", findings_of(self.warnings, self.findings))
@@ -108,3 +115,22 @@ class FrameResult:
 def with_more_findings(result: FrameResult, more: Iterable[Finding]) -> FrameResult:
     findings = (*result.findings, *more)
     return replace(result, warnings=as_warnings(findings), findings=findings)
+
+
+def as_scanned(result: FrameResult) -> FrameResult:
+    """With a row for each line in the order scanned, so that its beam can be followed in time."""
+    if result.line_doses is None:
+        return result
+    (dose, dose_std), scan, repeats = result.line_doses, result.scan, result.line_order.repeats
+    rows, valid = result.line_order.rows(len(dose)), np.isfinite(dose)
+    dwell_s = scan.dwell_s and scan.dwell_s / repeats
+    layers: dict[str, Any] = {name: getattr(result, name)[rows] for name in LAYERS}
+    return replace(
+        result,
+        **layers | {"dose": dose, "dose_std": dose_std},
+        valid=valid,
+        exposed=None if result.exposed is None else result.exposed[rows] & valid,
+        beam=in_longer_dwells(result.beam, 1 / repeats),
+        scan=replace(scan, rows=len(dose), dwell_s=dwell_s, dose=scan.dose and scan.dose / repeats),
+        line_doses=None,
+    )

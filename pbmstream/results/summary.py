@@ -11,7 +11,7 @@ from pbmstream.estimators.laws.detector import describe_detector
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 from pbmstream.results.delivery import dose_per_frame, frame_tally, lit_mask, with_mask
-from pbmstream.results.result import FrameResult
+from pbmstream.results.result import FrameResult, as_scanned
 from pbmstream.results.tally import Z95, FieldOfView, Tally, particles_per_m2
 
 _SPREAD_SAMPLE = 32768  # pixels
@@ -57,7 +57,9 @@ def _summary_of(result: FrameResult, lit: np.ndarray, tally: Tally) -> Summary:
     dose = dose_per_frame(result)[0]
     rows, row_means, members = means_by_row(dose, lit)
     mean = float(np.average(row_means, weights=members))
-    if len(rows) > 1:
+    if result.line_doses is not None and (lines := as_scanned(result)).valid.any():
+        drift = _rise(*means_by_row(lines.dose, lit_mask(lines))[:2]) * result.line_order.repeats
+    elif len(rows) > 1:
         drift = _rise(rows, row_means)
     else:
         line = reorder_rows(scan, np.where(lit, dose, np.nan))[rows[0]]
@@ -140,6 +142,7 @@ def beam_in_time(result: FrameResult, every: int) -> tuple[np.ndarray, ...]:
 
     They are in seconds and pA, or without a dwell time in pixels and particles.
     """
+    result = as_scanned(result)
     scan, lit = result.scan, lit_mask(result)
     beam = (reorder_rows(scan, np.where(lit, image, np.nan)) for image in dose_per_frame(result))
     times = pixel_times(scan).ravel()[::every] * (scan.dwell_s or 1.0)
@@ -148,9 +151,10 @@ def beam_in_time(result: FrameResult, every: int) -> tuple[np.ndarray, ...]:
 
 def dose_trace(result: FrameResult, most_points: int) -> tuple[np.ndarray, float]:
     """The dose at even steps in time, bridged over gaps, and that step in dwells."""
-    scan = result.scan
-    times = pixel_times(scan).ravel()
-    dose = reorder_rows(scan, dose_per_frame(result)[0]).ravel()
+    lines = as_scanned(result)
+    scan, repeats = lines.scan, lines.scan.rows // result.scan.rows
+    times = pixel_times(scan).ravel() / repeats
+    dose = reorder_rows(scan, dose_per_frame(lines)[0]).ravel() * repeats
     step = max(1, math.ceil((times[-1] + 1) / most_points))
     known = np.isfinite(dose)
     bins = (times[known] / step).astype(np.intp)

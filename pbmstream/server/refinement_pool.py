@@ -213,7 +213,7 @@ class RefinementPool:
             rows = sum(each.rows for each in members)
             delivery = min(members)._replace(rows=rows) if members else None
         elif delivery and integrated:
-            delivery = delivery._replace(rows=sum(len(refined.rows) for refined in group))
+            delivery = delivery._replace(rows=sum(refined.lines for refined in group))
         assessment = assess(result)
         path, is_new = self.writer.write(
             Unwritten(result, assessment, wanted_path, fingerprint, delivery)

@@ -7,8 +7,9 @@ from typing import Any
 from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.frame import Block
 from pbmstream.frames.live import Reading
+from pbmstream.protocol.line_order import IN_TURN
 from pbmstream.protocol.publications import Publication, in_pieces, number
-from pbmstream.protocol.scan import Scan, reorder_rows
+from pbmstream.protocol.scan import Scan, image_scan, reorder_rows
 from pbmstream.results.delivery import where_exposed
 from pbmstream.results.result import FrameResult
 from pbmstream.results.summary import dose_trace
@@ -51,10 +52,15 @@ def rows_reports(block: Block, rows: LiveRows, now: float) -> Iterator[Publicati
         "total": block.totals,
     }
     images = {k: reorder_rows(scan, v.reshape(-1, scan.cols), block.row) for k, v in layers.items()}
-    data = {"stream": block.stream, "frame": block.frame, "scan": _outline(scan)}
-    return in_pieces(
-        "rows", data | {"measured": bool(rows.measured.all()), "time": now}, block.row, images
-    )
+    data = {"stream": block.stream, "frame": block.frame, "scan": _outline(image_scan(scan))}
+    data |= {"measured": bool(rows.measured.all()), "time": now}
+    if (order := scan.conversion.line_order) == IN_TURN:
+        yield from in_pieces("rows", data, block.row, images)
+        return
+    for at, row in enumerate(order.rows(scan.rows)[block.row : block.rows.stop].tolist()):
+        # Each pass stands for all of its row's, until the frame's result sums them.
+        line = {k: v[at : at + 1] * (1 if k == "eta" else order.repeats) for k, v in images.items()}
+        yield from in_pieces("rows", data, row, line)
 
 
 def preview_reports(result: FrameResult) -> Iterator[Publication]:

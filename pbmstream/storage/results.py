@@ -4,7 +4,7 @@ import io
 import json
 import math
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from pbmstream.estimators.beam_models.model import BeamModel
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.findings import Finding
 from pbmstream.protocol.limits import Limits
+from pbmstream.protocol.line_order import LineOrder
 from pbmstream.protocol.scan import Scan
 from pbmstream.results.result import LAYERS, OPTIONAL_ARRAYS, FrameResult
 from pbmstream.results.summary import Summary, detector_in_words, summarise
@@ -109,6 +110,8 @@ def _fill(file: h5py.File, result: FrameResult, fingerprint: str, summary: Summa
     }
     if result.scanned_rows is not None:
         attributes["scanned_rows"] = result.scanned_rows
+    if result.line_doses is not None:
+        attributes["line_order"] = np.array(astuple(result.line_order))
     if result.frames_tally is not None:
         attributes["frames_tally"] = np.array(result.frames_tally, float)
     for prefix, record in (("beam", result.beam), ("detector", result.detector)):
@@ -149,7 +152,8 @@ def load_result(path: str | os.PathLike[str], limits: Limits | None = None) -> F
                     f"reads up to {FORMAT_VERSION}: upgrade it"
                 )
             scan = Scan.from_dict(json.loads(attrs["scan"]))
-            arrays = _arrays(file, scan, limits or Limits())
+            order = LineOrder(*map(int, attrs.get("line_order", ())))
+            arrays = _arrays(file, scan, order, limits or Limits())
             tally = attrs.get("frames_tally")
             detector = _stored_fields(attrs, "detector", Detector)
             return FrameResult(
@@ -166,6 +170,7 @@ def load_result(path: str | os.PathLike[str], limits: Limits | None = None) -> F
                 warnings=[str(text) for text in attrs["warnings"]],
                 findings=msgspec.json.decode(attrs.get("findings", "[]"), type=tuple[Finding, ...]),
                 scan=scan,
+                line_order=order,
                 method=attrs["method"],
                 stream=json.loads(attrs["stream"]),
                 frame=int(attrs["frame"]),
@@ -178,7 +183,7 @@ def load_result(path: str | os.PathLike[str], limits: Limits | None = None) -> F
         raise InputError(f"{path} is not a whole pbmstream result file ({error})") from None
 
 
-def _arrays(file: h5py.File, scan: Scan, limits: Limits) -> dict[str, Any]:
+def _arrays(file: h5py.File, scan: Scan, order: LineOrder, limits: Limits) -> dict[str, Any]:
     """Every declared size is checked before anything is read."""
     names = [*LAYERS, "valid", *(name for name in OPTIONAL_ARRAYS if name in file)]
     limits.check_frame(scan.rows, scan.cols)
@@ -187,8 +192,9 @@ def _arrays(file: h5py.File, scan: Scan, limits: Limits) -> dict[str, Any]:
         if linked or (dataset := file[name]).external or dataset.is_virtual:
             raise ValueError(f"{name} points elsewhere")
         limits.check_frame(dataset.shape[0] if dataset.ndim else 1, math.prod(dataset.shape[1:]))
+        shape = (2, scan.rows * order.repeats) if name == "line_doses" else (scan.rows,)
         if dataset.dtype.kind not in "biuf" or (
-            name != "shifts" and dataset.shape != (scan.rows, scan.cols)
+            name != "shifts" and dataset.shape != (*shape, scan.cols)
         ):
             raise ValueError(f"{name} is not a {scan.rows}×{scan.cols} image")
     return {name: file[name][()] for name in names}

@@ -21,6 +21,7 @@ from pbmstream.formats.importers.waveforms.channels import MOST_CHANNELS
 from pbmstream.formats.importers.waveforms.count_series import CountSeries, are_counts
 from pbmstream.formats.importers.waveforms.history import LostSamples
 from pbmstream.formats.importers.waveforms.live import LiveWaveform
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.protocol.messages import as_index, as_stream_name
 from pbmstream.storage.profiles import resolve_detector
 
@@ -44,6 +45,7 @@ def attach(
     detector: object = "learn",
     stream: str | None = None,
     buffer_s: float = 4.0,
+    mode: ScanMode = PLAIN_SCAN,
     **connection: Any,
 ) -> Sent:
     """Convert a live digitiser's blocks of (channels, samples), and send their rows.
@@ -64,6 +66,7 @@ def attach(
         size=(rows, cols) if rows and cols else None,
         sample_rate=rate,
         volts_per_electron=volts_per_electron,
+        scan_mode=mode,
         scan_fields={name: value for name, value in given.items() if value is not None},
     ).for_detector(resolve_detector(detector))
     limits = as_positive("buffer_s", buffer_s), options.limits.memory_bytes

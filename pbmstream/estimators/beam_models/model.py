@@ -45,6 +45,16 @@ def scaled_beam(beam: BeamModel, factor: float) -> BeamModel:
     return replace(beam, mean=mean, low_level=low, high_level=high)
 
 
+def in_longer_dwells(beam: BeamModel, factor: float) -> BeamModel:
+    """The same beam, for pixels that last `factor` times as long."""
+    return replace(
+        scaled_beam(beam, factor),
+        correlation=math.copysign(abs(beam.correlation) ** factor, beam.correlation),
+        switch_rate=beam.switch_rate * factor,
+        hum_frequency=beam.hum_frequency * factor,
+    )
+
+
 @dataclass(frozen=True)
 class BeamHints:
     """What the user says about the beam. With `pin`, the given values are used, not learned."""

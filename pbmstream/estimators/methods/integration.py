@@ -37,7 +37,8 @@ def joint_trml(
     frames' differences of dose. Newton steps on the sum of the frames' own scores remove that.
     """
     exposures = [_kept_pixels(each) for each in exposures if each.pixels.max() >= 0]
-    merged, (missed, certain) = _merge(exposures, pixels), _shortfall(exposures)
+    merged = merge_pixels([(each.pixels, each.histograms) for each in exposures], pixels)
+    missed, certain = _shortfall(exposures)
     if certain:  # too slight to be seen in one frame
         exposures = [each._replace(dose=each.dose * (1 + missed)) for each in exposures]
     dose, variance = _summed_dose(exposures, pixels, missed / (1 + certain))
@@ -104,17 +105,17 @@ def _shortfall(exposures: Sequence[Exposure]) -> tuple[float, bool]:
     return frame_shortfall(Pairs(between, excess), doses)
 
 
-def _merge(exposures: Sequence[Exposure], pixels: int) -> Histograms:
-    owners = np.concatenate([np.repeat(e.pixels, np.diff(e.histograms.offsets)) for e in exposures])
+def merge_pixels(parts: Sequence[tuple[np.ndarray, Histograms]], pixels: int) -> Histograms:
+    """Each part has the place of each of its pixels. Those with one place become one."""
+    owners = np.concatenate([np.repeat(places, np.diff(each.offsets)) for places, each in parts])
     order = np.argsort(owners, kind="stable")
     totals, (bursts, zeros) = np.zeros(pixels, np.int64), np.zeros((2, pixels), np.int32)
-    for places, histograms, *_ in exposures:
-        totals[places] += histograms.totals
-        bursts[places] += histograms.bursts
-        zeros[places] += histograms.zeros
+    for places, each in parts:
+        for sums, own in ((totals, each.totals), (bursts, each.bursts), (zeros, each.zeros)):
+            np.add.at(sums, places, own)
     return Histograms(
-        np.concatenate([e.histograms.values for e in exposures])[order],
-        np.concatenate([e.histograms.repeats for e in exposures])[order],
+        np.concatenate([each.values for _, each in parts])[order],
+        np.concatenate([each.repeats for _, each in parts])[order],
         np.concatenate([[0], np.cumsum(np.bincount(owners, minlength=pixels))]),
         totals,
         bursts,

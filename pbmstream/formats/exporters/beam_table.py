@@ -8,7 +8,7 @@ import numpy as np
 
 from pbmstream.protocol.scan import reorder_rows
 from pbmstream.results.delivery import dose_per_frame
-from pbmstream.results.result import FrameResult
+from pbmstream.results.result import FrameResult, as_scanned
 from pbmstream.results.summary import pixel_times
 
 _COLUMNS = ("time_s", "row", "col", "dose", "dose_std", "current_pa", "current_std_pa")
@@ -16,8 +16,8 @@ _COLUMNS = ("time_s", "row", "col", "dose", "dose_std", "current_pa", "current_s
 
 def write_csv(result: FrameResult, path: Path) -> None:
     """Missing rows are left out, and a cell is empty where its value is unknown."""
-    scan = result.scan
-    rows, cols = np.indices((scan.rows, scan.cols))
+    scan = (result := as_scanned(result)).scan
+    rows, cols = np.meshgrid(result.line_order.rows(scan.rows), range(scan.cols), indexing="ij")
     dose, dose_std = (reorder_rows(scan, image) for image in (result.dose, result.dose_std))
     picoamps = scan.picoamps_per_dose or math.nan
     currents = (reorder_rows(scan, image) * picoamps for image in dose_per_frame(result))

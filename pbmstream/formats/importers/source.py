@@ -9,6 +9,7 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.detector.calibration import Profile
 from pbmstream.findings import Finding
 from pbmstream.instruments.binning import RowBlock
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.scan import Scan
 
@@ -38,6 +39,7 @@ class ImportOptions:
     raw_bits: int | None = None
     parts: bool = False  # the file is the first of a run of numbered files
     line_samples: int | None = None  # the waveform is a record of this length for each line
+    scan_mode: ScanMode = PLAIN_SCAN
     lag_s: float | None = None  # of time tags behind their line markers; None to estimate it
     markers: tuple[int, int, int] | None = None  # inputs of line start, line stop, frame; 0 if none
     scan_fields: dict[str, Any] = field(default_factory=dict)

@@ -10,6 +10,7 @@ from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.dose_totals.live_rows import LiveExposure, LiveFrame
 from pbmstream.frames.frame import Block
 from pbmstream.frames.settings import Resolved
+from pbmstream.protocol.scan import image_scan
 from pbmstream.protocol.series import series_number
 from pbmstream.results.tally import FieldOfView, ResultKey, StreamDose, Tally
 
@@ -49,7 +50,8 @@ class DoseAccount:
         if self._current is None or self._current_frame != block.frame:
             self._no_scan, self._current_frame = resolved.scan.no_scan, block.frame
             number = series_number(block.frame) if self._no_scan else block.frame  # its result's
-            self._current = LiveFrame(number, FieldOfView.of(resolved.scan))
+            view = FieldOfView.of(image_scan(resolved.scan))
+            self._current = LiveFrame(number, view, resolved.scan.conversion.line_order.repeats)
             self._unrefined.append(self._current)
             if len(self._unrefined) > _MOST_WAITING:
                 old = self._unrefined.popleft()
@@ -94,7 +96,7 @@ class DoseAccount:
         for frame in self._unrefined:
             tally, known = frame.tally(), total.fields.get(frame.view)
             # A result knows the pattern's area. Without one, all that is yet to come may be in it.
-            rest = frame.view.rows * frame.view.cols - frame.pixels
+            rest = frame.view.rows * frame.view.cols - frame.pixels // frame.repeats
             area = (known and known.pattern_pixels) or tally.lit_pixels + rest
             if tally.lit_pixels:
                 tally = tally._replace(lit_frames=tally.lit_pixels / area)

@@ -32,6 +32,7 @@ _EXPOSED, _UNSURE, _MEASURED, _COUNTS, _FILTERED, _READ_AGAIN, _READ_AGAIN_STD =
 class LiveFrame:
     number: int
     view: FieldOfView
+    repeats: int = 1  # of each line: `pixels` and `sums` count every pass
     sums: np.ndarray = field(default_factory=lambda: np.zeros(_READ_AGAIN_STD + 1))
     pixels: int = 0
     rows_reached: int = 0
@@ -43,7 +44,7 @@ class LiveFrame:
         exposed, unsure, measured, counts, filtered, again, again_std = self.sums.tolist()
         reached = self.rows_reached * self.view.cols
         if measured < 0.5:
-            return Tally(unknown_pixels=reached)
+            return Tally(unknown_pixels=reached / self.repeats)
         particles = filtered * self.scale + again
         error = math.hypot(
             (filtered * self.scale * self.scale_std + again_std) / particles, _LIVE_BIAS
@@ -51,7 +52,8 @@ class LiveFrame:
         dose = particles / measured
         tally = lit_tally(dose * exposed, exposed, counts / measured * exposed, "adaptive", error)
         doubtful = max(reached - exposed, 0) * dose * unseen_margin(_UNSEEN_VARIATION, error)
-        return tally._replace(doubtful=doubtful, unsure=unsure * dose)
+        lit = tally.lit_pixels / self.repeats
+        return tally._replace(lit_pixels=lit, doubtful=doubtful, unsure=unsure * dose)
 
 
 @dataclass

@@ -20,6 +20,7 @@ from pbmstream.instruments.waveforms.counted.pulse_shape import NoPulses, PulseS
 from pbmstream.instruments.waveforms.counted.pulses import baseline
 from pbmstream.instruments.waveforms.counted.survey import NoPeaks, survey_counted
 from pbmstream.instruments.waveforms.counted.trace_check import MOST_OCCUPIED
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.protocol.scan import Scan
 
@@ -40,6 +41,11 @@ class Stated(NamedTuple):
     dark: np.ndarray | None = None  # the detector's voltage with the beam blanked
     box_s: float | None = None  # of the analogue profile in use
     blanked_volts: float | None = None  # likewise
+    mode: ScanMode = PLAIN_SCAN
+
+    @property
+    def frame_lines(self) -> int:
+        return self.mode.lines(self.size.rows)
 
 
 class Choice(NamedTuple):

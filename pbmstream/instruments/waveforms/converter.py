@@ -14,8 +14,9 @@ from pbmstream.instruments.waveforms.analogue.readout import AnalogueReadout
 from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
 from pbmstream.instruments.waveforms.counted.readout import CountedReadout
 from pbmstream.instruments.waveforms.lines.finder import Line
-from pbmstream.instruments.waveforms.lines.placement import LinePlacer, PlacedLine
+from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, LinePlacer, PlacedLine
 from pbmstream.instruments.waveforms.readout import BLOCK, Fault, Readout, Row
+from pbmstream.instruments.waveforms.row_check import RowCheck
 from pbmstream.instruments.waveforms.samples import copy_samples
 from pbmstream.instruments.waveforms.setup import WaveformSetup
 from pbmstream.protocol.scan import Scan, with_conversion
@@ -58,7 +59,9 @@ class WaveformConverter:
 
     def __init__(self, setup: WaveformSetup) -> None:
         self._setup, self.scan = setup, setup.scan
-        self._lines = LinePlacer(setup.lines, setup.scan.rows, setup.hindsight)
+        self._lines = LinePlacer(setup.lines, setup.frame_lines, setup.hindsight)
+        scan, self._order = setup.scan, setup.mode.order
+        self._row_check = RowCheck(scan.rows, scan.cols, self._order, setup.mirrored)
         self._readout: Readout = (
             AnalogueReadout(setup.detector, setup.lines, setup.scan)
             if isinstance(setup.detector, SumCalibration)
@@ -119,8 +122,11 @@ class WaveformConverter:
         lines = self.newest_lines = self._lines.find(samples[1], last)
         if self.cut_off:
             self._lines.findings = before
+        if any(self._setup.mode.extra_lines):
+            lines = [*map(self._without_extra_lines, lines)]
         if not (rows := self._readout.feed(samples[0], lines, self._lines.pending_from, last)):
             return []
+        rows = [row if row.values is None else self._checked(row) for row in rows]
         frames = [row.placed.place // self.scan.rows for row in rows]
         self._frame_faults = {frame: self._frame_faults.get(frame, {}) for frame in frames}
         for frame, row in zip(frames, rows, strict=True):
@@ -128,6 +134,26 @@ class WaveformConverter:
                 self._record(fault, frame)
         of_lines = without_notes(self._lines.findings)
         return [self._describe(row, of_lines) for row in rows if row.values is not None]
+
+    def _without_extra_lines(self, placed: PlacedLine) -> PlacedLine:
+        frame, line = divmod(placed.place, self._setup.frame_lines)
+        row, rows = line - self._setup.mode.extra_lines[0], self.scan.rows
+        kept = placed.place != LEFT_OUT and 0 <= row < rows
+        return placed._replace(place=frame * rows + row if kept else LEFT_OUT)
+
+    def _checked(self, row: Row) -> Row:
+        """In the direction that its number implies, and with any fault that the frame shows."""
+        assert row.values is not None
+        (line, place), values, scan = row.placed, row.values, self._setup.scan
+        frame, number = divmod(place, scan.rows)
+        if scan.serpentine:  # after an odd number of rows, a frame may begin at the other side
+            even_direction = line.direction * (-1) ** number
+            self.even_direction = self.even_direction or even_direction
+            if even_direction != self.even_direction:
+                row = row._replace(values=(values := np.ascontiguousarray(values[::-1])))
+        zero = row.conversion.boxes.zero if row.conversion.boxes else 0
+        fault = None if scan.no_scan else self._row_check.add(frame, number, values, zero)
+        return row._replace(faults=(*row.faults, fault)) if fault else row
 
     def _record(self, fault: Fault, frame: int) -> None:
         in_frame = self._frame_faults[frame]
@@ -139,16 +165,11 @@ class WaveformConverter:
         assert row.values is not None
         (line, place), values, scan = row.placed, row.values[None], self._setup.scan
         frame, number = divmod(place, scan.rows)
-        if scan.serpentine:  # after an odd number of rows, a frame may begin at the other side
-            even_direction = line.direction * (-1) ** number
-            self.even_direction = self.even_direction or even_direction
-            if even_direction != self.even_direction:
-                values = np.ascontiguousarray(values[:, ::-1])
         faults = tuple(self._frame_faults[frame].values())
         # Rows share one Scan while they can, which a processor then need not check again.
         if (described_by := (row.conversion, faults, of_lines)) != self._described_by:
             findings = (*(fault.finding("this frame") for fault in faults), *of_lines)
-            changes = vars(replace(row.conversion, findings=findings))
+            changes = vars(replace(row.conversion, findings=findings, line_order=self._order))
             self.scan, self._described_by = with_conversion(scan, **changes), described_by
         return DescribedRow(RowBlock(frame, number, values), self.scan, line)
 

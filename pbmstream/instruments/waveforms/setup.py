@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
 from pbmstream.instruments.waveforms.counted.calibration import PulseCalibration
 from pbmstream.instruments.waveforms.counted.pulse_shape import PulseShape
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.instruments.waveforms.lines.placement import Hindsight
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.protocol.scan import Scan
@@ -20,6 +21,13 @@ class WaveformSetup:
     detector: PulseCalibration | SumCalibration = field(compare=False, repr=False)
     hindsight: Hindsight = field(repr=False)
     notes: tuple[str, ...] = ()
+    mode: ScanMode = PLAIN_SCAN
+    mirrored: bool = False  # every other line runs backwards, as the ramp shows or the user says
+
+    @property
+    def frame_lines(self) -> int:
+        """With the extra ones, which the scan's rows leave out."""
+        return self.scan.rows + sum(self.mode.extra_lines)
 
     @property
     def readout(self) -> str:

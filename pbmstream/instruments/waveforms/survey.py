@@ -12,6 +12,7 @@ from pbmstream.findings import Severity
 from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
 from pbmstream.instruments.waveforms.choice import Stated, choose_readout
 from pbmstream.instruments.waveforms.converter import WaveformConverter, as_channels, convert
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.instruments.waveforms.lines.placement import (
     Hindsight,
     filled,
@@ -40,6 +41,7 @@ def survey_waveform(
     subacquisitions: int | None = None,
     readout: str = "auto",
     dark: ArrayLike | None = None,
+    mode: ScanMode = PLAIN_SCAN,
 ) -> WaveformSetup:
     """Learn the lines and the pulses from a stretch of at least three lines.
 
@@ -50,14 +52,17 @@ def survey_waveform(
 
     `readout` is "counted", "analogue", or "auto" to count where that can be done. The analogue
     readout needs the detector's voltage with the beam blanked: in the stretch, or as `dark`.
+
+    With a `mode` of repeated or interlaced lines, the converter gives them in the order scanned,
+    and the processor puts them in their rows.
     """
     voltage, signal = as_channels(detector, scan_signal)
     size = Scan(rows, cols, 1, dwell_s=dwell_s)
-    stated = Stated(sample_rate, size, volts_per_electron, subacquisitions, readout)
+    stated = Stated(sample_rate, size, volts_per_electron, subacquisitions, readout, mode=mode)
     if dark is not None:
         stated = stated._replace(dark=np.ravel(np.asarray(dark, np.float32)))
     lines = time_lines(signal, stated)
-    hindsight = number_with_hindsight(lines, rows, in_blocks([signal]), whole=False)
+    hindsight = number_with_hindsight(lines, stated.frame_lines, in_blocks([signal]), whole=False)
     idle = [voltage[start:stop] for start, stop in idle_spans(lines, hindsight, len(voltage))]
     setup = set_up(voltage, 0, idle, lines, hindsight, stated)
     # A Sender keeps one scan, so this one allows for the worst of the stretch.
@@ -77,8 +82,11 @@ def time_lines(signal: np.ndarray, stated: Stated) -> LineTiming:
     if len(signal) and not np.isfinite(signal).any():
         raise InputError("the waveform is all NaN or infinity, as from a digitiser out of range")
     sample_rate = as_positive("sample_rate", stated.sample_rate)
-    lines = survey_lines(filled(signal), stated.size.cols)
+    lines = survey_lines(filled(signal), stated.size.cols, stated.mode.edge)
+    lines = replace(lines, wait=stated.mode.wait_s * sample_rate)
     if not (dwell_s := stated.size.dwell_s):
+        if stated.mode.edge == "flyback":
+            raise InputError("flybacks show only where lines end: give the --dwell too")
         return lines
     duration = dwell_s * lines.cols * sample_rate
     shown = lines.duration if lines.sync_high is None else min(duration, lines.period)
@@ -86,6 +94,7 @@ def time_lines(signal: np.ndarray, stated: Stated) -> LineTiming:
         raise InputError(
             f"{lines.cols} pixels of {dwell_s:g} s are {duration:.0f} samples, and the scan "
             f"channel shows lines of {shown:.0f}: check the size, dwell and sample rate"
+            + "".join(f". Also, {each.text}" for each in lines.doubts)
         )
     return lines.lasting(duration)
 
@@ -117,6 +126,7 @@ def set_up(
     )
     scan = replace(
         stated.size,
+        rows=stated.size.rows * stated.mode.repeats,
         subacquisitions=subacquisitions,
         dwell_s=lines.dwell / stated.sample_rate,
         serpentine=lines.direction == 0,
@@ -127,6 +137,10 @@ def set_up(
             conversion = replace(detector.conversion, boxes=replace(boxes, unscanned=True))
             detector = detector._replace(conversion=conversion)
         scan = with_conversion(scan, **vars(detector.conversion))
+    scan = with_conversion(scan, line_order=stated.mode.order)
     of_lines = [each.text for each in hindsight.findings if each.severity is Severity.NOTE]
     of_lines = [] if scan.no_scan else of_lines
-    return WaveformSetup(scan, lines, detector, hindsight, (*of_lines, *notes))
+    mirrored = scan.serpentine or stated.size.serpentine
+    return WaveformSetup(
+        scan, lines, detector, hindsight, (*of_lines, *notes), stated.mode, mirrored
+    )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pbmstream.protocol.scan import reorder_rows
-from pbmstream.results.result import FrameResult
+from pbmstream.results.delivery import lit_mask
+from pbmstream.results.result import FrameResult, as_scanned
 from pbmstream.results.summary import (
     Assessment,
     assess,
@@ -72,26 +73,39 @@ def make_entry(result: FrameResult, assessment: Assessment, out: Path, path: Pat
         "beam_kind": result.beam.kind,
         "beam_words": beam_kind_in_words(result),
     }
-    binning, bins = thinning_factor(scan.rows, scan.cols, _MAP_SIDE), []
+    binning, bins = thinning_factor(scan.rows, scan.cols, _MAP_SIDE), list[tuple[Any, ...]]()
     dose_map = np.zeros((-(-scan.rows // binning), -(-scan.cols // binning)), np.float32)
     if tally.lit_pixels and not integrated:
-        rows, means, pixels = means_by_row(result.dose, lit)
-        errors = means_by_row(result.dose_std, lit)[1]
-        times = np.interp(rows, arrived[[0, -1]], (start_s, end_s))
-        scale, in_pa = scan.picoamps_per_dose or 1.0, scan.dwell_s is not None
-        lowest = result.dose.min(axis=1, where=lit, initial=math.inf)[rows]
-        highest = result.dose.max(axis=1, where=lit, initial=0)[rows]
-        bins = _bins(times, pixels, scale * np.array([means, errors, lowest, highest]), in_pa)
-        columns["extremes"] = _extremes(rows * SEGMENTS // scan.rows, lowest, highest)
-        if result.beam.kind == "hum":
-            rows, means, pixels = _without_hum(result, lit)
-        columns["segments"] = _segments(rows, pixels, means, scan.rows)
+        bins, of_segments = _beam_by_line(result, lit, start_s, end_s)
+        columns |= of_segments
         dose_map = _binned(result.dose if lit.all() else np.where(lit, result.dose, 0), binning)
     if scan.no_scan:
         binning, dose_map = 1, np.full((1, 1), tally.particles, np.float32)
     view = FieldOfView.of(scan)
     detector = detector_in_words(result) if result.measured else ""
     return Entry(result.stream, view, tally, detector, columns, bins, binning, dose_map)
+
+
+def _beam_by_line(
+    result: FrameResult, lit: np.ndarray, start_s: float, end_s: float
+) -> tuple[list[tuple[Any, ...]], dict[str, bytes]]:
+    """The beam's bins in time, and the columns that describe the frame's segments."""
+    repeats = 1
+    if result.line_doses is not None:
+        repeats, lit = result.line_order.repeats, lit_mask(result := as_scanned(result))
+    scan, arrived = result.scan, np.flatnonzero(result.valid.any(axis=1))
+    rows, means, pixels = means_by_row(result.dose, lit)
+    errors = means_by_row(result.dose_std, lit)[1]
+    times = np.interp(rows, arrived[[0, -1]], (start_s, end_s))
+    scale, in_pa = scan.picoamps_per_dose or 1.0, scan.dwell_s is not None
+    lowest = result.dose.min(axis=1, where=lit, initial=math.inf)[rows]
+    highest = result.dose.max(axis=1, where=lit, initial=0)[rows]
+    bins = _bins(times, pixels, scale * np.array([means, errors, lowest, highest]), in_pa)
+    extremes = _extremes(rows * SEGMENTS // scan.rows, repeats * lowest, repeats * highest)
+    if result.beam.kind == "hum":
+        rows, means, pixels = _without_hum(result, lit)
+    segments = _segments(rows, pixels, repeats * means, scan.rows)
+    return bins, {"extremes": extremes, "segments": segments}
 
 
 def _seconds(timestamp: str) -> float | None:

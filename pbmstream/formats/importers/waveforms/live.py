@@ -14,6 +14,7 @@ from pbmstream.errors import InputError
 from pbmstream.findings import Finding, doubt, note
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import line_marks, samples_per_line
+from pbmstream.formats.importers.waveforms.frame_ramp import MOST_LINES, line_level, read_frames
 from pbmstream.formats.importers.waveforms.history import History, LostSamples
 from pbmstream.formats.importers.waveforms.live_survey import FEWEST_CYCLES, MOST_HELD, LiveSurvey
 from pbmstream.formats.importers.waveforms.scan_clock import ScanClock, same_lines
@@ -28,7 +29,16 @@ from pbmstream.instruments.waveforms.setup import WaveformSetup
 from pbmstream.protocol.scan import with_findings
 
 _MENDED_BY_A_SURVEY = {"crowded", "rescale", "noise", "gain"}  # causes of the converter's findings
-_OF_THE_RAMP = ("curved ramp", "slow ramp")  # the findings that hold however lines are numbered
+_OF_THE_RAMP = (
+    "curved ramp",
+    "slow ramp",
+    "scan signal",
+)  # the findings that hold however lines are numbered
+_MISPLACED = doubt(
+    "the frame ramp shows that the rows of this frame and those before it are misplaced. Later "
+    "frames are right. State the scan mode next time, or `process` the kept samples.",
+    "frame ramp",
+)
 _LEAST_SWING = 0.05  # of the scan signal's: anything smaller is hum or crosstalk
 
 
@@ -64,6 +74,10 @@ class LiveWaveform(WaveformSource):
         self._placed = False  # the clock gave this stretch's first row
         self._lost: list[LostSamples] = []  # since the last row
         self._dropped: dict[int, Finding] = {}  # by frame
+        self._mode = options.scan_mode  # of this stretch
+        self._ramps: dict[int, list[np.ndarray]] = {}  # each spare channel's level in each line
+        self._paused: list[bool] = []  # before each of those lines
+        self._by_ramp: tuple[float, int] | None = None  # a line's start, and its place in its frame
         self._surveyed_for: set[str] = set()  # causes that no frame has been free of since
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
@@ -92,25 +106,33 @@ class LiveWaveform(WaveformSource):
         pass
 
     def _take(self, trace: Trace, setup: WaveformSetup, start: int) -> WaveformSetup:
-        (rows, cols, *_), clock, timing = setup.scan.geometry, self._clock, setup.lines
-        if clock:
-            self.notes.append(note(f"the signal changed, and is now taken as {rows}×{cols} pixels"))
+        rows, clock, timing = setup.frame_lines, self._clock, setup.lines
+        if clock and not self._by_ramp:
+            size = "{}×{}".format(*self._survey.frames.size)
+            self.notes.append(note(f"the signal changed, and is now taken as {size} pixels"))
         if self._is_another_scan(timing, start, start + int(setup.hindsight.starts[0]), 0):
             self.notes.append(note("the lines of a brief scan before this one are left out"))
         if not (clock and clock.rows == rows and same_lines(clock.period, timing.period)):
             self._clock = ScanClock(timing, rows)
         self._options = self._survey.options
+        spare = [trace.channels.index(each) for each in trace.spare_channels]
+        if not self._by_ramp:
+            self._ramps = {} if setup.scan.no_scan else {number: [] for number in spare}
+            self._paused = []
         self._begin(trace, setup)
         return setup
 
     def _stretch(self, setup: WaveformSetup, start: int, searched_from: int) -> Iterator[RowBlock]:
         """Rows are counted on if the first line comes on time. Otherwise it begins a new frame."""
-        clock, hindsight, rows = self._clock, setup.hindsight, setup.scan.rows
+        clock, hindsight, rows = self._clock, setup.hindsight, setup.frame_lines
         self._first_frame, self._survey.frames.run, self._placed = self._next_frame, 0, False
+        by_ramp, self._by_ramp, self._mode = self._by_ramp, None, setup.mode
 
         def first_row(time: float) -> int | None:
             assert clock is not None
-            if self._frame_done and not self._lost:
+            if by_ramp and not self._lost:
+                return (by_ramp[1] + (start + time > by_ramp[0] + setup.lines.period / 2)) % rows
+            if self._frame_done and not (self._lost or any(setup.mode.extra_lines)):
                 return 0
             place = clock.place_at(start + time)
             if place is None or any(each.samples is None for each in self._lost):
@@ -149,8 +171,13 @@ class LiveWaveform(WaveformSource):
             last, position = stop < position + BLOCK, stop
             converter.cut_off = last and not history.ended
             waiting += converter._finish() if last else ()
-            for line, _ in converter.newest_lines:
+            for line, place in converter.newest_lines:
                 paused = line.gap and not (unfit or line.gap.has_fragment)
+                if self._ramps and self._ramp_places_rows(
+                    start + line.start, place, timing, bool(paused)
+                ):
+                    self._restart = fits_until = start + int(line.start - timing.dwell / 2)
+                    break
                 if paused and frames.end_run(timing.period):
                     self._restart = fits_until
                     break
@@ -179,6 +206,33 @@ class LiveWaveform(WaveformSource):
                     return
             history.forget(max(min(needed_from, searched_from), position - MOST_HELD))
 
+    def _ramp_places_rows(self, start: float, given: int, timing: LineTiming, paused: bool) -> bool:
+        """Take a line and its place. Return whether the frame ramp now shows that to be wrong."""
+        frames, history = self._survey.frames, self._history
+        channels, middle = history.channels(0, history.stop), start + timing.duration / 2
+        self._paused.append(paused)
+        for number, levels in self._ramps.items():
+            levels.append(line_level(channels[number], middle))
+        if (count := len(self._paused)) >= MOST_LINES:
+            self._ramps = {}
+        for number, levels in self._ramps.items() if count % frames.size[0] == 0 else ():
+            name, rows = channels[number].name, frames.size[0]
+            if found := read_frames(name, levels, self._paused, rows, frames.mode, ended=False):
+                self._ramps, self.notes = {}, [*self.notes, found.finding]
+                if found.mode is None:
+                    self._doubts.append(found.finding)
+                    return False
+                place = (found.first_line + count - 1) % found.mode.lines(rows)
+                if (
+                    found.mode.flags != frames.mode.flags
+                    or given % frames.mode.lines(rows) != place
+                ):
+                    frames.mode, self._by_ramp = found.mode, (start, place)
+                    self._doubts.append(_MISPLACED)
+                    self.scan = with_findings(self.scan, [_MISPLACED])
+                    return True
+        return False
+
     def _is_another_scan(self, timing: LineTiming, start: int, stop: int, lines: int) -> bool:
         """`lines` were found in this stretch, though none of them on time."""
         assert self._survey.roles is not None
@@ -191,7 +245,7 @@ class LiveWaveform(WaveformSource):
     def _renumbered(self, row: DescribedRow, start: int) -> DescribedRow:
         assert self._clock is not None
         frame = row.block.frame + self._first_frame
-        place = frame * row.scan.rows + row.block.row
+        place = frame * self._clock.rows + self._mode.extra_lines[0] + row.block.row
         if self._lost:
             self._count_dropped(place - self._clock.place - 1 if self._placed else None, frame)
         self._clock.add(start + row.line.start, place)

@@ -37,7 +37,7 @@ class LiveSurvey:
         self._given, self._throttle = options, Throttle(logging.getLogger(__name__))
         self._rate = options.sample_rate or stated_rate or 0.0
         self.longest = min(FIRST_SURVEY << self._doublings(), MOST_HELD)
-        self.frames = FrameSize(*frame_size(options).geometry[:2])
+        self.frames = FrameSize(*frame_size(options).geometry[:2], options.scan_mode)
         self.roles: tuple[int, int] | None = None  # the detector's channel and the scan signal's
         self._first_lines: LineTiming | None = None
         self.start = self.stop = 0  # of the samples that were surveyed last
@@ -155,7 +155,8 @@ class LiveSurvey:
         """What the user stated, less what a change of the lines has outdated."""
         if (first := self._first_lines) is None:
             return self.options
-        lines = survey_lines(filled(trace.lead[1]), self.frames.size[1])
+        lines = survey_lines(filled(trace.lead[1]), self.frames.size[1], self.frames.mode.edge)
+        lines = replace(lines, wait=first.wait)
         changed = not same_lines(lines.period, first.period)
         if self.frames.confirmed and not same_lines(lines.period, self.frames.confirmed[3]):
             self.frames.adopt(self._first_run(lines), lines.period)
@@ -166,7 +167,8 @@ class LiveSurvey:
                 # Sync pulses don't show where a line ends, so the flyback is taken as unchanged.
                 duration = max(lines.period - (first.period - first.duration), lines.period / 2)
                 fields["dwell_s"] = duration / self.frames.size[1] / self._rate
-        return replace(self.options, size=self.frames.size, scan_fields=fields)
+        size, mode = self.frames.size, self.frames.mode
+        return replace(self.options, size=size, scan_fields=fields, scan_mode=mode)
 
     def _first_run(self, timing: LineTiming) -> int:
         """The lines before the first pause, or 0 if that is too far off to wait for."""

@@ -1,5 +1,6 @@
 """What a live scan's lines so far tell of those to come. Times are in samples."""
 
+from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 
 _SLACK_JITTERS = 3  # how far from its expected time a line may start after a long gap
@@ -55,7 +56,8 @@ class FrameSize:
     Pauses are trusted only once a run has had about the stated number of rows.
     """
 
-    def __init__(self, rows: int, cols: int) -> None:
+    def __init__(self, rows: int, cols: int, mode: ScanMode = PLAIN_SCAN) -> None:
+        self.mode = mode
         self.size, self.run, self._previous_run = (rows, cols), 0, 0
         self.confirmed: tuple[int, int, int, float] | None = None  # rows, cols, run, line period
 
@@ -71,7 +73,9 @@ class FrameSize:
 
     def confirm(self, run: int, period: float) -> bool:
         rows, cols = self.size
-        if fits := 0 <= run - rows <= max(2, rows // 8):  # a scanner may add a few dummy lines
+        if (
+            fits := 0 <= self.mode.rows(run) - rows <= max(2, rows // 8)
+        ):  # a scanner may add a few dummy lines
             self.confirmed = (rows, cols, run, period)
         return fits
 
@@ -80,7 +84,7 @@ class FrameSize:
         if self.confirmed is None:
             return False
         rows, cols, known_run, known_period = self.confirmed
-        if (new_rows := run - (known_run - rows)) < 4:
+        if (new_rows := rows + (run - known_run) // self.mode.repeats) < 4:
             return False
         new_cols = cols if same_lines(period, known_period) else round(cols * new_rows / rows)
         before, self.size = self.size, (new_rows, max(new_cols, 1))

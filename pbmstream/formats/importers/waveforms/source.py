@@ -11,7 +11,6 @@ from pbmstream.formats.importers.stored import Stored
 from pbmstream.formats.importers.waveforms.channels import Channel, array_channels
 from pbmstream.formats.importers.waveforms.count_series import CountSeries
 from pbmstream.formats.importers.waveforms.digitisers import open_channels
-from pbmstream.formats.importers.waveforms.frame_ramp import frame_ramp_doubts
 from pbmstream.formats.importers.waveforms.survey import frame_size, survey_trace
 from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.binning import RowBlock
@@ -99,8 +98,6 @@ class StoredWaveform(WaveformSource):
         with ExitStack() as own:
             self.trace = Trace(channels, options, own)
             self.setup = survey_trace(self.trace, options)
-            if not options.no_scan:
-                self.trace.doubts += frame_ramp_doubts(self.trace, self.setup)
             self._begin(self.trace, self.setup)
             stack.push(own.pop_all())
         self.close = stack.close

@@ -11,6 +11,7 @@ import numpy as np
 from pbmstream.errors import InputError, about
 from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.digitisers import open_channels
+from pbmstream.formats.importers.waveforms.frame_ramp import MOST_LINES, line_level, read_frames
 from pbmstream.formats.importers.waveforms.roles import samples_of
 from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.waveforms.choice import Stated, TooSoon
@@ -39,8 +40,9 @@ def frame_size(options: ImportOptions) -> Scan:
         return Scan(series.ROWS, series.COLS, 1, no_scan=True)
     if options.size is None:
         raise InputError("a waveform needs the frame's --size")
-    options.limits.check_frame(*options.size, options.subacquisitions or 1)
-    return Scan(*options.size, 1, dwell_s=options.scan_fields.get("dwell_s"))
+    (rows, cols), given = options.size, options.scan_fields
+    options.limits.check_frame(options.scan_mode.lines(rows), cols, options.subacquisitions or 1)
+    return Scan(rows, cols, 1, dwell_s=given.get("dwell_s"), serpentine="serpentine" in given)
 
 
 def survey_trace(
@@ -58,11 +60,11 @@ def survey_trace(
         _dark(trace, options),
         options.box_s,
         options.blanked_volts,
+        options.scan_mode,
     )
     try:
         lines = _time_lines(trace, stated, can_wait)
-        blocks = in_blocks(trace.scan_chunks())
-        hindsight = number_with_hindsight(lines, stated.size.rows, blocks, whole)
+        hindsight, stated = _number_lines(trace, lines, stated, whole)
         setup = _survey_detector(trace, lines, hindsight, stated, can_wait)
     except InputError as error:
         trace.require_pulses()
@@ -71,6 +73,25 @@ def survey_trace(
         raise
     options.limits.check_frame(*setup.scan.geometry[:3])
     return setup
+
+
+def _number_lines(
+    trace: Trace, lines: LineTiming, stated: Stated, whole: bool
+) -> tuple[Hindsight, Stated]:
+    """By the frame ramp too, if one was recorded. It may show a scan mode that was not stated."""
+    found = number_with_hindsight(lines, stated.frame_lines, in_blocks(trace.scan_chunks()), whole)
+    for channel in trace.spare_channels if whole and not stated.size.no_scan else ():
+        levels = [line_level(channel, at + lines.duration / 2) for at in found.starts[:MOST_LINES]]
+        paused = found.paused[:MOST_LINES]
+        if frames := read_frames(channel.name, levels, paused, stated.size.rows, stated.mode):
+            if frames.mode is None:
+                trace.doubts.append(frames.finding)
+                continue
+            trace.notes.append(frames.finding.text)
+            stated, blocks = stated._replace(mode=frames.mode), in_blocks(trace.scan_chunks())
+            first = frames.first_line
+            return number_with_hindsight(lines, stated.frame_lines, blocks, whole, first), stated
+    return found, stated
 
 
 def _dark(trace: Trace, options: ImportOptions) -> np.ndarray | None:
@@ -95,7 +116,7 @@ def _time_lines(trace: Trace, stated: Stated, can_wait: bool) -> LineTiming:
         if _ENOUGH_LINES * best.period <= length <= trace.samples:
             with suppress(InputError):
                 lines = time_lines(signal := trace.read_scan(0, length), stated)
-                found = number_with_hindsight(lines, stated.size.rows, in_blocks([signal]), False)
+                found = number_with_hindsight(lines, stated.frame_lines, in_blocks([signal]), False)
                 alike = abs(lines.period / best.period - 1) < _SAME_PERIOD
                 if alike and len(found.starts) >= _ENOUGH_LINES:
                     return lines

@@ -91,6 +91,12 @@ class Trace:
         return self._sample_rate
 
     @property
+    def spare_channels(self) -> list[Channel]:
+        """Those that may be the frame ramp."""
+        unused = (c for c in self.channels if c is not self.detector and c is not self.scan)
+        return [each for each in unused if each.length == self.detector.length]
+
+    @property
     def lead(self) -> np.ndarray:
         """The stretch that is best to learn from, as (detector, scan signal)."""
         start, stop = self._stretches[0][:2] if self._stretches else (0, WINDOW)

@@ -43,22 +43,27 @@ class _SyncEdges:
 
     def __init__(self, timing: LineTiming) -> None:
         self._timing, self._signal, self._position = timing, np.empty(0, np.float32), 0
-        self._first = True
+        self._first, self._before = not timing.edges.lag, np.empty(0, np.float32)
         self.movements: deque[float] = deque()
 
     def find(self, block: np.ndarray, last: bool) -> list[Line]:
-        timing, signal = self._timing, np.concatenate([self._signal, block])
+        timing, size, edges = self._timing, self._timing.averaging, self._timing.edges
+        points = averaged(block, size)
+        sync = edges.sync(points, self._before if len(self._before) else None)
+        if edges.lag and len(points) >= edges.lag:
+            self._before = points[-edges.lag :].copy()
+        signal = np.concatenate([self._signal, sync])
         firsts, lasts, rising, keep = traverses(signal, timing.low, timing.high)
         lines = []
         for first, end, up in zip(firsts.tolist(), lasts.tolist(), rising, strict=True):
             middle = crossing(signal, first, end, (timing.low + timing.high) / 2)[0]
-            time = self._position + min(max(middle, first), end)
+            time = (self._position + min(max(middle, first), end)) * size + (size - 1) / 2
             if up:
                 lines.append(_line(timing, time, 1, True))
             elif self._first and time < (timing.sync_high or 0) + timing.jitter:  # it began high
                 lines.append(_line(timing, time - (timing.sync_high or 0), 1, True))
             self._first = False
-        keep = max(keep, len(signal) - int(timing.period))
+        keep = max(keep, len(signal) - int(timing.period / size))
         self._signal, self._position = signal[keep:], self._position + keep
         return lines
 
@@ -153,7 +158,8 @@ class LineFinder:
         self._waiting += self._source.find(block, last)
         self._position += len(block)
         timing, lines = self._timing, []
-        wait = timing.period * (1 if self._sync else 2.2) + timing.jitter
+        seen_at_start = self._sync and not timing.edges.lag
+        wait = timing.period * (1 if seen_at_start else 2.2) + timing.jitter + timing.wait
         while self._waiting and (
             last
             or self._position > self._waiting[0].start + wait + self._half_pixel
@@ -179,14 +185,14 @@ class LineFinder:
         if line.start < -self._half_pixel or line.stop > self._position + self._half_pixel:
             return False
         late = [each.start - line.start - timing.period for each in self._waiting[:8]]
-        on_time = [index for index, each in enumerate(late) if abs(each) <= timing.jitter]
+        on_time = [index for index, each in enumerate(late) if timing.on_time(each)]
         if on_time:
             del self._waiting[: on_time[0]]  # stray pulses on the sync signal
         before = line.start - self._last_seen - timing.period
         if self._sync:
             cut_short = not on_time and bool(late) and late[0] < 0
             return not (cut_short or (before < -timing.jitter and bool(late) and not on_time))
-        off_before = timing.jitter < abs(before) < math.inf
+        off_before = before < math.inf and not timing.on_time(before)
         return not (line.odd_ends and (off_before or (bool(late) and not on_time)))
 
     def _has_fragment(self, after: float, before: float) -> bool:
@@ -208,7 +214,11 @@ class LineFinder:
             timing.jitter / timing.period,
         )
         turned = timing.direction != 0 or line.direction != previous.direction
-        if abs(periods - 1) <= slack and turned:
+        if (
+            timing.on_time((periods - 1) * timing.period)
+            and turned
+            and not (fragment and timing.wait)
+        ):
             return line
         on_time = abs(periods - round(periods)) <= min(slack, 0.15)
         lost = max((round(periods) if on_time else math.ceil(periods)) - 1, 0)
@@ -238,7 +248,7 @@ class LineFinder:
     def _closing(self, final: Line) -> Edge:
         timing = self._timing
         beyond = (self._position - final.start) / timing.period - 1
-        if beyond <= timing.jitter / timing.period:
+        if beyond <= (timing.jitter + timing.wait) / timing.period:
             return Edge.BETWEEN_LINES
         unfinished = self._has_fragment(final.stop, math.inf)
         too_short_to_tell = not self._sync and beyond < 5 / _CELLS

@@ -25,6 +25,7 @@ from pbmstream.instruments.waveforms.lines.timing import NO_LINES, LineTiming
 __all__ = ["LEFT_OUT", "Hindsight", "LinePlacer", "PlacedLine", "number_with_hindsight"]
 
 _OPEN_END = 0.6  # the weight of where a stretch ends, if the trace may go on
+_FEWEST_WAITS = 4  # beyond the pauses between frames
 _LEAST_COUNTED = 0.95  # of a line's time: with less, the dose differs enough to say so
 
 
@@ -39,24 +40,34 @@ class Hindsight(NamedTuple):
     starts: tuple[float, ...] = ()  # in samples
     places: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
+    paused: tuple[bool, ...] = ()  # whether the scan rested before each
     # For a stretch that follows another: the row of a first line that starts then, if it is known.
     first_row: Callable[[float], int | None] | None = None
 
 
 def number_with_hindsight(
-    timing: LineTiming, rows: int, blocks: Iterable[np.ndarray], whole: bool
+    timing: LineTiming,
+    rows: int,
+    blocks: Iterable[np.ndarray],
+    whole: bool,
+    first_row: int | None = None,
 ) -> Hindsight:
     """`blocks` are the scan signal, as `LinePlacer` takes it. `whole`: the trace ends with them."""
     finder = LineFinder(timing)
     lines = [line for block in blocks for line in finder.find(filled(block, timing.low))]
     lines += finder.find(np.empty(0, np.float32), last=True)
     if not lines:
-        raise InputError(NO_LINES)
+        raise InputError(timing.doubts[0].text if timing.doubts else NO_LINES)
     gaps = {index: line.gap for index, line in enumerate(lines) if line.gap}
     opening = opening_costs(finder.opening, finder.lost_at_start, rows)
+    if first_row is not None:
+        opening = opening_costs(Edge.FRAME_MARKER, first_row, rows)
     numbering = _number(finder, opening, len(lines), gaps, whole)
     starts = tuple(line.start for line in lines)
-    return Hindsight(starts, tuple(numbering.places), tuple(_findings(timing, numbering, rows)))
+    findings = tuple(_findings(timing, numbering, rows, gaps))
+    paused = tuple(bool(line.gap and not line.gap.has_fragment) for line in lines)
+    known = None if first_row is None else lambda _: first_row
+    return Hindsight(starts, tuple(numbering.places), findings, paused, known)
 
 
 def _number(
@@ -68,13 +79,23 @@ def _number(
     return number_lines(count, gaps, opening, weight * closing_costs(finder.closing, rows), idle)
 
 
-def _findings(timing: LineTiming, numbering: Numbering, rows: int) -> Iterator[Finding]:
+def _findings(
+    timing: LineTiming, numbering: Numbering, rows: int, gaps: dict[int, Gap]
+) -> Iterator[Finding]:
+    yield from timing.doubts
+    waits = sum(not gap.has_fragment for gap in gaps.values())
+    if waits >= _FEWEST_WAITS + 2 * numbering.places.count / rows:
+        yield doubt(
+            f"{waits} lines start late, though none before them is broken. If lines wait for the "
+            "mains, give the longest wait, as in --line-wait 20ms.",
+            "late lines",
+        )
     if timing.counted < _LEAST_COUNTED:
         yield doubt(
             "the ramp is curved, so the beam stays longer on some pixels than on others. Each "
             f"pixel is counted for the shortest of those times, {timing.counted:.0%} of the line "
             "in all. The image and the current hold, but the specimen received more particles "
-            "than the dose shows.",
+            "than the dose shows. If an AC-coupled channel bends it, give --scan-edge flyback.",
             "curved ramp",
         )
     if timing.astray:
@@ -138,7 +159,7 @@ class LinePlacer:
             given = self._numberer.places
             whole = _number(self._finder, self._opening, given.count, self._gaps, whole=True)
             misplaced = misplaced_doubts(given, whole.places, rows)
-            self.findings = [*_findings(self._timing, whole, rows), *misplaced]
+            self.findings = [*_findings(self._timing, whole, rows, self._gaps), *misplaced]
         elif len(self._faults) > self._reported and lines and not lines[-1].gap:
             # Until a line comes on time again, these may be the lines of another scan.
             self._reported = len(self._faults)
@@ -147,7 +168,7 @@ class LinePlacer:
 
     def _place(self, line: Line) -> int:
         if self._numberer is None:
-            (starts, places, _, first_row), finder = self._hindsight, self._finder
+            (starts, places, *_, first_row), finder = self._hindsight, self._finder
             self._opening = opening_costs(finder.opening, finder.lost_at_start, self._rows)
             if first_row and (row := first_row(line.start)) is not None:
                 self._opening = opening_costs(Edge.FRAME_MARKER, row, self._rows)

@@ -6,6 +6,9 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.jit import brief_kernel, unsigned
+from pbmstream.findings import Finding
+from pbmstream.instruments.waveforms.lines.edges import Edges, flyback_edges
+from pbmstream.instruments.waveforms.lines.ramp_faults import clipped_flyback, scan_signal_doubts
 from pbmstream.instruments.waveforms.lines.ramp_shape import PixelTimes, pixel_times
 from pbmstream.instruments.waveforms.lines.scan_signal import (
     Pattern,
@@ -71,6 +74,14 @@ class LineTiming:
     misfit: float = 0.0  # how far a ramp may be from its mean shape, in volts
     astray: int = 0  # columns in whose time the beam is somewhere else
     staircase: bool = False  # the scan signal shows the beam resting in each pixel
+    edges: Edges = field(default_factory=Edges)  # a sync signal's levels are of what they give
+    wait: float = 0.0  # the longest that a line may wait to start
+    doubts: tuple[Finding, ...] = ()
+
+    def on_time(self, late: float) -> bool:
+        """Whether a line that comes so long after it was due follows the one before."""
+        earliest = self.jitter + min(self.wait, self.period - self.duration)
+        return -earliest <= late <= self.jitter + self.wait
 
     @property
     def cols(self) -> int:
@@ -86,6 +97,7 @@ class LineTiming:
         if self.counted < 1 - 1e-6:
             return self
         earlier = 0 if self.sync_high is not None else (duration - self.duration) / 2
+        earlier = duration - self.duration if self.edges.lag else earlier
         steps = np.arange(self.cols) * duration / self.cols
         sweeps = {
             way: replace(sweep, starts=sweep.starts[0] - earlier + steps)
@@ -94,11 +106,24 @@ class LineTiming:
         return replace(self, duration=duration, dwell=duration / self.cols, sweeps=sweeps)
 
 
-def survey_lines(signal: np.ndarray, cols: int) -> LineTiming:
+def survey_lines(signal: np.ndarray, cols: int, edge: str = "auto") -> LineTiming:
     """Learn a scan signal's shape from a stretch that holds at least three lines."""
     if (pattern := find_pattern(signal)) is None:
         raise InputError(NO_LINES)
-    timing = (_survey_sync if pattern.square else _survey_ramp)(signal, cols, pattern)
+    if edge == "flyback":
+        timing = _survey_flybacks(signal, cols, pattern)
+    elif not pattern.square:
+        try:
+            timing = _survey_ramp(signal, cols, pattern, {"rising": 1, "falling": -1}.get(edge))
+        except InputError as error:
+            cause = next(scan_signal_doubts(signal, pattern, cols), None)
+            raise InputError(cause.text) if cause else error from None
+    elif edge == "falling" and (inverted := find_pattern(-signal)):
+        timing = replace(_survey_sync(-signal, cols, inverted), edges=Edges(-1))
+    else:
+        timing = _survey_sync(signal, cols, pattern)
+    if edge != "flyback" and (edge == "auto" or not pattern.square):
+        timing = replace(timing, doubts=tuple(scan_signal_doubts(signal, pattern, cols)))
     if timing.dwell < 1:
         raise InputError(
             f"the scan channel shows lines of {timing.duration:.0f} samples, too few for {cols} "
@@ -122,7 +147,24 @@ def _survey_sync(signal: np.ndarray, cols: int, pattern: Pattern) -> LineTiming:
     return LineTiming(pattern.low, pattern.high, 1, duration, period, up, 1, dwell, sweeps, jitter)
 
 
-def _survey_ramp(signal: np.ndarray, cols: int, pattern: Pattern) -> LineTiming:
+def _survey_flybacks(signal: np.ndarray, cols: int, ramp: Pattern) -> LineTiming:
+    """Each line ends as a pulse rises, and is taken to fill its period until a dwell is stated."""
+    if ramp.square:
+        raise InputError("--scan-edge flyback is for a ramp, and the scan signal is a sync signal")
+    edges, size = flyback_edges(signal, ramp)
+    _, lasts, rising, _ = traverses(edges.sync(averaged(signal, size)), 0, edges.ceiling)
+    periods = np.diff(lasts[rising]) * size
+    if len(periods) < 2 or abs(np.median(periods) / ramp.period - 1) > 0.15:
+        raise InputError("the ramp shows no flybacks clear of its noise: record the line sync")
+    period = float(periods[np.abs(periods / np.median(periods) - 1) < 0.15].mean())
+    dwell = period / cols
+    late = size + clipped_flyback(signal, ramp, edges.sign)
+    sweeps, jitter = {1: Sweep(np.arange(-cols, 0) * dwell - late)}, _jitter(periods, dwell) + size
+    levels = 0, edges.ceiling
+    return LineTiming(*levels, 1, period, period, 0, size, dwell, sweeps, jitter, edges=edges)
+
+
+def _survey_ramp(signal: np.ndarray, cols: int, pattern: Pattern, stated: int | None) -> LineTiming:
     size = 1 << max(0, min(int(np.log2(max(pattern.period / _POINTS_A_LINE, 1))), 12))
     cornered = averaged(signal, size)
     points = without_spikes(cornered)
@@ -135,7 +177,7 @@ def _survey_ramp(signal: np.ndarray, cols: int, pattern: Pattern) -> LineTiming:
         raise InputError(NO_LINES)
     spans = lasts - firsts
     up, down = (float(np.median(spans[regular & kind])) for kind in (rising, ~rising))
-    direction = 0 if min(up, down) > _SLOW * max(up, down) else 1 if up > down else -1
+    direction = stated or (0 if min(up, down) > _SLOW * max(up, down) else 1 if up > down else -1)
     reach = round(pattern.period / size / (1 if direction else 2))
 
     sweeps, origins, found = {}, {}, {}
