@@ -104,7 +104,7 @@ def choose_readout(
     note = f"the analogue readout is used, {why}"
     if sums.blanked_in:
         note += f". The blanked level, {sums.level:.4g}, is taken from {sums.blanked_in}"
-    return Choice(sums, sums.n, [note])
+    return Choice(sums, sums.n, [note, sums.echo.note] if sums.echo else [note])
 
 
 def _single_pulses(voltage: np.ndarray) -> PulseShape | None:

@@ -241,3 +241,25 @@ def test_a_stored_analogue_recording_and_profile_still_open(tmp_path):
     assert covers(
         reconstruct(frame.counts, scan=frame.scan, detector=profile), expected["current_pa"]
     )
+
+
+@pytest.mark.parametrize("height", [0.05, 0.2, -0.1])
+@pytest.mark.parametrize("delay", [14, 25, 40, 90])
+def test_a_cables_echo_is_cancelled(trace, height, delay):
+    echoed = trace.copy()
+    echoed[0, delay:] += height * (trace[0, :-delay] - LEVEL)
+    clean, found = (process(each, ETA.shape) for each in (trace, echoed))
+    assert current(found) == pytest.approx(current(clean), rel=0.05)
+    assert not found.warnings
+
+
+@pytest.mark.parametrize("hertz", [2e3, 2e4, 1e5, 1e6])
+@pytest.mark.parametrize("size", [0.02, 0.15, 0.3])
+def test_ripple_on_a_merged_signal_does_no_harm_or_is_named(trace, hertz, size):
+    turns = 2 * np.pi * hertz * np.arange(trace.shape[1]) / RATE
+    rippled = trace.copy()
+    rippled[0] += size * (trace[0].mean() - LEVEL) * np.sin(turns + 1)
+    found = process(rippled, ETA.shape)
+    if size < 0.1:
+        assert current(found) == pytest.approx(current(process(trace, ETA.shape)), rel=0.04)
+    assert ("baseline" in causes(found)) == (size > 0.1)

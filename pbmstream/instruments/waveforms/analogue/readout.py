@@ -39,6 +39,7 @@ class AnalogueReadout:
         self._samples, self._position = np.empty(0, np.float32), 0  # of the first that is held
         self._buffer, self._end = self._samples, 0
         self._lost = np.empty((0, 2))
+        self._reach = len(calibration.echo.taps) if calibration.echo else 0
         self._lines: list[PlacedLine] = []
         self._frame, self._frame_samples = -1, 0
         self._top = np.array([-np.inf, 0.0])  # the highest sample, and how often this frame had it
@@ -55,7 +56,7 @@ class AnalogueReadout:
         ):
             rows.append(self._read(self._lines.pop(0)))
         needed = min([pending_from, *(each.line.start for each in self._lines)])
-        before = timing.period - timing.duration + 2 * timing.dwell
+        before = timing.period - timing.duration + 2 * timing.dwell + self._reach
         spare = min(max(math.floor(needed - before) - self._position, 0), len(self._samples))
         self._samples, self._position = self._samples[spare:], self._position + spare
         self._lost = self._lost[self._lost[:, 1] > self._position]
@@ -93,8 +94,14 @@ class AnalogueReadout:
         starts = line.origin + timing.sweeps[line.direction].starts + known.shifts - self._position
         along = (starts - starts[0] + gap / 2) / timing.period
         sums = np.empty((len(starts), known.n), np.uint16)
+        raw = cleaned = self._samples
+        if known.echo:
+            first = max(int(starts[0]) - self._reach, 0)
+            raw, starts = raw[first : int(starts[-1] + timing.dwell) + 2], starts - first
+            cleaned = known.echo.cancel(raw - levels[0]).astype(np.float32) + np.float32(levels[0])
         highest = _sum_boxes(
-            self._samples,
+            raw,
+            cleaned,
             starts,
             known.box,
             levels[0] + (levels[1] - levels[0]) * along,
@@ -141,6 +148,7 @@ def _mean_and_variance(samples: np.ndarray) -> tuple[float, float]:
 
 @kernel
 def _sum_boxes(
+    raw: np.ndarray,
     samples: np.ndarray,
     starts: np.ndarray,
     box: int,
@@ -150,12 +158,12 @@ def _sum_boxes(
     top: np.ndarray,
     sums: np.ndarray,
 ) -> float:
-    """Fill `sums` (pixels, n), and keep `top` up to date. Return the largest sum, uncut."""
+    """Fill `sums` (pixels, n), and keep the `top` of `raw`. Return the largest sum, uncut."""
     n, sign = sums.shape[1], np.float32(1 if scale > 0 else -1)
     highest = total = zero
     for pixel in range(len(starts)):
         first = max(min(int(np.rint(starts[pixel])), len(samples) - n * box), 0)
-        own = samples[first : first + n * box]
+        own = raw[first : first + n * box]
         offset, bar, reached = zero - scale * box * levels[pixel], np.float32(top[0]), 0
         for at in range(unsigned(len(own))):
             reached += sign * own[at] >= bar
@@ -163,6 +171,7 @@ def _sum_boxes(
             if sign * own[at] > top[0]:
                 top[0], top[1] = sign * own[at], 0
             top[1] += sign * own[at] == top[0]
+        own = samples[first : first + n * box]
         for index in range(unsigned(len(own) // box)):
             added = np.float32(0)
             for at in range(index * unsigned(box), (index + unsigned(1)) * unsigned(box)):

@@ -9,8 +9,10 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.instruments.waveforms.analogue import blanking as blank
+from pbmstream.instruments.waveforms.analogue.echo import find_echo
 from pbmstream.instruments.waveforms.analogue.steps import correlation_time, find_steps
 from pbmstream.instruments.waveforms.counted.clipping import lost_stretches
+from pbmstream.instruments.waveforms.counted.echo import Echo
 from pbmstream.instruments.waveforms.counted.pulse_shape import NO_PULSES, PulseShape
 from pbmstream.instruments.waveforms.counted.pulses import baseline
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
@@ -27,6 +29,7 @@ _ZERO, _PEAK = 2048, 2048  # in a row's 16 bits: room for the noise, and for 30 
 _LEVEL_LEVER = 0.7  # an error of the blanked level moves the current by this times its share
 _MOST_BASELINE_ERROR = 0.05  # of the mean signal
 _MOST_SAMPLES = 1 << 22
+_RIPPLE_BOXES = 8  # the estimator takes off what is faster than this, as the electronics' noise
 _COARSE_STEP = 1e-3  # of the signal's range: only a larger step can hide the electronics' noise
 
 _STORED_LEVEL = (
@@ -36,7 +39,7 @@ _STORED_LEVEL = (
 )
 _BASELINE = (
     "with the beam blanked, the signal moves by {value:.0%} of the specimen's mean, as from hum, "
-    "afterglow or AC coupling. The current and the yield may be off by as much. Couple the "
+    "ripple, afterglow or AC coupling. The current and the yield may be off by as much. Couple the "
     "detector directly, raise its gain, or blank the beam during a longer flyback."
 )
 
@@ -54,6 +57,7 @@ class SumCalibration(NamedTuple):
     conversion: Conversion
     blanked_in: str
     faults: tuple[Fault, ...]
+    echo: Echo | None
 
 
 class LineSamples(NamedTuple):
@@ -125,6 +129,9 @@ def survey_analogue(
         blanking = blank.between_pulses(lines, baseline(lines.ravel()), pulses.noise, box)
     polarity, level = _polarity_and_level(lines, blanking)
     dark, starts = blanking.stretches if blanking else [], _pixel_starts(timing)
+    if echo := find_echo(lines, dark, dwell):
+        lines = np.array([echo.cancel(each - level) + level for each in lines], np.float32)
+        dark = [echo.cancel(each - each.mean()) + each.mean() for each in dark]
     steps = find_steps(lines, starts, dwell)
     memory = _memory(lines, starts + (0 if steps is None else steps), dwell, dark, sample_rate)
     box = max(round(box_s * sample_rate), 1) if box_s else _choose_box(box, dwell, memory)
@@ -132,7 +139,9 @@ def survey_analogue(
     signal = polarity * (lines[:, : lines.shape[1] // box * box] - np.float32(level))
     peak = float(signal.reshape(-1, box).mean(axis=1).max())
     noise = blank.autocovariance(dark, box) if dark else np.zeros(int(blanking is not None))
-    step, drift = _level_errors(lines, blanking)
+    in_flyback = bool(blanking and blanking.in_flyback)
+    step, drift = _level_errors(samples.lines, blanking)
+    drift = math.hypot(drift, _ripple(samples.flybacks if in_flyback else dark, box, in_flyback))
     if step and len(noise):  # a blanked signal that never leaves one step hides their own noise
         noise[0] += step * step / 12 / box
     boxes = Boxes(
@@ -154,7 +163,7 @@ def survey_analogue(
     return SumCalibration(
         polarity,
         level,
-        bool(blanking and blanking.in_flyback),
+        in_flyback,
         float(np.median([each.var() for each in dark] or [0])) + step * step / 4,
         step > 0,
         box,
@@ -165,6 +174,7 @@ def survey_analogue(
         blanking.where if blanking else "",
         (Fault("baseline", _BASELINE, error),) * (error > _MOST_BASELINE_ERROR)
         + (Fault("stored level", _STORED_LEVEL, level),) * bool(blanking and not dark),
+        echo,
     )
 
 
@@ -221,3 +231,20 @@ def _level_errors(lines: np.ndarray, blanking: blank.Blanking | None) -> tuple[f
     return step, 3 * max(
         abs(float(slopes.mean())) - 2 * float(slopes.std()) / len(slopes) ** 0.5, 0
     )
+
+
+def _ripple(stretches: list[np.ndarray], box: int, in_flyback: bool) -> float:
+    """How far the blanked level swings, too fast for the flybacks to follow."""
+    size = _RIPPLE_BOXES * box
+    whole = [each for each in stretches[:256] if len(each) >= size and np.isfinite(each).all()]
+    if len(whole) < 8:
+        return 0.0
+    boxes = [each[: len(each) // size * size].reshape(-1, box).mean(axis=1) for each in whole]
+    pieces = [each.reshape(-1, _RIPPLE_BOXES).mean(axis=1) for each in boxes]
+    swings = [np.concatenate([each - each.mean() for each in pieces])]
+    if in_flyback:
+        swings.append(np.diff([each.mean() for each in pieces], 2) / math.sqrt(6))
+    steps = np.concatenate([np.diff(each) for each in boxes])
+    # Medians, as a dark count is no ripple.
+    chance, *seen = ((1.48 * np.median(np.abs(each))) ** 2 for each in (steps, *swings))
+    return math.sqrt(max(max(seen) - 2 * chance / _RIPPLE_BOXES, 0))

@@ -11,7 +11,7 @@ _LONGEST_REACH = 4096  # samples
 _LEAD_WIDTHS = 8  # before a pulse, whose first half shows the level that it starts from
 _OWN_WIDTHS = 2.0  # after its peak: up to here, a fall that doesn't turn is the pulse's own
 _MOST_AVERAGED = 500  # pulses
-_LEAST_ECHO = 0.015  # of the height: less stays under the threshold, even after ten electrons
+LEAST_ECHO = 0.015  # of the height: less stays under the threshold, even after ten electrons
 _DEVIATIONS = 6  # that it must stand out of the mean pulse's noise
 _VALLEY = 0.3  # of the height: a higher one is a ripple on the pulse itself
 _DAMPING = 1e-4  # keeps the filter from raising the noise where the pulse has no power
@@ -21,6 +21,13 @@ class Echo(NamedTuple):
     taps: np.ndarray  # of the filter
     height: float  # of the most that it cancels, over the pulse's
     delay: int  # of that, in samples
+
+    @property
+    def note(self) -> str:
+        return (
+            f"each pulse is followed by an echo or a tail, {self.height:.1%} of its height after "
+            f"{self.delay} samples, which is taken off"
+        )
 
     def cancel(self, signal: np.ndarray) -> np.ndarray:
         from scipy.signal import oaconvolve  # slow to import, and seldom needed
@@ -47,7 +54,7 @@ def learn_echo(signal: np.ndarray, pulses: Pulses, width: float) -> Echo | None:
     )
     noise = 1.48 * max(scatter, np.median(np.abs(mean[far])))
     after, own = mean[lead:], int(_OWN_WIDTHS * width)
-    least = max(_LEAST_ECHO, _DEVIATIONS * noise)
+    least = max(LEAST_ECHO, _DEVIATIONS * noise)
     # A pulse has ended where it passes zero or turns up again, or else soon after `own`.
     turned = (after < _VALLEY) & (np.append(np.diff(after), 0) > 0) | (after < 0)
     end = int(np.argmax(np.append(turned[:own], True)))

@@ -40,11 +40,8 @@ def _notes(shape: PulseShape) -> Iterator[str]:
         tones = len(shape.baseline.tones)
         pickup = f", with ripple or pickup at {tones} frequency(s)," if tones else ""
         yield f"the detector's baseline moves{pickup} and is followed between the pulses"
-    if echo := shape.echo:
-        yield (
-            f"each pulse is followed by an echo or a tail, {echo.height:.1%} of its height after "
-            f"{echo.delay} samples, which is taken off"
-        )
+    if shape.echo:
+        yield shape.echo.note
     if shape.clipped:
         yield (
             f"{shape.clipped:.1%} of the first pulses were clipped by the range, and their tops "
