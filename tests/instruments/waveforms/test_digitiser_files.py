@@ -283,3 +283,11 @@ def test_a_scan_is_read_from_a_csv_and_a_bad_line_is_named(tmp_path):
     write_table(path, "plain", TRACE[:, :50], "1,overload,3\n1,2,3\n")
     with pytest.raises(InputError, match="line 52"):
         open_source(path, OPTIONS)
+
+
+def test_a_rising_channel_before_the_times_is_no_time(tmp_path):
+    rows = "".join(f"{k / 40},{k * 1e-8},{k % 3}\n" for k in range(80))
+    (tmp_path / "a.csv").write_text("CH2 (V),Time (s),CH1 (V)\n" + rows)
+    volts, channels = volts_of(tmp_path / "a.csv")
+    np.testing.assert_allclose(volts, [np.arange(80) / 40, np.arange(80) % 3])
+    assert [each.rate for each in channels] == [1e8, 1e8]

@@ -51,10 +51,11 @@ def csv_channels(path: Path, options: ImportOptions) -> list[Channel]:
     above = [row for row in above if len(row) > columns[-1] and all(row[k] for k in columns[1:])]
     headings = [" ".join(row[k] for row in above).strip() for k in columns]
     rate = _stated_rate(rows[: first + 20], first)
+    named = any(map(_TIME_HEADING.search, headings))
     channels: list[tuple[str, np.ndarray]] = []
     for place, (heading, values) in enumerate(zip(headings, table.T, strict=True)):
         rises = values[-1] > values[0] and (values[1:] >= values[:-1]).all()
-        if _TIME_HEADING.search(heading) or (rises and place < 2 and not channels):
+        if _TIME_HEADING.search(heading) or (rises and place < 2 and not (channels or named)):
             rate = _rate(values * _scale(heading, "s"), notes) or rate
         else:
             name = above[0][columns[place]] if above else f"column {columns[place] + 1}"
