@@ -1,4 +1,4 @@
-"""TRML for the pixels whose likelihood may have several maxima, or whose counts are untabled.
+"""TRML for the pixels whose counts or dose are beyond every table.
 
 The log-likelihood is Y·log η + Σ h_y·F_y(log μ − η): a concave term plus a convex one. Over any
 interval the convex term lies under its chord, which bounds the likelihood from above, so branch

@@ -16,12 +16,13 @@ from pbmstream.estimators.laws.ideal.tables import (
     LOWEST_LOG_MU,
     LOWEST_U,
     NODES_PER_U,
+    SCAN_NODES,
     SLACK_ROWS_PER_LOG,
     TERMS,
     UNTABLED_COUNT,
     Tables,
 )
-from pbmstream.estimators.laws.ideal.uniqueness import find_only_roots
+from pbmstream.estimators.laws.ideal.scan_search import scanned_maximum
 
 _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
 _MOST_PASSES = 6
@@ -31,7 +32,6 @@ _ACCURATE_REACH = 0.5  # how far from a table's node a root is accepted
 _TRUSTED_REACH = 1.5  # how far from the node a root is looked for
 # The bits of a state: Newton's steps have settled; the quick bound allows several maxima.
 _FOUND, _IN_DOUBT = 1, 2
-_MANY_IN_DOUBT = 0.25  # of a batch. Fewer go to the exact search, at little cost.
 _CENTRE, _TOTAL, _ETA, _STATE = range(TERMS, TERMS + 4)  # rows of the batch, after M's series
 
 
@@ -47,7 +47,7 @@ def solve(
     totals, bursts, last = histograms.totals, histograms.bursts, len(eta)
     waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
-    roots = np.empty(_BATCH)
+    means = np.empty(SCAN_NODES, np.float32)
     for start in range(0, last, _BATCH):
         count, doubts = signed(0), 0
         fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
@@ -66,7 +66,6 @@ def solve(
             eta[pixel], waiting[count] = min(guess, quotient), pixel
             count += 1
 
-        proven = False
         for attempt in range(_MOST_PASSES):
             _sum_series(
                 histograms,
@@ -81,18 +80,10 @@ def solve(
                 batch,
             )
             _follow_series(batch, count)
-            if attempt == 0 and _count_in_doubt(batch, count) > _MANY_IN_DOUBT * count:
-                find_only_roots(histograms, tables.scan, log_mu, waiting, count, roots)
-                proven = True
             remaining = signed(0)
             for slot in range(unsigned(count)):
                 pixel, state = unsigned(waiting[slot]), signed(batch[_STATE, slot])
                 eta[pixel] = batch[_ETA, slot]
-                # After the first pass, only pixels with a proof are still waiting.
-                if proven and state & _IN_DOUBT and (attempt > 0 or roots[slot] > 0):
-                    state -= _IN_DOUBT
-                    if attempt == 0 and state != _FOUND:
-                        eta[pixel] = roots[slot]
                 if state == _FOUND:
                     continue
                 if state == 0 and attempt < _MOST_PASSES - 1:
@@ -106,15 +97,9 @@ def solve(
 
         for slot in range(doubts):
             hard = doubtful[slot]
-            eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
-
-
-@inline
-def _count_in_doubt(batch: np.ndarray, count: int) -> int:
-    found = 0
-    for slot in range(unsigned(count)):
-        found += batch[_STATE, slot] >= _IN_DOUBT
-    return found
+            eta[hard] = scanned_maximum(histograms, tables.scan, hard, log_mu[hard], means)
+            if not eta[hard] > 0:
+                eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
 
 
 @inline

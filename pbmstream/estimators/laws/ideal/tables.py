@@ -14,9 +14,9 @@ from pbmstream.estimators.laws.ideal.neyman import log_probability, particle_mom
 # reach half a unit from a node within about 1e-6.
 LOWEST_U, HIGHEST_U, NODES_PER_U, TERMS = -48.0, 3.25, 4, 7
 UNTABLED_COUNT = 127  # this count and larger ones take the exact sums
-SCAN_NODES, SCAN_LEVELS = 32, 4
+SCAN_NODES, SCAN_COUNTS = 1088, 1024  # the scan table reaches a yield of about 250
 _MOST_PARTICLES = 150  # that matter anywhere in the table
-# Rows in log μ of the uniqueness table, and of the sensitivity table.
+# Rows in log μ of the slack table, and of the sensitivity table.
 LOWEST_LOG_MU, SLACK_ROWS_PER_LOG = -20.0, 4
 _HIGHEST_LOG_MU, _SENSITIVITY_ROWS_PER_LOG = 6.0, 8
 _HIGHEST_ROOT_ETA = 16.0  # √η of the sensitivity table's last column
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     exact_series: np.ndarray  # [node, y, 8]: the TERMS coefficients of r's series, and then F
     series: np.ndarray  # the same in float32
     slack: np.ndarray  # [row, y]: the least r − η·v over all η, at μ up to the row's
-    scan: np.ndarray  # [level, y, r or v, node]: every 2^level-th node, from the highest u down
+    scan: np.ndarray  # [y, r or v, node], from the highest u down; 0 until first needed
     sensitivity: np.ndarray  # [row, column, 4]: see `sensitivity`; NaN until first needed
 
 
@@ -49,18 +49,8 @@ def tables() -> Tables:
     rows = int((_HIGHEST_LOG_MU - LOWEST_LOG_MU) * _SENSITIVITY_ROWS_PER_LOG) + 2
     columns = int(_HIGHEST_ROOT_ETA * _COLUMNS_PER_ROOT_ETA) + 2
     short = np.where(np.abs(series) < 1e-30, 0, series).astype(np.float32)  # denormals are slow
-    return Tables(
-        series, short, slack, _scan(short), np.full((rows, columns, 4), np.nan, np.float32)
-    )
-
-
-def _scan(series: np.ndarray) -> np.ndarray:
-    """Past the lowest u, the last node is repeated."""
-    falling = series[::-1, :, :2].transpose(1, 2, 0)
-    nodes = np.arange(len(series) + SCAN_NODES)
-    return np.stack(
-        [falling.take(nodes << level, axis=2, mode="clip") for level in range(SCAN_LEVELS)]
-    )
+    scan = np.zeros((SCAN_COUNTS, 2, SCAN_NODES), np.float32)
+    return Tables(series, short, slack, scan, np.full((rows, columns, 4), np.nan, np.float32))
 
 
 def _series(u: float) -> np.ndarray:

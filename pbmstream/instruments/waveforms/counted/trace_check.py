@@ -79,6 +79,8 @@ def judge(totals: PulseTotals, pulses: Pulses, shape: PulseShape) -> list[Fault]
         usual = np.quantile(widths[len(widths) // 4 : len(widths) // 2], 0.4)
         broader = np.quantile(widths[-len(widths) // 8 :], 0.2) / usual
         if broader > _BROAD:
-            text = _UNEVEN if shape.baseline or shape.echo else _SATURATED  # they broaden some too
+            # A moving baseline, an echo and pulses that merge broaden some too.
+            alone = not (shape.baseline or shape.echo) and occupied < MOST_OCCUPIED / 2
+            text = _SATURATED if alone else _UNEVEN
             faults.append(Fault("saturated", text, float(broader - 1)))
     return faults
