@@ -60,10 +60,14 @@ class _Model:
         self._eta = np.square(np.arange(1, _NODES + 1) / _NODES) * self._counts * 0.75
         self.cells = np.triu_indices(len(table.edges) - 1)
         self._orders = np.where(self.cells[0] == self.cells[1], 0.5, 1.0)[:, None]
+        sizes = np.arange(self._counts + 1)
+        inside = (sizes >= table.edges[:-1, None]) & (sizes < table.edges[1:, None])
+        self._indicators = np.repeat(inside[..., None].astype(float), _NODES, axis=2)
         mus, weights = table.doses
         self._usual_mu = float((mus * mus * weights).sum() / (mus * weights).sum())
         self.start = np.array([given.excess_variance, getattr(given, lone), given.tail])
         self.units = np.array([1.0, self._usual_mu * table.n if lone == DARK else 1.0, 1.0])
+        self._lagged: dict[tuple[float, float], np.ndarray] = {}
         self._tallied_dose = (
             self._moment_dose(self.start) if trust_doses else self._usual_mu * table.n
         )
@@ -100,14 +104,12 @@ class _Model:
         first, second = self.cells
         pairs = (n - 1) * ((binned * weights[:, None])[first] * binned[second]).sum(axis=1)
         if self._given.tail:  # the fragments of one burst are pairs too
-            sizes = np.arange(self._counts + 1)
-            inside = (sizes >= edges[:-1, None]) & (sizes < edges[1:, None])
-            indicators = np.repeat(inside[..., None].astype(float), _NODES, axis=2)
-            usual = compound_poisson(with_singles(rates * self._usual_mu, dark / n))
-            splits = split_rates(eta, b, split, self._counts + 1, n)
-            pairs += lag_covariances(usual, splits, indicators)[first, second] * (
-                level * (mus * weights).sum()
-            )
+            # They are few, so a trial of the dose or the dark counts shares them with its start.
+            if (key := (b, values[2])) not in self._lagged:
+                usual = compound_poisson(with_singles(rates * self._usual_mu, dark / n))
+                splits = split_rates(eta, b, split, self._counts + 1, n)
+                self._lagged[key] = lag_covariances(usual, splits, self._indicators)[first, second]
+            pairs += self._lagged[key] * (level * (mus * weights).sum())
         return pairs * self._orders
 
 

@@ -150,12 +150,13 @@ def _pixel_sums(
     sums, last = np.zeros(len(starts) * _STRETCH), len(bins)
     for index in range(len(sums)):
         pixel = min(starts[index // _STRETCH] + index % _STRETCH, len(offsets) - 1)
-        end = offsets[min(pixel + 1, len(offsets) - 1)]
-        for entry in range(offsets[pixel], end):
-            size, h = bins[min(values[entry], last) - 1], float(repeats[entry])
-            sums[index] += weights[size, size] * h * (h - 1) / 2
-            for other in range(entry + 1, end):
-                sums[index] += (
-                    weights[size, bins[min(values[other], last) - 1]] * h * repeats[other]
-                )
+        end, total = unsigned(offsets[min(pixel + 1, len(offsets) - 1)]), 0.0
+        for entry in range(unsigned(offsets[pixel]), end):
+            size, h = unsigned(bins[unsigned(min(values[entry], last) - 1)]), float(repeats[entry])
+            paired = weights[size, size] * (h - 1) / 2
+            for other in range(entry + unsigned(1), end):
+                larger = unsigned(bins[unsigned(min(values[other], last) - 1)])
+                paired += weights[size, larger] * repeats[other]
+            total += h * paired
+        sums[index] = total
     return sums

@@ -43,6 +43,10 @@ class Timing(NamedTuple):
     afterpulses_std: float = 0.0
     deficit: float = 0.0  # the share of pairs missing at lag 1, as after a dead time
 
+    @property
+    def departs(self) -> bool:
+        return bool(self.tail or self.afterpulses)
+
 
 class _Excess:
     """Each row's pairs beyond chance: within sub-acquisitions, and in each bin of near lags."""

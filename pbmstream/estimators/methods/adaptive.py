@@ -26,6 +26,7 @@ from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 
 MOST_ROUNDS = 15
 _COARSENING = 4
+_DOSE_SAMPLES = 2048
 _FIRST_FIT_SAMPLES, _FIT_SAMPLES = 8192, 32768
 _SETTLED = 0.03  # a round's relative RMS change. What is left after it is of second order.
 _FASTEST_FALL = 0.25  # in one round, which keeps the dose positive
@@ -138,6 +139,22 @@ def refine(
         track.try_other_beams(cols)
     bias = _add_unmodelled_errors(track, len(edges) - 1, missed)
     return _image_at_the_dose(frame, track, bias)
+
+
+def rough_doses(
+    histograms: Histograms, steps: np.ndarray, cols: int, hints: BeamHints, start_dose: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first round's dose and its error under the ideal law, for an even sample of pixels."""
+    frame = _Frame(histograms, steps, hints, ideal_law())
+    edges = _coarsened(pool_edges(histograms.bursts, cols, 1.0, 0.0))
+    coarse = _Alternation(frame, edges, frame.pinned_dose or start_dose)
+    coarse.alternate(1)
+    pools = np.searchsorted(edges, sampled_pixels(histograms.pixels), "right") - 1
+    return coarse.dose[pools], np.sqrt(coarse.variance[pools])
+
+
+def sampled_pixels(pixels: int) -> np.ndarray:
+    return np.arange(0, pixels, pixels // _DOSE_SAMPLES | 1)
 
 
 def _coarsened(edges: np.ndarray) -> np.ndarray:

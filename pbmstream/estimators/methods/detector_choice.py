@@ -16,6 +16,7 @@ from pbmstream.estimators.detector.learning import (
 )
 from pbmstream.estimators.detector.sample import conditions_of
 from pbmstream.estimators.detector.scale import errors_of, scale_slopes
+from pbmstream.estimators.detector.tail import fit_timing
 from pbmstream.estimators.diagnostics import detector_misfits
 from pbmstream.estimators.estimate import Estimate
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
@@ -23,7 +24,6 @@ from pbmstream.estimators.laws.interface import law_for
 from pbmstream.estimators.methods import adaptive
 from pbmstream.estimators.methods.interface import FrameCounts
 
-_DOSE_SAMPLES = 2048
 _MISMATCH, _MISMATCH_SIGNIFICANCE = 0.03, 4.0
 
 
@@ -33,20 +33,38 @@ def refine(
     """A given detector is used even where the counts disagree, but the result then says so."""
     factor, given = calibration.dose_factor, calibration.detector
     hints = replace(hints, dose=hints.dose and hints.dose / factor)
-    estimate = _under(given or ASSUMED_IDEAL, counts, moments, hints)
     scale_std = 0.0
     if given is None:
-        learned = learn_from(counts, moments, estimate, calibration.dark_counts)
-        if not learned.detector.is_ideal:
-            estimate = _under(learned.detector, counts, moments, hints)
+        estimate, learned = _under_learned(counts, moments, hints, calibration.dark_counts)
         estimate.detector, scale_std = learned.detector, learned.scale_std
         estimate.findings += detector_misfits.check_learned(
             learned, counts.histograms.subacquisitions, estimate.beam.mean
         )
-    elif not calibration.trusted:
-        scale_std = _check_given(given, counts, moments, estimate)
+    else:
+        estimate = _under(given, counts, moments, hints)
+        if not calibration.trusted:
+            scale_std = _check_given(given, counts, moments, estimate)
     estimate.rescale(factor, math.hypot(scale_std, calibration.scale_std))
     return estimate
+
+
+def _under_learned(
+    counts: FrameCounts,
+    moments: BurstMoments,
+    hints: BeamHints,
+    dark_counts: tuple[float, float] | None,
+) -> tuple[Estimate, Learned]:
+    histograms = counts.histograms
+    if fit_timing(counts.lags, histograms.subacquisitions).departs:
+        # The ideal law can't hold, and fitting another needs only the spread of the doses.
+        doses = adaptive.rough_doses(histograms, counts.steps, counts.cols, hints, moments.dose)
+        evidence = Evidence(histograms, counts.lags, moments, *doses)
+        learned = learn_detector(evidence, dark_counts, read_under=ASSUMED_IDEAL)
+    else:
+        estimate = _under(ASSUMED_IDEAL, counts, moments, hints)
+        if (learned := learn_from(counts, moments, estimate, dark_counts)).detector.is_ideal:
+            return estimate, learned
+    return _under(learned.detector, counts, moments, hints), learned
 
 
 def learn_from(
@@ -55,7 +73,7 @@ def learn_from(
     estimate: Estimate,
     dark_counts: tuple[float, float] | None = None,
 ) -> Learned:
-    some = slice(None, None, len(estimate.dose) // _DOSE_SAMPLES | 1)
+    some = adaptive.sampled_pixels(len(estimate.dose))
     evidence = Evidence(
         counts.histograms, counts.lags, moments, estimate.dose[some], estimate.dose_std[some]
     )

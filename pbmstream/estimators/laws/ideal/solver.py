@@ -11,6 +11,7 @@ from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
 from pbmstream.estimators.counts.vectors import lane, scaled_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import highest_maximum
+from pbmstream.estimators.laws.ideal.scan_search import scanned_maximum
 from pbmstream.estimators.laws.ideal.tables import (
     HIGHEST_U,
     LOWEST_LOG_MU,
@@ -22,7 +23,6 @@ from pbmstream.estimators.laws.ideal.tables import (
     UNTABLED_COUNT,
     Tables,
 )
-from pbmstream.estimators.laws.ideal.scan_search import scanned_maximum
 
 _BATCH = 256  # pixels whose Newton steps run side by side, in vector registers and the L1 cache
 _MOST_PASSES = 6

@@ -1,19 +1,24 @@
 """A detector's tables as a `CountLaw`. A pixel costs the same at any yield or dose."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.counts.bursts import above_dark
 from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
-from pbmstream.estimators.counts.vectors import lane, scaled_vector
+from pbmstream.estimators.counts.logarithm import vector_log
+from pbmstream.estimators.counts.vectors import lane, scaled_vector, store_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.rules import EMPTY_PIXEL_ELECTRONS, is_glitch
 
 NODES, ROWS_PER_LOG = 64, 6
+_ROW_GROWTH = math.expm1(1 / ROWS_PER_LOG)
 LOWEST_YIELD = 0.01  # under it bursts are single electrons, and the total says all
 EFFICIENCY, BIAS, INFORMATION, BETA, SINGLES = range(5)
+_BATCH = 256  # pixels whose peaks are found side by side, in vector registers
+_HALF = NODES // 2
+_BRIGHTEST = 4.0  # times a pixel's mean burst or mean yield: no maximum is likely above it
 
 
 class TabulatedLaw(NamedTuple):
@@ -47,9 +52,11 @@ class TabulatedLaw(NamedTuple):
     ) -> None:
         _, _, _, totals, bursts, zeros = pools
         mus, lowest, table = self.mus, math.log(self.mus[0]), self.sensitivity
-        for index in range(len(eta)):
+        for index in range(unsigned(len(eta))):  # in a loop of their own, the logarithms vectorise
+            surplus[index] = _node(eta[index], self.spacing)
+        for index in range(unsigned(len(eta))):
+            size, place = bursts[index] + zeros[index], surplus[index]
             surplus[index] = efficiency[index] = 0.0
-            size, place = bursts[index] + zeros[index], _node(eta[index], self.spacing)
             dark = size * self.dark_rate
             if not 0 < place < NODES - 1 or not above_dark(totals[index], dark):
                 continue
@@ -85,22 +92,22 @@ def _row(mus: np.ndarray, mu: float, log_mu_over_lowest: float) -> tuple[int, fl
     """The row under μ, and μ's share of the way to the next: beyond the table, outside 0 to 1."""
     place = log_mu_over_lowest * ROWS_PER_LOG
     row = int(min(place, len(mus) - 2) if place > 0 else 0.0)
-    return row, (mu - mus[row]) / (mus[row + 1] - mus[row])
+    under = mus[unsigned(row)]
+    return row, (mu - under) / (under * _ROW_GROWTH)
 
 
 @inline
 def _node(eta: float, spacing: float) -> float:
-    place = math.log(eta / LOWEST_YIELD) / spacing if eta > LOWEST_YIELD else 0.0
-    return min(place, NODES - 1.0)
+    place = vector_log(eta * (1 / LOWEST_YIELD)) / spacing
+    return NODES - 1.0 if place > NODES - 1 else place if place > 0 else 0.0
 
 
 @inline
 def _sensitivity(table: np.ndarray, row: int, down: float, place: float, which: int) -> float:
-    node, down = min(int(place), NODES - 2), min(max(down, 0.0), 1.0)
-    left = table[row, node, which] + down * (table[row + 1, node, which] - table[row, node, which])
-    right = table[row, node + 1, which] + down * (
-        table[row + 1, node + 1, which] - table[row, node + 1, which]
-    )
+    node, down = unsigned(min(int(place), NODES - 2)), min(max(down, 0.0), 1.0)
+    upper, lower, after = unsigned(row), unsigned(row + 1), node + unsigned(1)
+    left = table[upper, node, which] * (1 - down) + table[lower, node, which] * down
+    right = table[upper, after, which] * (1 - down) + table[lower, after, which] * down
     return left + (place - node) * (right - left)
 
 
@@ -109,12 +116,13 @@ def _quartic(
     a: float, b: float, c: float, d: float, e: float, x: float
 ) -> tuple[float, float, float]:
     """The value, slope and curvature at x of the curve through five values at −2 to 2."""
-    first, second = (a - 8 * b + 8 * d - e) / 12, (16 * (b + d) - a - e - 30 * c) / 12
-    third, fourth = (e - a) / 2 + b - d, a + e - 4 * (b + d) + 6 * c
+    twelfth = 1 / 12  # a product is far quicker than a quotient
+    first, second = (a - e + 8 * (d - b)) * twelfth, (16 * (b + d) - a - e - 30 * c) * twelfth / 2
+    third, fourth = (e - a + 2 * (b - d)) * twelfth, (a + e - 4 * (b + d) + 6 * c) * twelfth / 2
     return (
-        c + x * (first + x * (second / 2 + x * (third / 6 + x * fourth / 24))),
-        first + x * (second + x * (third / 2 + x * fourth / 6)),
-        second + x * (third + x * fourth / 2),
+        c + x * (first + x * (second + x * (third + x * fourth))),
+        first + x * (2 * second + x * (3 * third + x * 4 * fourth)),
+        2 * second + x * (6 * third + x * 12 * fourth),
     )
 
 
@@ -140,49 +148,111 @@ def _sum_near(
     return _quartic(float(a), float(b), float(c), float(d), float(e), place - middle - first)
 
 
+@inline
+def _sum_half(
+    table: np.ndarray,
+    histograms: Histograms,
+    pixel: int,
+    row: int,
+    down: float,
+    first: int,
+    sums: np.ndarray,
+) -> None:
+    """The likelihood at half of the nodes, from the `first`."""
+    values, repeats, offsets, _, _, zeros = histograms
+    last, step = table.shape[1] - 1, table.shape[1] * NODES
+    at, h = row * step + first, zeros[pixel]
+    a, b, c, d = _between_rows(table, at, step, h * (1 - down), h * down)
+    lower = np.float32(min(max(down, 0.0), 1.0))
+    for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + 1])):
+        start, times = at + min(signed(values[entry]), last) * NODES, np.float32(repeats[entry])
+        more = _between_rows(table, start, step, times - times * lower, times * lower)
+        a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
+    store_vector(sums, first, a)
+    store_vector(sums, first + 8, b)
+    store_vector(sums, first + 16, c)
+    store_vector(sums, first + 24, d)
+
+
+@inline
+def _between_rows(table: np.ndarray, at: int, step: int, upper: float, lower: float) -> Any:
+    return (
+        scaled_vector(table, at, upper) + scaled_vector(table, at + step, lower),
+        scaled_vector(table, at + 8, upper) + scaled_vector(table, at + step + 8, lower),
+        scaled_vector(table, at + 16, upper) + scaled_vector(table, at + step + 16, lower),
+        scaled_vector(table, at + 24, upper) + scaled_vector(table, at + step + 24, lower),
+    )
+
+
+@inline
+def _highest(ranks: np.ndarray, first: int, count: int) -> int:
+    """No sum is positive, so the least bit pattern is the greatest. Its last bits hold its node."""
+    best = np.uint32(0xFFFFFFFF)
+    for node in range(unsigned(count)):
+        rank = ranks[unsigned(first) + node] & np.uint32(0xFFFFFFC0)
+        best = min(best, np.uint32(rank | np.uint32(node)))
+    return first + signed(best) % NODES
+
+
 @kernel
 def _maximise(
     law: TabulatedLaw, histograms: Histograms, dose: np.ndarray, eta: np.ndarray, log_mu: np.ndarray
 ) -> None:
-    """The likelihood at every node, which finds the highest maximum, and a curve through that."""
-    values, repeats, offsets, totals, bursts, zeros = histograms
-    table, mus, last = law.log_probabilities, law.mus, law.log_probabilities.shape[1] - 1
+    """The likelihood at the nodes, which finds the highest maximum, and a curve through that."""
+    totals, bursts, zeros = histograms.totals, histograms.bursts, histograms.zeros
+    table, mus, lowest = law.log_probabilities, law.mus, math.log(law.mus[0])
     fill_log_mu(histograms, dose, log_mu, 0, len(eta))
-    sums, lowest, single = np.empty(NODES, np.float32), math.log(mus[0]), np.float32
-    ranks = sums.view(np.uint32)
-    for pixel in range(len(eta)):
-        eta[pixel], size = 0.0, bursts[pixel] + zeros[pixel]
-        if totals[pixel] == 0:
-            continue
-        row, down = _row(mus, dose[pixel] / size, log_mu[pixel] - lowest)
-        upper, lower = single(zeros[pixel] * (1 - down)), single(zeros[pixel] * down)
-        for node in range(unsigned(NODES)):
-            sums[node] = upper * table[row, 0, node] + lower * table[row + 1, 0, node]
-        down = min(max(down, 0.0), 1.0)
-        for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + 1])):
-            y = min(signed(values[entry]), last)
-            upper, lower = single(repeats[entry] * (1 - down)), single(repeats[entry] * down)
-            for node in range(unsigned(NODES)):
-                sums[node] += upper * table[row, y, node] + lower * table[row + 1, y, node]
-        # No sum is positive, so the least bit pattern is the greatest. Its last bits hold its node.
-        best = np.uint32(0xFFFFFFFF)
-        for node in range(unsigned(NODES)):
-            best = min(best, np.uint32(ranks[node] & np.uint32(0xFFFFFFC0) | np.uint32(node)))
-        peak = signed(best) % NODES
-        if peak in (0, NODES - 1):
-            mean = max(totals[pixel] - size * law.dark_rate, 0.0) / dose[pixel]
+    sums, near = np.empty(NODES, np.float32), np.zeros((5, _BATCH), np.float32)
+    ranks, peaks, places = sums.view(np.uint32), np.empty(_BATCH, np.int32), np.empty(_BATCH)
+    for start in range(0, len(eta), _BATCH):
+        count = unsigned(min(_BATCH, len(eta) - start))
+        for slot in range(count):
+            pixel = unsigned(start) + slot
+            top = _BRIGHTEST * totals[pixel] / min(bursts[pixel] + 1e-9, dose[pixel] + 1e-9)
+            places[slot] = vector_log(top / LOWEST_YIELD) / law.spacing
+        for slot in range(count):
+            pixel, peaks[slot] = unsigned(start) + slot, 0
+            if totals[pixel] == 0:
+                continue
+            mu = dose[pixel] / (bursts[pixel] + zeros[pixel])
+            row, down = _row(mus, mu, log_mu[pixel] - lowest)
+            first = int(min(places[slot] - _HALF, _HALF)) if places[slot] > _HALF else 0
+            _sum_half(table, histograms, pixel, row, down, first, sums)
+            peak = _highest(ranks, first, _HALF)
+            if not first + 2 <= peak < first + _HALF - 2:
+                for half in (0, _HALF):
+                    _sum_half(table, histograms, pixel, row, down, half, sums)
+                peak = _highest(ranks, 0, NODES)
+            peaks[slot], middle = peak, min(max(peak, 2), NODES - 3)
+            for offset in range(5):
+                near[offset, slot] = sums[unsigned(middle - 2 + offset)]
+        _place_peaks(near, peaks, count, places)
+        for slot in range(count):
+            pixel = unsigned(start) + slot
+            if 0 < peaks[slot] < NODES - 1:
+                eta[pixel] = LOWEST_YIELD * math.exp(places[slot] * law.spacing)
+                continue
+            dark = (bursts[pixel] + zeros[pixel]) * law.dark_rate
+            mean = max(totals[pixel] - dark, 0.0) / dose[pixel] if totals[pixel] else 0.0
             eta[pixel] = (
-                max(mean, totals[pixel] / bursts[pixel]) if peak else min(mean, LOWEST_YIELD)
+                max(mean, totals[pixel] / bursts[pixel]) if peaks[slot] else min(mean, LOWEST_YIELD)
             )
-            continue
-        middle = min(max(peak, 2), NODES - 3)
-        a, b, c = float(sums[middle - 2]), float(sums[middle - 1]), float(sums[middle])
-        d, e, x = float(sums[middle + 1]), float(sums[middle + 2]), float(peak - middle)
+
+
+@inline
+def _place_peaks(near: np.ndarray, peaks: np.ndarray, count: int, places: np.ndarray) -> None:
+    """Two Newton steps on the curve through the five `near` values. With no branch, it vectorises."""
+    for slot in range(count):
+        a, b, c = np.float64(near[0, slot]), np.float64(near[1, slot]), np.float64(near[2, slot])
+        d, e, peak = np.float64(near[3, slot]), np.float64(near[4, slot]), np.float64(peaks[slot])
+        middle = 2.0 if peak < 2 else NODES - 3.0 if peak > NODES - 3 else peak
+        x = peak - middle
+        low, high = x - 1, x + 1
         for _ in range(2):
             _, slope, curve = _quartic(a, b, c, d, e, x)
-            if curve < 0:
-                x = min(max(x - slope / curve, peak - middle - 1.0), peak - middle + 1.0)
-        eta[pixel] = LOWEST_YIELD * math.exp((middle + x) * law.spacing)
+            x = x - slope / curve if curve < 0 else x
+            x = low if x < low else high if x > high else x
+        places[slot] = middle + x
 
 
 @inline
@@ -224,7 +294,9 @@ def _yield_variances(
     """As for the ideal law: at the particles that the pixel got, and with one electron added."""
     _, _, _, totals, bursts, zeros = histograms
     variances, mus, table = np.empty(len(eta)), law.mus, law.sensitivity
-    for pixel in range(len(eta)):
+    fill_log_mu(histograms, dose, variances, 0, len(eta))
+    lowest = math.log(mus[0])
+    for pixel in range(unsigned(len(eta))):
         size, per_dose = bursts[pixel] + zeros[pixel], 1 / dose[pixel]
         dark = size * law.dark_rate
         if totals[pixel] > dark and eta[pixel] > 0:
@@ -232,7 +304,7 @@ def _yield_variances(
             at = eta[pixel] + per_particle
         else:
             per_particle, at = per_dose, EMPTY_PIXEL_ELECTRONS * per_dose
-        row, down = _row(mus, dose[pixel] / size, math.log(dose[pixel] / size / mus[0]))
+        row, down = _row(mus, dose[pixel] / size, variances[pixel] - lowest)
         place = _node(at, law.spacing)
         beta = _sensitivity(table, row, down, place, BETA)
         if 0 < place < NODES - 1:

@@ -29,6 +29,7 @@ def _gauss_legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return (places + 1) / 2, weights / 2
 
 
+@functools.lru_cache(16)
 def fragments(tail: float) -> Fragments:
     """With x left of its sub-acquisition: 1 − e^(−x/τ), then e^(−(j−1+x)/τ)(1 − e^(−1/τ))."""
     if tail == 0:
