@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.analogue.boxes import Boxes
-from pbmstream.estimators.jit import kernel, unsigned
+from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
+from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 
 BANDS = 8
 MEAN, SETTLED_MEAN, SQUARE, POWERS = range(4)  # the columns of `PixelNoise.values`
 _TRENDS = 3  # a level, a slope and a bend within a pixel are the specimen's, and not noise
 FEWEST_BOXES = _TRENDS + BANDS  # of a pixel, after it has settled
 LONGEST_SEGMENT = 48  # boxes: a longer dwell is cut up, which keeps the work per box constant
+_BATCH = 32  # pixels that are analysed side by side, in four vector registers
 _FREQUENCIES = (np.arange(96) + 0.5) / 192  # in cycles per box, up to the Nyquist frequency
 
 
@@ -98,7 +100,8 @@ def reduce_boxes(sums: np.ndarray, boxes: Boxes) -> PixelNoise:
     n = sums.shape[-1]
     bands = bands_of(boxes, n)
     values = np.empty((sums.size // n, POWERS + BANDS), np.float32)
-    pixels = np.array(sums, np.uint16, order="C").reshape(-1, n)  # a copy: one type to compile for
+    pixels = np.ascontiguousarray(sums, np.uint16).reshape(-1, n)
+    pixels.flags.writeable = False  # so that there is one type to compile for
     _reduce(pixels, boxes.zero, boxes.volts_per_step, bands, values)
     return PixelNoise(values)
 
@@ -106,33 +109,61 @@ def reduce_boxes(sums: np.ndarray, boxes: Boxes) -> PixelNoise:
 @kernel
 def _reduce(sums: np.ndarray, zero: float, volts: float, bands: Bands, values: np.ndarray) -> None:
     segments, basis, edges, n = bands.segments, bands.basis, bands.edges, sums.shape[1]
-    length, count = basis.shape
-    amplitudes, powers = np.empty(count, np.float32), np.empty(count, np.float32)
-    for pixel in range(len(sums)):
-        whole = 0
+    length, single, lanes = len(basis), np.float32, unsigned(_BATCH)
+    boxes, amplitudes = np.zeros((n, _BATCH), single), np.empty(_BATCH, single)
+    half = (length + 1) // 2
+    folded = np.zeros((2 * half, _BATCH), single)
+    totals, means = np.empty((POWERS + BANDS, _BATCH), single), np.empty(_BATCH, single)
+    for start in range(0, len(sums), _BATCH):
+        count, totals[:] = unsigned(min(_BATCH, len(sums) - start)), 0
+        for slot in range(count):
+            for box in range(unsigned(n)):
+                boxes[box, slot] = single(sums[unsigned(start) + slot, box]) - single(zero)
         for box in range(unsigned(n)):
-            whole += sums[pixel, box]
-        settled = square = 0.0
-        powers[:] = 0
+            for slot in range(lanes):
+                totals[MEAN, slot] += boxes[box, slot]
         for first in range(n - segments * length, n, length):
-            total = 0
+            means[:] = 0
             for box in range(unsigned(first), unsigned(first + length)):
-                total += sums[pixel, box]
-            mean = total / length
-            settled, square = settled + mean - zero, square + (mean - zero) ** 2
-            amplitudes[:] = 0
-            for box in range(unsigned(length)):
-                value = np.float32(sums[pixel, unsigned(first) + box] - mean)
-                for wave in range(unsigned(count)):
-                    amplitudes[wave] += value * basis[box, wave]
-            for wave in range(unsigned(count)):
-                powers[wave] += amplitudes[wave] * amplitudes[wave]
-        values[pixel, MEAN] = (whole / n - zero) * volts
-        values[pixel, SETTLED_MEAN] = settled / segments * volts
-        values[pixel, SQUARE] = square / segments * volts * volts
-        for band in range(BANDS):
-            power = 0.0
-            for wave in range(unsigned(edges[band]), unsigned(edges[band + 1])):
-                power += powers[wave]
-            freedom = segments * max(edges[band + 1] - edges[band], 1)
-            values[pixel, POWERS + band] = power / freedom * volts * volts
+                for slot in range(lanes):
+                    means[slot] += boxes[box, slot]
+            for slot in range(lanes):
+                means[slot] /= single(length)
+                totals[SETTLED_MEAN, slot] += means[slot]
+                totals[SQUARE, slot] += means[slot] * means[slot]
+            # Each wave is even or odd about the middle, so it needs only sums or differences.
+            for box in range(half):
+                early, late = boxes[first + box], boxes[first + length - 1 - box]
+                share = single(0.5 if 2 * box + 1 == length else 1)
+                for slot in range(lanes):
+                    a, b = early[slot] - means[slot], late[slot] - means[slot]
+                    folded[half + box, slot], folded[box, slot] = a - b, share * (a + b)
+            for band in range(BANDS):
+                for wave in range(unsigned(edges[band]), unsigned(edges[band + 1])):
+                    _project(folded, basis, wave, amplitudes)
+                    for slot in range(lanes):
+                        totals[POWERS + band, slot] += amplitudes[slot] * amplitudes[slot]
+        for column in range(unsigned(POWERS + BANDS)):
+            band = max(signed(column) - POWERS, 0)
+            waves = max(edges[band + 1] - edges[band], 1) if column >= POWERS else 1
+            scale = volts / (n if column == MEAN else segments * waves)
+            scale *= volts if column >= SQUARE else 1.0
+            for slot in range(count):
+                values[unsigned(start) + slot, column] = totals[column, slot] * scale
+
+
+@inline
+def _project(folded: np.ndarray, basis: np.ndarray, wave: int, out: np.ndarray) -> None:
+    """One wave's amplitude in each pixel of a batch."""
+    half = len(folded) // 2
+    first = half * ((signed(wave) + _TRENDS) % 2)
+    a = b = c = d = scaled_vector(folded, 0, 0.0)
+    for box in range(half):
+        at, weight = (first + box) * _BATCH, basis[unsigned(box), wave]
+        a, b = a + scaled_vector(folded, at, weight), b + scaled_vector(folded, at + 8, weight)
+        c = c + scaled_vector(folded, at + 16, weight)
+        d = d + scaled_vector(folded, at + 24, weight)
+    store_vector(out, 0, a)
+    store_vector(out, 8, b)
+    store_vector(out, 16, c)
+    store_vector(out, 24, d)

@@ -23,6 +23,8 @@ _MODEL_ERROR = (0.003, 0.3)
 _TILT_BANDS = (slice(0, 2), slice(3, BANDS))
 _GAIN_ERROR = 0.03  # of a profile's shot noise, with the detector's settings left as they were
 _UNSEEN_ERROR = 0.5  # times the square of the power's fall from zero frequency to the lowest band
+_FIRST_DECAY, _LARGEST_DECAY = (3.0, 1.0, 0.5), (1e4, 1e6, 30.0)
+_MOST_STEPS, _SETTLED = 100, 1e-4  # a smaller relative gain in χ² ends the fit
 
 
 class LawFit(NamedTuple):
@@ -142,15 +144,36 @@ def _fit_decay(
     bursts: np.ndarray, errors: np.ndarray, bands: Bands
 ) -> tuple[tuple[float, ...], float]:
     """The spectrum that gives these bands, and the relative error of its power at zero."""
-    used = bursts > 0
+    used, x = np.flatnonzero(bursts > 0), squared_frequencies()
+    weights, filters, logs = 1 / errors[used], bands.by_frequency[used], np.log(bursts[used])
+    level = weights / np.linalg.norm(weights)  # which is free, and is projected out
 
-    def misfits(guess: np.ndarray) -> np.ndarray:
-        model = spectrum(bands, guess[1:])[:BANDS]
-        return (guess[0] + np.log(model[used] / bursts[used])) / errors[used]
+    def judged(decay: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The misfits, and their slopes in the three numbers."""
+        poles = 1 / (1 + x * (decay[0] + decay[1] * x))
+        power = np.exp(-decay[2] * x) * poles
+        model = filters @ power
+        slopes = -filters @ (power * x * np.array([poles, x * poles, np.ones_like(x)])).T
+        misfits = weights * (np.log(model) - logs)
+        return misfits - level * (level @ misfits), slopes * (weights / model)[:, None]
 
-    start, bounds = [math.log(bursts[0]), 3, 1, 0.5], ([-np.inf, 0, 0, 0], [np.inf, 1e4, 1e6, 30])
-    fit = optimize.least_squares(misfits, start, bounds=bounds, x_scale="jac", ftol=1e-4)
-    slopes = fit.jac[:, :3]  # the exponent is all but interchangeable with the other two
-    fall = 1 - spectrum(bands, fit.x[1:])[0]
+    # Levenberg–Marquardt steps. SciPy's general solver took a quarter of a frame's time.
+    decay, damping = np.array(_FIRST_DECAY), 0.03
+    misfits, slopes = judged(decay)
+    for _ in range(_MOST_STEPS):
+        free = slopes - np.outer(level, level @ slopes)
+        sizes = np.linalg.norm(free, axis=0) + 1e-100
+        damped = np.vstack([free / sizes, damping * np.eye(3)])
+        wanted = damped @ (decay * sizes) - np.append(misfits, (0, 0, 0))
+        trial = np.minimum(optimize.nnls(damped, wanted)[0] / sizes, _LARGEST_DECAY)
+        tried = judged(trial)
+        gain, settled = misfits @ misfits - tried[0] @ tried[0], damping < 0.01
+        if gain > 0:
+            decay, (misfits, slopes) = trial, tried
+        if abs(gain) < _SETTLED * (1 + misfits @ misfits) and (settled or not gain > 0):
+            break
+        damping *= 0.3 if gain > 0 else 4
+    # The exponent is left out, as it is all but interchangeable with the other two.
+    slopes, fall = np.column_stack([weights, slopes[:, :2]]), 1 - spectrum(bands, decay)[0]
     variance = np.linalg.pinv(slopes.T @ slopes)[0, 0] + (_UNSEEN_ERROR * fall * fall) ** 2
-    return tuple(fit.x[1:]), math.sqrt(variance)
+    return tuple(decay), math.sqrt(variance)

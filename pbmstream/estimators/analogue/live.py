@@ -186,7 +186,7 @@ class AnalogueLive:
         self._fall = max(self._fall - surprise - _GAIN_SLACK, 0.0)
         factor, scale_std, _ = self._scale
         suspect = abs(surprise) > _SUSPECT_ROW or max(self._rise, self._fall) > _GAIN_LIMIT / 2
-        signal = float(values[:, MEAN].mean())
+        signal = float(np.add.reduce(values[:, MEAN])) / self._cols
         doubt = _opposed(float(row[1, -1]) / self._mean, signal / max(self._signal, 1e-300))
         error = math.hypot(scale_std, UNMEASURED_SPREAD if suspect else doubt)
         output[0], output[1] = row[0] / factor, row[1] * factor

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.analogue.bands import BANDS, POWERS, SETTLED_MEAN, SQUARE
-from pbmstream.estimators.jit import kernel, unsigned
+from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
+from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 
 # The columns of the sums that a law is fitted to: each band's power, then the two terms.
 LINEAR, QUADRATIC, DOSE, WEIGHT = BANDS, BANDS + 1, BANDS + 2, BANDS + 3
@@ -15,6 +16,9 @@ _CLIPPING_SIGMAS = 4.0  # a pixel this near to the ceiling has lost some of its 
 _CLIFF_SIGMAS = 10.0  # neighbours that differ by this, and by half their signal, flank a cliff
 _LEFT_OUT = -np.inf  # in place of a pixel's expected signal
 _LUMPINESS = 0.7  # over the particles, and over the electrons: what few pulses add to the variance
+_BATCH = 128  # pixels, whose rows hold the columns of their values and then these:
+_ROWS = POWERS + BANDS + 8
+_LEVEL, _DOSE, _USUAL, _QUADRATIC, _EXCESS, _PRECISION, _VARIANCE, _WEIGHT = range(_ROWS - 8, _ROWS)
 
 
 class NoiseLaw(NamedTuple):
@@ -54,44 +58,96 @@ def read_noise(
     it by its neighbours. `sums` is (groups, 2, SUMS): for equal runs of pixels, the weighted sums,
     plain and times `contrast`. With no groups, they are skipped.
     """
-    floor, burst, shot, freedom, ceiling, dispersion = law
-    pixels, groups, spread = len(score), len(sums), burst[BANDS]
-    total_freedom, terms = freedom.sum(), np.empty(SUMS)
-    for pixel in range(unsigned(pixels)):
-        own, mean, particles = values[pixel], values[pixel, SETTLED_MEAN], dose[pixel]
-        larger = max(expected[pixel], mean, 0.0)
-        reach = _EDGE_SIGMAS * np.sqrt(
-            floor[BANDS] + spread * larger * (shot[BANDS] + larger / particles)
-        )
-        level = max(min(max(expected[pixel], mean - reach), mean + reach), 0.0)
+    pixels, runs, single = len(score), max(len(sums), 1), np.float32
+    batch, powers = np.empty((_ROWS, _BATCH), single), np.empty(BANDS, single)
+    nothing = np.zeros(BANDS, single)
+    for group in range(runs):
+        stop = -(-(group + 1) * pixels // runs)
+        for first in range(-(-group * pixels // runs), stop, _BATCH):
+            start, count = unsigned(first), unsigned(min(_BATCH, stop - first))
+            # Single precision is enough in a unit near the signal's, where nothing underflows.
+            unit = abs(law.shot[BANDS]) * dose[start] + np.sqrt(law.floor[BANDS])
+            unit += abs(values[start, SETTLED_MEAN])
+            once, twice = single(1 / unit), single(1 / (unit * unit))
+            for slot in range(count):
+                pixel = start + slot
+                batch[SETTLED_MEAN, slot] = values[pixel, SETTLED_MEAN] * once
+                for column in range(SQUARE, POWERS + BANDS):
+                    batch[column, slot] = values[pixel, column] * twice
+                batch[_LEVEL, slot], batch[_DOSE, slot] = expected[pixel] * once, dose[pixel]
+            _weigh(batch, count, law, unit)
+            for slot in range(count):
+                score[start + slot] = batch[_EXCESS, slot]
+                information[start + slot] = batch[_PRECISION, slot]
+            for half in range(2 if len(sums) else 0):
+                power = scaled_vector(nothing, 0, 1.0)
+                total = linear = quadratic = doses = weights = 0.0
+                for slot in range(count):
+                    weight = batch[_WEIGHT, slot] * (contrast[start + slot] if half else 1.0)
+                    at = signed(start + slot) * (POWERS + BANDS) + POWERS
+                    power = power + scaled_vector(values, at, weight)
+                    usual = weight * batch[_USUAL, slot]
+                    total, linear = total + weight, linear + weight * batch[SETTLED_MEAN, slot]
+                    quadratic += weight * batch[SQUARE, slot]
+                    doses, weights = doses + usual * batch[_DOSE, slot], weights + usual
+                store_vector(powers, 0, power)
+                for band in range(BANDS):
+                    sums[group, half, band] += (powers[band] - total * law.floor[band]) / unit**2
+                sums[group, half, LINEAR] += linear / unit
+                sums[group, half, QUADRATIC] += quadratic
+                sums[group, half, DOSE] += doses
+                sums[group, half, WEIGHT] += weights
+
+
+@inline
+def _weigh(batch: np.ndarray, count: int, law: NoiseLaw, unit: float) -> None:
+    """Leave the scores in _EXCESS and the information in _PRECISION. Each loop vectorises."""
+    single, zero, one = np.float32, np.float32(0), np.float32(1)
+    floor, shot = single(law.floor[BANDS] / unit**2), single(law.shot[BANDS] / unit)
+    spread, ceiling = single(law.burst[BANDS]), single(law.ceiling / unit)
+    for slot in range(count):
+        mean, level, particles = batch[SETTLED_MEAN, slot], batch[_LEVEL, slot], batch[_DOSE, slot]
+        batch[_WEIGHT, slot] = zero if level == _LEFT_OUT else single(1 / law.dispersion)
+        larger = level if level > mean else mean
+        larger = larger if larger > 0 else zero
+        variance = floor + spread * larger * (shot + larger / particles)
+        reach = single(_EDGE_SIGMAS) * np.sqrt(variance)
+        level = level if level > mean - reach else mean - reach
+        level = level if level < mean + reach else mean + reach
+        batch[_LEVEL, slot] = level = level if level > 0 else zero
         # μ²/λ, from a square of the mean that holds the mean's own variance too.
-        square = (own[SQUARE] - floor[BANDS]) / (particles + spread)
-        quadratic = square - spread * shot[BANDS] * mean / (particles + spread)
-        usual = level * level / particles
-        excess = precision = variance = 0.0
-        for band in range(unsigned(BANDS)):
-            power = floor[band] + burst[band] * (shot[band] * level + usual)
-            weight = freedom[band] * burst[band] / (2 * power * power)
-            terms[band] = own[unsigned(POWERS) + band] - floor[band]
-            excess += weight * (terms[band] - burst[band] * (shot[band] * mean + quadratic))
-            precision += weight * burst[band]
-            variance += freedom[band] * power
+        batch[SQUARE, slot] = square = (batch[SQUARE, slot] - floor) / (particles + spread)
+        batch[_QUADRATIC, slot] = square - spread * shot * mean / (particles + spread)
+        batch[_USUAL, slot] = level * level / particles
+        batch[_EXCESS, slot] = batch[_PRECISION, slot] = batch[_VARIANCE, slot] = zero
+    for band in range(BANDS):
+        own_floor, own_shot = single(law.floor[band] / unit**2), single(law.shot[band] / unit)
+        burst, freedom, own = (
+            single(law.burst[band]),
+            single(law.freedom[band]),
+            batch[POWERS + band],
+        )
+        for slot in range(count):
+            power = own_floor + burst * (own_shot * batch[_LEVEL, slot] + batch[_USUAL, slot])
+            weight = freedom * burst / ((power + power) * power)
+            given = own_shot * batch[SETTLED_MEAN, slot] + batch[_QUADRATIC, slot]
+            batch[_EXCESS, slot] += weight * (own[slot] - own_floor - burst * given)
+            batch[_PRECISION, slot] += weight * burst
+            batch[_VARIANCE, slot] += freedom * power
+    clipping = single(_CLIPPING_SIGMAS / np.sqrt(law.freedom.sum()))
+    for slot in range(count):
+        level, usual, particles = batch[_LEVEL, slot], batch[_USUAL, slot], batch[_DOSE, slot]
         # Divided through by `level`, which may be 0: the variance that few pulses add.
-        per_volt = shot[BANDS] + level / particles
-        lumps = _LUMPINESS * per_volt * per_volt * level * per_volt
-        weight = usual / (1 / precision + lumps) / dispersion
-        clipped = level + _CLIPPING_SIGMAS * np.sqrt(variance / total_freedom) > ceiling
-        if clipped or expected[pixel] == _LEFT_OUT:
-            weight = 0.0
-        score[pixel] = -weight * excess / precision / (particles + spread)
-        information[pixel] = weight * usual / (particles + spread) ** 2
-        if groups:
-            terms[LINEAR], terms[QUADRATIC] = mean, square
-            terms[DOSE], terms[WEIGHT] = usual * particles, usual
-            group, lever = pixel * unsigned(groups) // unsigned(pixels), weight * contrast[pixel]
-            for term in range(unsigned(SUMS)):
-                sums[group, 0, term] += weight * terms[term]
-                sums[group, 1, term] += lever * terms[term]
+        per_volt, variance = shot + level / particles, one / batch[_PRECISION, slot]
+        lumps = single(_LUMPINESS) * per_volt * per_volt * level * per_volt
+        weight, share = (
+            batch[_WEIGHT, slot] * usual / (variance + lumps),
+            one / (particles + spread),
+        )
+        clipped = level + clipping * np.sqrt(batch[_VARIANCE, slot]) > ceiling
+        batch[_WEIGHT, slot] = weight = zero if clipped else weight
+        batch[_EXCESS, slot] *= -weight * variance * share
+        batch[_PRECISION, slot] = weight * usual * share * share
 
 
 @kernel

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from pbmstream.estimators.analogue.bands import (
     BANDS,
@@ -22,7 +21,7 @@ from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.beam_models.smoother import Readings, smooth
 from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
 from pbmstream.estimators.detector.calibration import NoiseProfile, NoiseShape
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import inline, kernel, unsigned
 
 _MOST_ROUNDS = 10
 _SETTLED = 0.004  # a round's change of the scale
@@ -81,7 +80,7 @@ def pool_readings(
     """Fill in a reading for each pool between `edges`, whose working dose is `dose`."""
     for pool in range(len(edges) - 1):
         total = weight = 0.0
-        for pixel in range(edges[pool], edges[pool + 1]):
+        for pixel in range(unsigned(edges[pool]), unsigned(edges[pool + 1])):
             total, weight = total + score[pixel], weight + information[pixel]
         limit = _GLITCH_SIGMAS * np.sqrt(weight) + weight * dose[pool]
         out.dose[pool] = dose[pool] + min(max(total, -limit), limit) / max(weight, 1e-300)
@@ -103,6 +102,7 @@ class Separation:
         self._frame, self._hints, self._known = frame, hints, (known, electron_volts)
         self._cols = frame.noise.pixels // len(frame.mirrored)
         self._signal = frame.noise.values[:, SETTLED_MEAN].astype(float)
+        self._times = np.cumsum(frame.steps, dtype=float)
         self._score, self._information = np.empty((2, frame.noise.pixels))
         self.fit: LawFit | None = None
         self.beam: Fit | None = None
@@ -116,16 +116,16 @@ class Separation:
         return np.repeat(pooled, self.sizes)
 
     def take_readings(self) -> None:
-        self._read(np.zeros((0, 2, SUMS)))
+        self._read(self.per_pixel(self.dose), np.zeros((0, 2, SUMS)))
         edges = np.append(self.starts, len(self._score))
         pool_readings(self._score, self._information, edges, self.dose, self.readings)
 
     def _alternate(self) -> None:
         frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
         for number in range(_MOST_ROUNDS):
-            self._look_around()
+            self._look_around(dose := self.per_pixel(self.dose))
             self.sums = np.zeros((groups, 2, SUMS))
-            self._read(self.sums)
+            self._read(dose, self.sums)
             self.fit = fit = fit_law(self.sums, self.law, frame.bands, frame.n, *self._known)
             if fit is None:
                 return
@@ -145,7 +145,7 @@ class Separation:
 
     def _match_scatter(self) -> None:
         """Weights that are too hopeful would have the beam's fit find a flicker in the noise."""
-        seen = np.square(self._score).sum() / max(self._information.sum(), 1e-300)
+        seen = np.einsum("i,i", self._score, self._score) / max(self._information.sum(), 1e-300)
         dispersion = float(np.clip(seen * self.law.dispersion, *_DISPERSION_RANGE))
         for information in (self._information, self.readings.information):
             information *= self.law.dispersion / dispersion
@@ -155,42 +155,34 @@ class Separation:
         rows = np.arange(0, len(dose), self._cols)
         self.starts = (rows[:, None] + pool_starts(self._cols, self.mean)).ravel()
         self.sizes = np.diff(self.starts, append=len(dose))
-        times = np.add.reduceat(np.cumsum(self._frame.steps, dtype=float), self.starts) / self.sizes
+        times = _pool_means(self._times, self.starts)
         steps = np.diff(times, prepend=times[0] - 1).astype(np.float32)
         self.dose, self.variance = dose[self.starts], np.zeros(len(steps))
         self.readings = Readings(np.zeros(len(steps)), np.zeros(len(steps)), steps)
 
-    def _read(self, sums: np.ndarray) -> None:
-        given = self._expected, self.per_pixel(self.dose), self._contrast
+    def _read(self, dose: np.ndarray, sums: np.ndarray) -> None:
+        given = self._expected, dose, self._contrast
         read_noise(self._frame.noise.values, self.law, *given, self._score, self._information, sums)
 
-    def _look_around(self) -> None:
+    def _look_around(self, dose: np.ndarray) -> None:
         """The signal that each pixel's neighbours expect of it, and its contrast.
 
         The contrast comes from other rows, over their own dose: a pixel's own row shares whatever
         the track has missed of the beam, which would pass for contrast. With no scan, only its
         own row has the same part of the specimen.
         """
-        dose, reach = self.per_pixel(self.dose), neighbour_reach(self.mean)
+        reach = neighbour_reach(self.mean)
         brightness = self._as_seen(self._signal / dose)
-        wide, narrow = (
-            ndimage.uniform_filter1d(brightness, 2 * half + 1, axis=1)
-            for half in (reach, reach - 1)
-        )
-        others, rows = _other_rows(narrow, reach), _other_rows(np.ones((len(wide), 1)), reach)
-        beside = (2 * reach + 1) * wide - brightness
-        members = (2 * reach - 1) * rows + 2 * reach
-        if self._frame.boxes.unscanned:
-            others, rows, members = beside, np.full_like(rows, 2 * reach), 4 * reach * reach
-        self._expected = self._as_seen(((2 * reach - 1) * others + beside) / members).ravel() * dose
+        expected, around = _neighbours(brightness, reach, self._frame.boxes.unscanned)
+        self._expected = self._as_seen(expected).ravel()
+        self._expected *= dose
         if not self._frame.boxes.stepped:
             shape = (-1, self._cols)
             signal, expected = self._signal.reshape(shape), self._expected.reshape(shape)
             leave_out_cliffs(signal, self.law, self.mean, expected)
         self.typical = max(float(np.abs(brightness).mean()), 1e-300)
-        around = self._as_seen(others / np.maximum(rows, 1)).ravel()
-        self._contrast = contrast_of(around, self.typical)
-        self.contrast_spread = 4 * float(self._contrast.std())  # about that of the log yield
+        self._contrast = contrast_of(self._as_seen(around).ravel(), self.typical)
+        self.contrast_spread = 4 * _spread(self._contrast)  # about that of the log yield
         self._contrast -= self._absorbed(self._contrast)
 
     def _absorbed(self, contrast: np.ndarray) -> np.ndarray:
@@ -201,7 +193,7 @@ class Separation:
             rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
             return np.repeat(rows, self._cols)
         weights, beam = self._information, self.beam
-        pooled = np.add.reduceat(weights * contrast, self.starts)
+        pooled = _pool_means(weights * contrast, self.starts) * self.sizes
         readings = self.readings._replace(
             dose=pooled / np.maximum(self.readings.information, 1e-300)
         )
@@ -252,13 +244,59 @@ def separate(
     return own, False
 
 
-def _other_rows(image: np.ndarray, reach: int) -> np.ndarray:
-    """The sum of the rows within `reach` of each, without its own."""
-    total = np.zeros_like(image)
-    for apart in range(1, reach + 1):
-        total[apart:] += image[:-apart]
-        total[:-apart] += image[apart:]
-    return total
+@kernel
+def _pool_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    means = np.empty(len(starts))
+    for pool in range(len(starts)):
+        stop, total = starts[pool + 1] if pool + 1 < len(starts) else len(values), 0.0
+        for pixel in range(unsigned(starts[pool]), unsigned(stop)):
+            total += values[pixel]
+        means[pool] = total / (stop - starts[pool])
+    return means
+
+
+def _spread(values: np.ndarray) -> float:
+    return math.sqrt(max(np.einsum("i,i", values, values) / len(values) - values.mean() ** 2, 0))
+
+
+@kernel
+def _neighbours(image: np.ndarray, reach: int, own_row: bool) -> np.ndarray:
+    """The mean of each pixel's neighbours, and that of those in other rows; or in its `own_row`."""
+    rows, cols = image.shape
+    means, padded, width = np.empty((2, rows, cols)), np.empty(cols + 2 * reach), unsigned(cols)
+    beside, others, column = np.empty(cols), np.empty(cols), np.empty(cols)
+    for row in range(rows):
+        first, last = max(row - reach, 0), min(row + reach + 1, rows)
+        column[:] = 0
+        for other in range(first, last):
+            for col in range(width if other != row else unsigned(0)):
+                column[col] += image[other, col]
+        _sum_along(column, reach - 1, padded, others)
+        _sum_along(image[row], reach, padded, beside)
+        count = (2 * reach - 1) * (last - first - 1)
+        per_member, per_other = 1 / (2 * reach + count), 1 / max(count, 1)
+        for col in range(width):
+            near = beside[col] - image[row, col]
+            if own_row:
+                means[0, row, col] = means[1, row, col] = near / (2 * reach)
+            else:
+                means[0, row, col] = (near + others[col]) * per_member
+                means[1, row, col] = others[col] * per_other
+    return means
+
+
+@inline
+def _sum_along(row: np.ndarray, half: int, padded: np.ndarray, sums: np.ndarray) -> None:
+    """Within `half` of each place. The row is mirrored beyond its ends."""
+    cols = len(row)
+    for col in range(unsigned(cols)):
+        padded[unsigned(half) + col], sums[col] = row[col], 0
+    for out in range(half):
+        inside = min(out, cols - 1)
+        padded[half - 1 - out], padded[half + cols + out] = row[inside], row[cols - 1 - inside]
+    for shift in range(unsigned(2 * half + 1)):
+        for col in range(unsigned(cols)):
+            sums[col] += padded[shift + col]
 
 
 def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:

@@ -11,7 +11,7 @@ from pbmsim.digitiser import Digitiser
 from pbmsim.examples import EXAMPLES
 from pbmsim.microscope import Microscope
 from pbmsim.scintillator import Scintillator
-from pbmsim.specimens import procedural
+from pbmsim.specimens import procedural, scaled
 from pbmstream import estimators, reconstruct
 from pbmstream.frames.frame import Block, Frame
 from pbmstream.frames.live import LiveTrack
@@ -59,8 +59,29 @@ def imperfect_detector(workload: Workload) -> Measurement:
     counts, imperfect = workload.counts, workload.imperfect_counts()
     ideal, learned = median_seconds(lambda: reconstruct(counts), lambda: reconstruct(imperfect))
     return _beside(
-        "reconstruct with b, dark counts and a tail", counts, learned, "ideal counts", ideal, 6
+        "reconstruct with b, dark counts and a tail", counts, learned, "ideal counts", ideal, 3
     )
+
+
+def analogue_sums(rows: int, cols: int) -> tuple[np.ndarray, Scan]:
+    """A frame as the analogue readout gives it, at 20 pA and 2 µs."""
+    digitiser = Digitiser(scintillator=Scintillator())
+    eta = scaled(procedural(rows, cols, 0), EXAMPLES[1].yields)
+    microscope = Microscope(eta, Beam(dose=250), 1, 0, flyback_pixels=20.3)
+    lines = [samples for samples, _ in digitiser.lines(microscope, 1, 0)]
+    surveyed = np.concatenate(lines[:32], axis=1)
+    setup = survey_waveform(*surveyed, sample_rate=digitiser.sample_rate, rows=rows, cols=cols)
+    converter = WaveformConverter(setup)
+    blocks = [block for line in lines for block in converter.feed(*line)] + [*converter.finish()]
+    return np.concatenate([sums for _, _, sums in blocks]), converter.scan
+
+
+def analogue_frame(workload: Workload) -> Measurement:
+    counts, (sums, scan) = workload.counts, analogue_sums(*workload.counts.shape[:2])
+    counted, analogue = median_seconds(
+        lambda: reconstruct(counts), lambda: reconstruct(sums, scan=scan)
+    )
+    return _beside("reconstruct, analogue", counts, analogue, "counted", counted, 2)
 
 
 def scaling(workload: Workload) -> Iterator[Measurement]:

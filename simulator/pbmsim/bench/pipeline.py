@@ -76,12 +76,13 @@ def throughput(workload: Workload, repeats: int) -> Iterator[Measurement]:
     )
 
 
-def imperfect_throughput(workload: Workload) -> Measurement:
-    frames = workload.frames
-    messages = row_messages(workload, frames, counts=workload.imperfect_counts())
-    (rate,) = _rates(workload, [[_serve_seconds(messages, frames, "--record")[0]]])
+def imperfect_throughput(workload: Workload, repeats: int) -> Measurement:
+    frames, kinds = workload.frames, (workload.counts, workload.imperfect_counts())
+    made = [row_messages(workload, frames, counts=counts) for counts in kinds]
+    runs = [[_serve_seconds(each, frames, "--record")[0] for each in made] for _ in range(repeats)]
+    ideal, rate = _rates(workload, runs)
     name = f"{RECORD_RATE}, detector not ideal"
-    return Measurement(name, rate, "Mpx/s", target=0.5, at_least=True)
+    return Measurement(name, rate, "Mpx/s", "ideal counts", ideal, 0.65, at_least=True)
 
 
 def logbook_cost(workload: Workload, repeats: int) -> Measurement:

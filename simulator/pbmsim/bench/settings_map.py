@@ -28,7 +28,7 @@ MAP: list[Setting] = [
     )
     if dose <= 2 * n
 ]
-_MAP_SIDE = 192
+_MAP_SIDES, _MAP_TARGET = (192, 512), 10
 
 
 def _counts(setting: Setting, side: int) -> np.ndarray:
@@ -52,4 +52,5 @@ def _beside_usual(
 
 def other_settings() -> Iterator[Measurement]:
     yield from _beside_usual("reconstruct at", _TARGETS, 512, 5, _TARGET)
-    yield from _beside_usual("map:", MAP, _MAP_SIDE, 3, None)
+    for side in _MAP_SIDES:
+        yield from _beside_usual(f"map at {side}²:", MAP, side, 3, _MAP_TARGET)

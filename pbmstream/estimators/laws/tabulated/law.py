@@ -175,7 +175,7 @@ def _sum_half(
 
 
 @inline
-def _between_rows(table: np.ndarray, at: int, step: int, upper: float, lower: float) -> Any:
+def _between_rows(table: np.ndarray, at: int, step: int, upper: Any, lower: Any) -> Any:
     return (
         scaled_vector(table, at, upper) + scaled_vector(table, at + step, lower),
         scaled_vector(table, at + 8, upper) + scaled_vector(table, at + step + 8, lower),
@@ -241,7 +241,7 @@ def _maximise(
 
 @inline
 def _place_peaks(near: np.ndarray, peaks: np.ndarray, count: int, places: np.ndarray) -> None:
-    """Two Newton steps on the curve through the five `near` values. With no branch, it vectorises."""
+    """Newton steps on the curve through the five `near` values. With no branch, it vectorises."""
     for slot in range(count):
         a, b, c = np.float64(near[0, slot]), np.float64(near[1, slot]), np.float64(near[2, slot])
         d, e, peak = np.float64(near[3, slot]), np.float64(near[4, slot]), np.float64(peaks[slot])
