@@ -23,7 +23,7 @@ def test_the_public_names_are_these():
         "read_frames read_result reconstruct",
         estimators: "conventional dft_nulling lqm neyman_pmf qm reference_dose "
         "sequential_dose trml",
-        instruments: "RowBlock TimeTagConverter WaveformConverter survey_waveform",
+        instruments: "RowBlock ScanMode TimeTagConverter WaveformConverter survey_waveform",
     }
     for module, names in public.items():
         assert module.__all__ == names.split()

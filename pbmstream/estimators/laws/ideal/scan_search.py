@@ -16,6 +16,7 @@ from pbmstream.estimators.laws.ideal.tables import HIGHEST_U, NODES_PER_U, SCAN_
 
 _STEP = 1 / NODES_PER_U
 _TOGETHER = 32  # nodes that are summed in one pass over a pixel's entries
+_FURTHEST = SCAN_NODES - 2 * _TOGETHER
 _MEAN, _VARIANCE = 0, 1
 
 
@@ -63,7 +64,7 @@ def scanned_maximum(
     values, repeats, offsets, totals, bursts, zeros = histograms
     total, origin = float(totals[pixel]), log_mu - HIGHEST_U  # node 0's η
     reach = (total / bursts[pixel] - origin) * NODES_PER_U + 2
-    if not (origin <= 0 and reach < SCAN_NODES - _TOGETHER and _is_tabled(histograms, scan, pixel)):
+    if not (origin <= 0 and reach < _FURTHEST and _is_tabled(histograms, scan, pixel)):
         return 0.0
     low, high, gained = int(-origin * NODES_PER_U), int(reach), _TOGETHER
     # Each maximum has η = Y/M(η), and M falls with η, so each end of the range gives a nearer one.
@@ -73,7 +74,7 @@ def scanned_maximum(
         gained = high - low
         low, high = max(low, int(least * NODES_PER_U) - 1), min(high, int(most * NODES_PER_U) + 2)
         gained -= high - low
-    for first in range(low, high + 1, _TOGETHER):
+    for first in range(low, high + 2, _TOGETHER):
         h = zeros[pixel]
         a, b = scaled_vector(scan, first, h), scaled_vector(scan, first + 8, h)
         c, d = scaled_vector(scan, first + 16, h), scaled_vector(scan, first + 24, h)
@@ -93,7 +94,7 @@ def scanned_maximum(
         if below and not next_below:
             variances = _sums_at(histograms, scan, pixel, _VARIANCE, node, node + 1)
             slope, next_slope = -_STEP * variances[0], -_STEP * variances[1]
-            eta, area = _root(total, origin + node * _STEP, mean, next_mean, slope, next_slope)
+            eta, area = _root(total, origin + node * _STEP, means, node, slope, next_slope)
             # The log-likelihood is Y·log η less the area under M: trapezoids, corrected at the end.
             area += _STEP * (summed + mean / 2 - slope / 12)
             if best == 0 or total * math.log(eta / best) > area - best_area:
@@ -104,20 +105,26 @@ def scanned_maximum(
 
 @inline
 def _root(
-    total: float, start: float, mean: float, next_mean: float, slope: float, next_slope: float
+    total: float, start: float, means: np.ndarray, node: int, slope: float, next_slope: float
 ) -> tuple[float, float]:
-    """Where η·M = Y in the cell from η = `start`, with M a cubic; and the area under M so far."""
+    """Where η·M = Y in the cell from η = `start`, and the area under M up to there.
+
+    M is taken as the quartic that has its value at three nodes, and its slope at the first two.
+    """
+    mean, next_mean = float(means[unsigned(node)]), float(means[unsigned(node + 1)])
     second = 3 * (next_mean - mean) - 2 * slope - next_slope
     third = 2 * (mean - next_mean) + slope + next_slope
+    fourth = (means[unsigned(node + 2)] - mean - 2 * slope - 4 * second - 8 * third) / 4
+    second, third = second + fourth, third - 2 * fourth
     under, over = start * mean, (start + _STEP) * next_mean
     x, low, high = (total - under) / (over - under), 0.0, 1.0
     for _ in range(24):
-        eta, value = start + x * _STEP, mean + x * (slope + x * (second + x * third))
-        rise = _STEP * value + eta * (slope + x * (2 * second + 3 * x * third))
+        eta, value = start + x * _STEP, mean + x * (slope + x * (second + x * (third + x * fourth)))
+        rise = _STEP * value + eta * (slope + x * (2 * second + x * (3 * third + x * 4 * fourth)))
         step = (total - eta * value) / rise
         low, high = (x, high) if eta * value < total else (low, x)
         x = x + step if low <= x + step <= high else (low + high) / 2
         if abs(step) < 1e-3 * min(eta, 1.0):
             break
-    area = x * (mean + x * (slope / 2 + x * (second / 3 + x * third / 4)))
+    area = x * (mean + x * (slope / 2 + x * (second / 3 + x * (third / 4 + x * fourth / 5))))
     return start + x * _STEP, _STEP * area
