@@ -26,13 +26,17 @@ _UNITS = {
     "idle_timeout": units.TIME,
     "on_alarm_timeout": units.TIME,
     "area": units.AREA,
+    "dwell": units.TIME,
+    "pixel_size": units.LENGTH,
     **dict.fromkeys(("correlation", "variation", "tolerance"), units.FRACTION),
 }  # and every key that ends in _bytes
 
 
 @dataclass(frozen=True)
 class Config:
-    """Each field is a key of the file, and all but `limits` are flags of `serve`."""
+    """Each field is a key of the file. Those before `limits` are flags of `serve`, and those after
+    it are flags of the commands that read a file or a digitiser.
+    """
 
     listen: str = LISTEN_ADDRESS
     connect: str | None = None
@@ -66,6 +70,8 @@ class Config:
     detector: str = "learn"
     acknowledged: str | None = None
     limits: Limits = field(default_factory=Limits)
+    dwell: float | None = None
+    pixel_size: float | None = None
 
     def __post_init__(self) -> None:
         self.settings()
@@ -76,8 +82,9 @@ class Config:
         as_positive("idle_timeout", self.idle_timeout)
         as_positive("on_alarm_timeout", self.on_alarm_timeout)
         as_positive("roll_bytes", self.roll_bytes)
-        if self.workers is not None:
-            as_positive("workers", self.workers)
+        for name in ("workers", "dwell", "pixel_size"):
+            if (value := getattr(self, name)) is not None:
+                as_positive(name, value)
         if as_positive("tolerance", self.tolerance) >= 1:
             raise InputError(f"tolerance is a fraction (0.1 for 10%), not {self.tolerance:g}")
         if (self.key is None) != (self.allow is None):

@@ -122,3 +122,20 @@ def tool(name):
         assert not os.environ.get("CI"), f"CI must install {name}"
         pytest.skip(f"{name} is not installed")
     return path
+
+
+# The page and the terminal must both write these.
+NUMBER_TEXTS = [
+    ("with_error", (242.2, 171.0), "240 ± 170"),
+    ("with_error", (1.60218, 0.0123), "1.602 ± 0.012"),
+    ("with_error", (20.04, 0.0996), "20.04 ± 0.10"),
+    ("prefixed", (0.00231, "s"), "2.31 ms"),
+    ("prefixed", (999999.0, "px"), "1.00 Mpx"),
+    ("short", (5.0123e14,), "5.01e14"),
+    ("short", (-0.000123,), "-1.23e-4"),
+    ("short", (0,), "0"),
+    ("digits", (99.97, 3), "100"),
+    ("digits", (1234.6, 3), "1235"),
+    ("duration", (0.0231,), "23 ms"),
+    ("duration", (9000,), "2.5 h"),
+]

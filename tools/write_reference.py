@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
@@ -14,6 +15,7 @@ from pbmstream.cli import build_app
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 PYTHON_HEADING = "\n## Reference\n"
 _MODULES = ("pbmstream", "pbmstream.estimators", "pbmstream.instruments")
+_TABLE = "\n| option | meaning |\n|---|---|"
 _NOTE = "`python tools/write_reference.py` writes this from the code, and a test keeps it current."
 
 
@@ -40,15 +42,26 @@ def commands_page() -> str:
     lines = [
         "# Commands\n",
         "Each command is run as `pbmstream COMMAND`, and takes `--help`. Values may have",
-        f"[units](configuration.md#units). {_NOTE}",
+        "[units](configuration.md#units). Options that several commands take are under",
+        f"[Shared options](#shared-options). {_NOTE}",
     ]
-    for name, command in typer.main.get_command(build_app()).commands.items():
-        lines += [
-            f"\n## {name}\n",
-            inspect.cleandoc(command.help),
-            "\n| option | meaning |\n|---|---|",
-        ]
-        lines += [f"| `{_cell(_usage(p))}` | {_cell(_meaning(p))} |" for p in command.params]
+    commands = typer.main.get_command(build_app()).commands
+    users = defaultdict(list)  # the commands that have each row
+    for name, command in commands.items():
+        for p in command.params:
+            if not getattr(p, "hidden", False):
+                users[f"| `{_cell(_usage(p))}` | {_cell(_meaning(p))} |"].append(name)
+    groups = {(name,): [] for name in commands}
+    for row, names in users.items():
+        groups.setdefault(tuple(names), []).append(row)
+    shared = []
+    for names, rows in groups.items():
+        if len(names) == 1:
+            lines += [f"\n## {names[0]}\n", inspect.cleandoc(commands[names[0]].help)]
+            lines += [_TABLE, *rows] if rows else []
+        else:
+            shared += [f"\nFor {', '.join(f'`{name}`' for name in names)}:", _TABLE, *rows]
+    lines += ["\n## Shared options", *shared]
     return "\n".join(lines) + "\n"
 
 

@@ -11,6 +11,7 @@ from pbmstream.frames.frame import Frame
 from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.series import series_number
+from pbmstream.results.tally import Tally
 from pbmstream.storage.recorded_frames import FrameEntry
 
 
@@ -39,6 +40,15 @@ class Outcome(NamedTuple):
     text: str
     findings: tuple[Finding, ...] = ()
     result_file: Path | None = None
+    details: tuple[str, ...] = ()  # lines to print under the text
+    beam: "FrameBeam | None" = None  # None for an integrated result, which repeats its frames
+
+
+class FrameBeam(NamedTuple):
+    stream: str
+    tally: Tally
+    picoamps_per_dose: float | None
+    mean_dose: float | None
 
 
 @dataclass(frozen=True)

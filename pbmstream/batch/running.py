@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from pbmstream.batch.jobs import BatchOptions, Job, Outcome, failure
+from pbmstream.batch.jobs import BatchOptions, FrameBeam, Job, Outcome, failure
 from pbmstream.batch.reading import imported_frames, recorded_frame
 from pbmstream.batch.source_cache import cached_source
 from pbmstream.errors import InputError
@@ -21,10 +21,10 @@ from pbmstream.frames.refinement import Refined, fingerprint
 from pbmstream.frames.series import Series, rows_reached
 from pbmstream.results.result import FrameResult
 from pbmstream.results.summary import (
+    assess,
     beam_kind_in_words,
-    describe_beam,
+    beam_lines,
     detector_in_words,
-    summarise,
 )
 from pbmstream.storage.paths import candidates, export_candidates
 from pbmstream.storage.results import load_result, read_fingerprint, result_path, write_result
@@ -126,22 +126,27 @@ def _deliver(
 ) -> Outcome:
     found = _find(wanted, mark, job.first_suffix)
     result = load_result(found, batch.limits) if isinstance(found, Path) else compute()
-    summary = summarise(result)
+    _, tally, summary = assess(result)
     if isinstance(found, Path):
         status, path = "skipped", found
     else:
         status, path = "written", write_result(result, wanted, mark, found, summary=summary)
-    text = f"{path}: {describe_beam(summary)}"
+    mean, *others = beam_lines(summary)
+    details = [", ".join(others)] if others else []
     if result.measured and result.method == "sequential":
-        text += " (the correlation is the given one)"
+        details.append("the correlation is the given one")
     if kind := beam_kind_in_words(result):
-        text += f"; it {kind}"
+        details.append(f"it {kind}")
     if not result.detector.is_ideal or result.readout == "analogue":
-        text += f"; detector: {detector_in_words(result)}"
+        details.append(f"detector: {detector_in_words(result)}")
     for name in batch.formats:
         beside = export_path(path, name, batch.layer)
         if status == "written" or not _is_exported(path, beside):
-            text += f"; exported {export(result, name, beside, batch.layer).name}"
+            details.append(f"exported {export(result, name, beside, batch.layer).name}")
     # An integrated result only repeats what its frames have said of the instrument.
     news = (each for each in result.findings if each.kind != INSTRUMENT or not result.is_integrated)
-    return Outcome(status, job.source, text, tuple(news), path)
+    beam = FrameBeam(result.stream, tally, result.scan.picoamps_per_dose, summary["mean_dose"])
+    counted = None if result.is_integrated else beam
+    return Outcome(
+        status, job.source, f"{path}: {mean}", tuple(news), path, tuple(details), counted
+    )

@@ -24,6 +24,7 @@ from pbmstream.frames.frame import Frame
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.refinement import frame_noise
 from pbmstream.frames.settings import DetectorChoice, Settings
+from pbmstream.number_text import digits
 from pbmstream.results.delivery import lit_mask, lit_tally
 from pbmstream.results.result import FrameResult
 
@@ -123,9 +124,9 @@ def _of_beam(result: FrameResult, values: dict[str, Any], of_noise: float | None
     return [
         f"pbmstream can follow this beam to {_GOOD_PRECISION:.0%} in about "
         f"{rough_time(precision(1) ** 2 / _GOOD_PRECISION**2)}, by the {result.readout} readout.",
-        f"Expect to see its changes to {100 * precision(1e-3):.2g}% in a millisecond, and to "
-        f"{100 * precision(1):.2g}% in a second. It reads {current:.3g} pA, and that scale is "
-        f"known to ± {196 * result.scale_std:.2g}%.",
+        f"Expect to see its changes to {digits(100 * precision(1e-3), 2)}% in a millisecond, "
+        f"and to {digits(100 * precision(1), 2)}% in a second. It reads {digits(current)} pA, "
+        f"and that scale is known to ± {digits(196 * result.scale_std, 2)}%.",
         of_yield,
     ]
 

@@ -76,7 +76,7 @@ def run(
     if reading.no_scan and sending.acknowledged:
         raise InputError("with --no-scan, the journal would hold minutes of rows: use --keep")
     settings = load_config(config, {"detector": detector, "out": out, "http": http, "listen": to})
-    importing = reading.to_options(settings.limits).for_detector(settings.settings().detector)
+    importing = reading.to_options(settings).for_detector(settings.settings().detector)
     name, room = as_stream_name(stream or fresh_stream_name()), as_positive("--buffer", buffer)
     frame_size(importing)
     label = "standard input" if source == "-" else source

@@ -2,6 +2,7 @@ from typing import Annotated
 
 from typer import Option
 
+from pbmstream import units
 from pbmstream.cli import options
 
 _PIXELS_A_RUN, _QUICK_PIXELS_A_RUN = 8e6, 2e6
@@ -15,7 +16,7 @@ def run(
         int, Option(min=2, metavar="N", help="Your sub-acquisitions per pixel.")
     ] = 200,
     dose: Annotated[float, Option(help="Your particles per pixel.")] = 20.0,
-    dwell: Annotated[float, Option(metavar="S", help="Your seconds per pixel.")] = 2e-6,
+    dwell: Annotated[float, options.measured(units.TIME, "TIME", "Your time per pixel.")] = 2e-6,
     quick: Annotated[bool, Option("--quick", help="Only what your scan settings bear on.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:

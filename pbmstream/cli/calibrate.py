@@ -66,7 +66,7 @@ def run(
         raise InputError("a profile needs the true beam: give either --current-pa or --dose")
     if not (out or check) and (known or dark):
         raise InputError("name the profile to write with --out")
-    how = replace(reading, current_pa=None).to_options(load_config(config, {}).limits)
+    how = replace(reading, current_pa=None).to_options(load_config(config, {}))
     with about(file):
         check_file(file, how)
     if check:

@@ -34,7 +34,7 @@ def run(
     from pbmstream.storage.paths import new_export
 
     settings = load_config(config, {"detector": detector})
-    importing = reading.to_options(settings.limits)
+    importing = reading.to_options(settings)
     with about(file):
         report = _check(file, importing, settings.settings().detector)
     report.draw(figure := Figure((11, 4), layout="constrained"))

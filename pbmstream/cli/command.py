@@ -12,7 +12,17 @@ from typer.core import TyperCommand
 
 from pbmstream.units import is_unit
 
-_UNGROUPED = "Options"
+_UNGROUPED, _USUAL = "Options", "Usual options"
+# Of the commands that have many flags, the few that most people need.
+_USUAL_FLAGS = {
+    "check": "current_pa dwell size sample_rate plot",
+    "attach": "serve size dwell sample_rate raw_type no_scan detector out",
+    "serve": "out record monitor detector target_dose config",
+    "simulate": "to out size frames current_pa dwell beam waveform",
+    "replay": "to speed follow size dwell",
+    "process": "out size dwell pixel_size sample_rate detector formats jobs",
+    "calibrate": "current_pa out check size dwell sample_rate",
+}
 _FLAG_AND_NUMBER = re.compile(r"(^| )--[\w-]+[ =][\d.]+(e[-+]?\d+)?$")
 
 
@@ -20,10 +30,12 @@ class GroupedCommand(TyperCommand):
     """Lists options under their `rich_help_panel` headings, which typer does only with rich."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], _UNGROUPED: []}
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], _USUAL: []}
+        usual = _USUAL_FLAGS.get(self.name or "", "").split()
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 heading = getattr(parameter, "rich_help_panel", None) or _UNGROUPED
+                heading = _USUAL if parameter.name in usual else heading
                 is_argument = parameter.param_type_name == "argument"
                 groups.setdefault("Arguments" if is_argument else heading, []).append(record)
         for heading, records in groups.items():

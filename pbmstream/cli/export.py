@@ -1,16 +1,23 @@
 import itertools
+import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument
 
+from pbmstream import units
 from pbmstream.cli import options
 from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError
 from pbmstream.text import printable
 
 if TYPE_CHECKING:
+    from pbmstream.protocol.limits import Limits
     from pbmstream.results.result import FrameResult
+
+_RUN = "A whole run as one file"
+_USUAL_STEP_S = 0.01
 
 
 def run(
@@ -26,6 +33,17 @@ def run(
         ),
     ] = None,
     config: options.ConfigFile = None,
+    stack: Annotated[
+        Path | None,
+        options.flag(_RUN, "Write one TIFF stack, for Fiji or napari.", metavar="FILE"),
+    ] = None,
+    beam: Annotated[
+        Path | None, options.flag(_RUN, "Write one CSV of the beam's current.", metavar="FILE")
+    ] = None,
+    step: Annotated[
+        float | None,
+        options.measured(units.TIME, "TIME", "The time step of --beam (default 10ms).", _RUN),
+    ] = None,
 ) -> None:
     """Convert results to TIFF (the default) or other formats."""
     from pbmstream.config import load_config
@@ -35,6 +53,13 @@ def run(
 
     chosen, limits = check_choice(formats or (), layer), load_config(config, {}).limits
     paths = with_folders_opened(options.expand(files), is_result, "result")
+    if step is not None and not (beam and 1e-9 <= step < math.inf):
+        raise InputError("--step goes with --beam FILE, and is a time of 1ns or more")
+    if stack or beam:
+        if chosen or out:
+            raise InputError("--stack and --beam name their own files: drop --format and --out")
+        _export_run(paths, stack, beam, step or _USUAL_STEP_S, layer, limits)
+        return
     one_file = format_of_file(out, chosen)
     if one_file and len(paths) > 1:
         raise InputError(f"{out} can hold one result, and there are {len(paths)}: give a folder")
@@ -48,6 +73,34 @@ def run(
             export_and_print(result, name, wanted, layer)
 
     for_each_file(paths, convert, "exported")
+
+
+def _export_run(
+    paths: list[Path],
+    stack: Path | None,
+    beam: Path | None,
+    step_s: float,
+    layer: str,
+    limits: "Limits",
+) -> None:
+    from pbmstream.formats.exporters import layer_named
+    from pbmstream.formats.exporters.whole_run import order_run, write_beam, write_stack
+    from pbmstream.storage.paths import new_export
+
+    if stack and stack.suffix.lower() not in (".tif", ".tiff"):
+        raise InputError(f"--stack writes a TIFF, so {stack} must end in .tif")
+    frames, left_out = order_run(paths, limits)
+    if left_out:
+        text = f"{len(left_out)} result(s), such as {left_out[0]}, repeat an exposure"
+        print(f"note: {printable(text)}, and are left out", file=sys.stderr)
+    if stack:
+        with new_export(stack) as target:
+            write_stack(frames, target.temporary, layer_named(layer), limits)
+        print("wrote", printable(str(options.warn_if_renamed(stack, target.path))))
+    if beam:
+        with new_export(beam) as target:
+            write_beam(frames, target.temporary, step_s, limits)
+        print("wrote", printable(str(options.warn_if_renamed(beam, target.path))))
 
 
 def export_and_print(result: "FrameResult", format_name: str, wanted: Path, layer: str) -> None:

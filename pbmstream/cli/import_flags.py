@@ -9,10 +9,10 @@ from pbmstream import units
 from pbmstream.cli import options
 from pbmstream.cli.options import flag, measured
 from pbmstream.errors import InputError
-from pbmstream.protocol.limits import Limits
 from pbmstream.text import as_unicode
 
 if TYPE_CHECKING:
+    from pbmstream.config import Config
     from pbmstream.formats.importers import ImportOptions
 
 _ARRAYS, _BINNED = "Array files", "Time tags and waveforms"
@@ -166,13 +166,15 @@ class ImportFlags:
         ),
     ] = "auto"
 
-    def to_options(self, limits: Limits, **more_fields: float | None) -> "ImportOptions":
+    def to_options(self, config: "Config", **more_fields: float | None) -> "ImportOptions":
         """`more_fields` are Scan fields that the command's own flags set."""
         from pbmstream.formats.importers import ImportOptions
         from pbmstream.instruments.waveforms.lines.mode import ScanMode
         from pbmstream.protocol.scan import Scan
 
-        fields: dict[str, Any] = options.scan_fields(asdict(self))
+        flags = asdict(self)
+        flags |= {k: getattr(config, k) for k in ("dwell", "pixel_size") if flags[k] is None}
+        fields: dict[str, Any] = options.scan_fields(flags)
         fields |= {name: value for name, value in more_fields.items() if value is not None}
         if 0 < (self.sample_rate or 0) < _SLOWEST_DIGITISER_HZ:
             raise InputError(
@@ -218,7 +220,7 @@ class ImportFlags:
             lag_s=self.lag,
             markers=None if self.markers is None else _parse_markers(self.markers),
             scan_fields=fields,
-            limits=limits,
+            limits=config.limits,
         )
 
 

@@ -50,7 +50,7 @@ def run(
 
 
 def _result_text(facts: dict[str, Any]) -> str:
-    from pbmstream.results.summary import describe_beam
+    from pbmstream.results.summary import beam_lines
 
     described = {
         "started": facts["started"],
@@ -62,7 +62,7 @@ def _result_text(facts: dict[str, Any]) -> str:
         facts["file"],
         "  stream {stream!r}, frame {frame}; {frames} frame(s), {method} method".format(**facts),
         f"  scan {json.dumps(facts['scan'], ensure_ascii=False)}",
-        f"  {describe_beam(facts['beam'])}",
+        *(f"  {line}" for line in beam_lines(facts["beam"])),
         *(f"  {label} {text}" for label, text in described.items() if text),
         *(f"  warning: {warning}" for warning in facts["warnings"]),
     )

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +17,9 @@ from pbmstream.text import printable
 OUTPUT, ESTIMATION, SCAN, CONNECTION = "Output", "Estimation", "The scan", "Connection"
 
 
-def measured(quantity: units.Quantity, metavar: str, text: str, group: str | None = None) -> Any:
+def measured(
+    quantity: units.Quantity, metavar: str, text: str, group: str | None = None, **more: Any
+) -> Any:
     """An option whose value may have a unit. The command gets a number in the bare unit."""
 
     def parse(value: str) -> float:
@@ -25,7 +28,31 @@ def measured(quantity: units.Quantity, metavar: str, text: str, group: str | Non
         except InputError as error:
             raise BadParameter(str(error)) from None
 
-    return Option(parser=parse, metavar=metavar, help=text, rich_help_panel=group)
+    return Option(parser=parse, metavar=metavar, help=text, rich_help_panel=group, **more)
+
+
+class Seconds(float):
+    """A time that was given with a unit, where a bare number would count pixels or parts of one."""
+
+
+def steps_or_time(group: str, text: str) -> Any:
+    def parse(value: str) -> float:
+        with suppress(ValueError):
+            return float(value)
+        try:
+            return Seconds(units.TIME.parse(value))
+        except InputError as error:
+            raise BadParameter(str(error)) from None
+
+    return Option(parser=parse, metavar="N|TIME", help=text, rich_help_panel=group)
+
+
+def in_steps(name: str, value: float | None, step_s: float | None) -> float | None:
+    if not isinstance(value, Seconds):
+        return value
+    if not step_s:
+        raise InputError(f"{name} as a time needs --dwell")
+    return value / step_s
 
 
 def flag(group: str, text: str, *names: str, **more: Any) -> Any:
@@ -83,7 +110,7 @@ PixelSize = Annotated[
 ]
 Serpentine = Annotated[bool, flag(SCAN, "Odd rows are scanned right to left.", "--serpentine")]
 Flyback = Annotated[
-    float | None, flag(SCAN, "The pause between rows, in dwells.", metavar="PIXELS")
+    float | None, steps_or_time(SCAN, "The pause between rows, in dwells or as in 50us.")
 ]
 Size = Annotated[str | None, flag(SCAN, "The frame's size: 512, or 256x512.", metavar="ROWSxCOLS")]
 Subacquisitions = Annotated[int | None, flag(SCAN, "Sub-acquisitions per pixel.", metavar="N")]
@@ -119,7 +146,7 @@ def scan_fields(flags: dict[str, Any]) -> dict[str, Any]:
         "current_pa": flags["current_pa"],
         "pixel_size_m": flags["pixel_size"],
         "serpentine": flags["serpentine"] or None,
-        "flyback_pixels": flags["flyback"],
+        "flyback_pixels": in_steps("--flyback", flags["flyback"], flags["dwell"]),
     }
     for name, (most, unit, example) in _PLAUSIBLE.items():
         if (flags[name] or 0) > most:

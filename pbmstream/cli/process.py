@@ -1,5 +1,4 @@
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -11,11 +10,8 @@ from pbmstream.cli import options
 from pbmstream.cli.export import export_and_print
 from pbmstream.cli.import_flags import ImportFlags
 from pbmstream.errors import InputError
-from pbmstream.findings import INSTRUMENT, Finding, as_warnings, without_notes
-from pbmstream.text import printable
 
 if TYPE_CHECKING:
-    from pbmstream.batch.jobs import Outcome
     from pbmstream.batch.local import Progress
 
 _WORK = "Spreading the work"
@@ -45,6 +41,7 @@ def run(
     from pbmstream.batch.cluster import run_on_cluster
     from pbmstream.batch.jobs import BatchOptions
     from pbmstream.batch.local import run_locally
+    from pbmstream.cli.outcomes import Summary
     from pbmstream.config import load_config
     from pbmstream.formats.exporters import check_choice, format_of_file
     from pbmstream.formats.folders import is_input, with_folders_opened, without_later_parts
@@ -60,7 +57,7 @@ def run(
     batch = BatchOptions(
         Path(chosen.out),
         settings,
-        reading.to_options(chosen.limits).for_detector(settings.detector),
+        reading.to_options(chosen).for_detector(settings.detector),
         chosen.limits,
         chosen.integrate,
         wanted,
@@ -74,7 +71,7 @@ def run(
         "file that `process` reads",
     )
     sources = without_later_parts(sources) if reading.parts else sources
-    with _Summary() as summary, _progress_bar() as progress:
+    with Summary() as summary, _progress_bar() as progress:
         if scheduler:
             outcomes = run_on_cluster(sources, batch, scheduler, progress)
         else:
@@ -122,55 +119,3 @@ def _progress_bar() -> Iterator["Progress"]:
     ) as bar:
         task = bar.add_task("processing", total=None)
         yield lambda done, known: bar.update(task, completed=done, total=known)
-
-
-class _Summary:
-    """Prints each outcome as it comes, and the totals and failures however the run ends."""
-
-    def __init__(self) -> None:
-        self._tally = Counter[str]()
-        self._doubts: list[tuple[Path, str]] = []
-        self._told: set[tuple[Path, str]] = set()
-        self.failures: list[str] = []
-        self.result_files: list[Path] = []
-
-    def add(self, outcome: "Outcome") -> None:
-        status, source, text, findings, result_file = outcome
-        self._tally[status] += 1
-        if result_file:
-            self.result_files.append(result_file)
-            print("wrote" if status == "written" else "already done:", printable(text), flush=True)
-            self._warn(source, findings)
-        elif without_notes(findings):  # a doubt about a file goes under that file's first result
-            self._doubts.append((source, printable(text)))
-        elif status == "failed":
-            self.failures.append(printable(f"pbmstream: {source}: {text}"))
-        else:
-            print(printable(f"{status}: {source}: {text}"), file=sys.stderr)
-
-    def _warn(self, source: Path, findings: tuple[Finding, ...]) -> None:
-        """All the frames of a file share its instrument's findings, which are printed once."""
-        news = [each for each in findings if (source, printable(each.text)) not in self._told]
-        self._told |= {(source, printable(each.text)) for each in news if each.kind == INSTRUMENT}
-        for text in as_warnings(news):
-            print(f"  warning: {text}", file=sys.stderr)
-
-    def __enter__(self) -> "_Summary":
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        for source, text in self._doubts:
-            if (source, text) not in self._told:  # as when the file gave no result
-                print(printable(f"note: {source}: {text}"), file=sys.stderr)
-        tally, stopped = self._tally, kind is KeyboardInterrupt
-        if stopped or self.result_files or len(self.failures) > 1:
-            damage = f"; {tally['damage']} damaged stretch(es) passed over"
-            print(
-                f"{tally['written']} written, {tally['skipped']} skipped,",
-                f"{len(self.failures)} failed{damage if tally['damage'] else ''}",
-                flush=True,
-            )
-        for failure in self.failures:
-            print(failure, file=sys.stderr)
-        if stopped:
-            print("stopped early: the same command carries on from here", file=sys.stderr)

@@ -57,9 +57,9 @@ def run(
     from pbmstream.protocol.messages import as_stream_name
 
     multiple = options.parse_rate("--speed", "1" if speed is None else speed)
-    limits, paths, picks = load_config(config, {}).limits, options.expand(files), FramePicks(frames)
+    settings, paths, picks = load_config(config, {}), options.expand(files), FramePicks(frames)
     paths = without_later_parts(paths) if reading.parts else paths
-    importing = reading.to_options(limits, dose=dose)
+    importing = reading.to_options(settings, dose=dose)
     if follow and (len(paths) > 1 or loop or passes > 1):
         raise InputError("--follow sends one file once: give one file, and no --loop or --passes")
     if quiet_time is not None and not follow:
@@ -73,7 +73,9 @@ def run(
             every_pass = iter([picks.among(followed_messages(growth, importing))])
         else:
             every_pass = (
-                file_messages(paths, importing, limits, picks, paced=math.isfinite(multiple))
+                file_messages(
+                    paths, importing, settings.limits, picks, paced=math.isfinite(multiple)
+                )
                 for _ in (itertools.count() if loop else range(passes))
             )
         link = open_link(to, **vars(sending))

@@ -1,7 +1,9 @@
+import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Annotated, TextIO
 
@@ -36,22 +38,45 @@ def run(
     rebuild: Annotated[
         bool, Option("--rebuild", help="First make the logbook again from the result files.")
     ] = False,
+    since: Annotated[
+        str | None, Option(metavar="DATE", help="From this local time, as in '2026-03-01 09:00'.")
+    ] = None,
+    until: Annotated[
+        str | None, Option(metavar="DATE", help="Up to this time, or to the end of this day.")
+    ] = None,
+    compare: Annotated[
+        Path | None, Option(metavar="DIR", help="Lay this run's stability beside the first's.")
+    ] = None,
 ) -> None:
     """Sum up a run: the dose delivered, the beam's stability and the alarms."""
     import sqlite3
 
     from pbmstream.monitor.report import run as summary
-    from pbmstream.monitor.report.source import current_logbook
+    from pbmstream.monitor.report.source import current_logbook, logbook_of_span
     from pbmstream.monitor.report.table import COLUMNS, write_table
     from pbmstream.protocol.scan import as_area
 
     def say(text: str) -> None:
         print(f"note: {printable(text)}", file=sys.stderr)
 
+    span = _seconds("--since", since, -math.inf), _seconds("--until", until, math.inf)
+    if span[0] >= span[1]:
+        raise InputError("--since must be before --until")
     try:
-        with current_logbook(folder, rebuild, say) as database:
+        with ExitStack() as stack:
+            database = stack.enter_context(current_logbook(folder, rebuild, say))
+            name = as_unicode(str(folder))
+            if since or until:
+                database = stack.enter_context(logbook_of_span(database, folder, *span, say))
+                name += f" since {since}" * bool(since) + f" until {until}" * bool(until)
             area = None if area is None else as_area(area)
-            report = summary.gather(database, as_unicode(str(folder)), stream, area)
+            report = summary.gather(database, name, stream, area)
+            if compare:
+                with current_logbook(compare, False, say) as other:
+                    report.other = summary.gather(other, as_unicode(str(compare)), None)
+                summary.comparison(
+                    report
+                )  # refuses what can't be compared before any file is written
             if region is not None:
                 from pbmstream.monitor.report.region import describe_region, read_region
 
@@ -73,6 +98,18 @@ def run(
     print(summary.as_text(report))
     for path in filter(None, (csv, html)):
         print("wrote", printable(str(path)))
+
+
+def _seconds(flag: str, text: str | None, otherwise: float) -> float:
+    if text is None:
+        return otherwise
+    try:
+        whole_day = flag == "--until" and ":" not in text and len(text.strip()) <= len("2026-03-01")
+        return (datetime.fromisoformat(text.strip()) + timedelta(days=whole_day)).timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{flag} takes a date like 2026-03-01 or '2026-03-01 09:00', not {text!r}"
+        ) from None
 
 
 @contextmanager

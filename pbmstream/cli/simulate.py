@@ -16,8 +16,8 @@ _PHYSICAL = "A physical detector, for --waveform"
 _MOST_PULSES_PA = 2.0  # above it, single Gaussian pulses are no model of a detector
 
 
-def _share(group: str, text: str) -> Any:
-    return measured(units.FRACTION, "FRACTION", text, group)
+def _share(group: str, text: str, hidden: bool = False) -> Any:
+    return measured(units.FRACTION, "FRACTION", text, group, hidden=hidden)
 
 
 def run(
@@ -68,11 +68,17 @@ def run(
         float, flag(_DETECTOR, "A burst's variance is η + B·η².", metavar="B")
     ] = 0.0,
     gain_law: Annotated[
-        str, flag(_DETECTOR, "gamma, lognormal, two-populations or by-material.")
+        str, flag(_DETECTOR, "gamma, lognormal, two-populations or by-material.", hidden=True)
     ] = "gamma",
     dark_counts: Annotated[float, flag(_DETECTOR, "Dark counts per pixel.")] = 0.0,
-    tail: Annotated[float, flag(_DETECTOR, "The decay time, in sub-acquisitions.")] = 0.0,
-    dead_time: Annotated[float, flag(_DETECTOR, "After each electron, in sub-acquisitions.")] = 0.0,
+    tail: Annotated[
+        float,
+        options.steps_or_time(_DETECTOR, "The decay time, in sub-acquisitions or as in 27ns."),
+    ] = 0.0,
+    dead_time: Annotated[
+        float,
+        options.steps_or_time(_DETECTOR, "After each electron, in sub-acquisitions or as in 5ns."),
+    ] = 0.0,
     afterpulses: Annotated[float, _share(_DETECTOR, "The chance of one for each electron.")] = 0.0,
     scintillator: Annotated[
         float | None,
@@ -84,12 +90,19 @@ def run(
     rate: Annotated[
         str, flag(_MESSAGES, "Pace the scan at this pixel rate.", metavar="PX/S|max")
     ] = "max",
-    rows_per_message: Annotated[int, flag(_MESSAGES, "Rows in each message.", min=1)] = 1,
-    drop: Annotated[float, _share(_MESSAGES, "The chance to drop a message.")] = 0.0,
-    repeat: Annotated[float, _share(_MESSAGES, "The chance to repeat a message.")] = 0.0,
-    reorder: Annotated[float, _share(_MESSAGES, "The chance to reorder a message.")] = 0.0,
+    rows_per_message: Annotated[
+        int, flag(_MESSAGES, "Rows in each message.", min=1, hidden=True)
+    ] = 1,
+    drop: Annotated[float, _share(_MESSAGES, "The chance to drop a message.", hidden=True)] = 0.0,
+    repeat: Annotated[
+        float, _share(_MESSAGES, "The chance to repeat a message.", hidden=True)
+    ] = 0.0,
+    reorder: Annotated[
+        float, _share(_MESSAGES, "The chance to reorder a message.", hidden=True)
+    ] = 0.0,
     abort: Annotated[
-        int | None, flag(_MESSAGES, "Fall silent after so many rows.", metavar="ROWS", min=0)
+        int | None,
+        flag(_MESSAGES, "Fall silent after so many rows.", metavar="ROWS", min=0, hidden=True),
     ] = None,
     sending: options.SendingFlags,
 ) -> None:
@@ -169,6 +182,8 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
     else:
         picture = specimens.procedural(*(size or (512, 512)), flags["seed"])
     eta = specimens.scaled(picture, flags["yields"] or preset.yields)
+    for name in ("tail", "dead_time"):
+        flags[name] = options.in_steps(name, flags[name], flags["dwell"] / n)
     faults = DetectorFaults(**{name: flags[name] for name in DetectorFaults.__annotations__})
     if flags["waveform"] and faults != DetectorFaults(excess_variance=flags["excess_variance"]):
         raise InputError(

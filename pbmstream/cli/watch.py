@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from pbmstream import units
 from pbmstream.cli import options
 from pbmstream.errors import PbmstreamError
 
@@ -14,7 +15,9 @@ def run(
         bool, Option("--json", help="Print each message as a line of JSON.")
     ] = False,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Append the beam readings.")] = None,
-    duration: Annotated[float | None, Option(metavar="S", help="Stop after this long.")] = None,
+    duration: Annotated[
+        float | None, options.measured(units.TIME, "TIME", "Stop after this long.")
+    ] = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,
 ) -> None:

@@ -1,6 +1,7 @@
 """An image with all that is needed to read it, as the page and the report show it."""
 
 import base64
+import math
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,19 @@ def image_card(
     """`cols` is the width of the frame, of which `image` may be a binned copy."""
     factor = thinning_factor(*image.shape)
     pixels, label = scale_bar(cols, pixel_size_m)
-    png = as_png(block_means(image, factor, factor), limits, colours)
+    shown = block_means(image, factor, factor)
+    png = as_png(shown, limits, colours)
     return {
         "title": title,
         "unit": unit,
         "colours": SCALES[colours],
         "limits": limits,
         "png": base64.b64encode(png).decode(),
+        "values": base64.b64encode(shown.astype("<f4").tobytes()).decode(),
+        "shape": shown.shape,
+        "binning": math.ceil(cols / shown.shape[1]),
+        "pixel_size_m": pixel_size_m,
+        "has_gaps": bool(np.isnan(shown).any()),
         "bar_share": pixels / cols,
         "bar_label": label,
     }

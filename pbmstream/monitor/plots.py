@@ -7,7 +7,7 @@ from bokeh.embed import json_item
 from bokeh.plotting import figure
 from bokeh.themes import Theme
 
-_INK, _MUTED, _GRID, _PANEL, _ACCENT = "#e6e9ee", "#9aa4b2", "#2a313c", "#171b22", "#5cc8ff"
+_MUTED, _GRID, _PANEL, _ACCENT = "#9aa4b2", "#2a313c", "#171b22", "#5cc8ff"
 _BAD = "#ff6b6b"
 _TEXT = {"text_color": _MUTED, "text_font": "system-ui, sans-serif", "text_font_style": "normal"}
 
@@ -32,18 +32,6 @@ _THEME = Theme(
                 "minor_tick_line_color": None,
             },
             "Grid": {"grid_line_color": _GRID},
-            "Title": {**_TEXT, "text_color": _INK, "text_font_size": "13px"},
-            "BaseColorBar": _text("major_label", "11px")
-            | _text("title", "11px")
-            | {"background_fill_alpha": 0, "major_tick_line_color": None},
-            "ScaleBar": _text("label")
-            | {
-                "label_text_color": _INK,
-                "bar_line_color": _INK,
-                "background_fill_color": "#000000",
-                "background_fill_alpha": 0.6,
-                "border_line_color": None,
-            },
         }
     }
 )
@@ -56,48 +44,6 @@ def _source(name: str, *columns: str) -> Any:
 def _figure(name: str, **options: Any) -> Any:
     options = {"sizing_mode": "stretch_both", "tools": "", "toolbar_location": None} | options
     return figure(name=name, **({"min_border_top": 10} | options))
-
-
-def _images() -> Any:
-    x_range, y_range = models.Range1d(0, 1, name="x"), models.Range1d(1, 0, name="y")
-    mappers = {
-        name: models.LinearColorMapper(
-            palette=palette, low=0, high=1, nan_color="#00000000", name=name
-        )
-        for name, palette in (("yield-scale", "Greys256"), ("dose-scale", "Viridis256"))
-    }
-    plots = []
-    for name, scale, unit in (
-        ("conventional", "yield-scale", "yield η"),
-        ("corrected", "yield-scale", "yield η"),
-        ("dose", "dose-scale", "particles per pixel"),
-    ):
-        zoom = models.WheelZoomTool(zoom_on_axis=False)
-        plot = _figure(
-            name, title=name, x_range=x_range, y_range=y_range, tools=[models.PanTool(), zoom],
-            active_scroll=zoom, x_axis_type=None, y_axis_type=None, min_border=6,
-        )  # fmt: skip
-        source = _source(f"{name}-image", "image", "width", "height")
-        plot.image(
-            "image", x=0, y=0, dw="width", dh="height", color_mapper=mappers[scale], source=source
-        )
-        bar = models.ColorBar(
-            color_mapper=mappers[scale], title=unit, height=8, padding=2, name=f"{name}-bar"
-        )
-        plot.add_layout(bar, "below")
-        plots.append(plot)
-    for unit, dimensional in (("m", models.MetricLength()), ("px", models.Metric(base_unit="px"))):
-        bar = models.ScaleBar(
-            range=x_range, unit=unit, dimensional=dimensional, location="bottom_left",
-            bar_length=0.12, padding=4, margin=8, label_standoff=4,
-            visible=False, name=f"scale-{unit}",
-        )  # fmt: skip
-        plots[1].add_layout(bar)
-    return models.GridBox(
-        children=[(plot, 0, place) for place, plot in enumerate(plots)],
-        sizing_mode="stretch_both",
-        name="images",
-    )
 
 
 def _beam(name: str, **options: Any) -> Any:
@@ -127,6 +73,8 @@ def _history() -> Any:
         milliseconds="%T.%1N", seconds="%T", minsec="%T", minutes="%H:%M", hourmin="%H:%M",
         hours="%H:%M", days="%d %b", months="%b %Y",
     )  # fmt: skip
+    marked = {"fill_color": _MUTED, "fill_alpha": 0.25, "visible": False}
+    plot.add_layout(models.BoxAnnotation(name="history-marked", **marked))
     return plot
 
 
@@ -149,7 +97,6 @@ def _spectrum() -> Any:
 def plot_items() -> list[Any]:
     """One item for each element of the page that holds plots."""
     layouts = {
-        "images": _images(),
         "beam": _beam("beam"),
         "spectrum": _spectrum(),
         "history": _history(),

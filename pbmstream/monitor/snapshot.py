@@ -6,6 +6,7 @@ import numpy as np
 
 from pbmstream.frames.alarms import still_raised_note
 from pbmstream.frames.alarms.advice import advice_for
+from pbmstream.monitor.colours import SCALES
 from pbmstream.monitor.model import Model, StreamView
 from pbmstream.results.thinning import contrast, dose_limits
 from pbmstream.storage.logbook.episodes import describe_extent
@@ -79,6 +80,7 @@ def _stream(view: StreamView, model: Model, now: float, window_s: float) -> dict
             "binning": picture.binning,
             "live_frame": picture.live_frame,
             "refined_frame": picture.refined_frame,
+            "colours": SCALES,
             "eta_limits": contrast(picture.layers[1]),
             "dose_limits": dose_limits(picture.layers[2], steady_within),
             "conventional_dose": _conventional_dose(picture.layers[0], picture.layers[1]),

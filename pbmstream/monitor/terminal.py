@@ -10,10 +10,10 @@ from rich.text import Text
 from pbmstream.estimators.laws.detector import PARAMETERS
 from pbmstream.frames.alarms import STREAM_ENDED
 from pbmstream.monitor.model import Model
+from pbmstream.number_text import duration, with_error
 from pbmstream.protocol.publications import Publication
 from pbmstream.results.summary import describe_beam
 from pbmstream.results.tally import describe_totals
-from pbmstream.storage.logbook.episodes import describe_duration
 from pbmstream.text import printable
 
 _PANEL_S, _LINE_S = 0.1, 1.0
@@ -24,10 +24,10 @@ def describe_reading(beam: dict[str, Any]) -> str:
         return "no signal"
     if not beam["measured"]:
         return "the counts say nothing of the beam"
-    dose = f"dose {beam['dose']:.2f} ± {1.96 * beam['dose_std']:.2f}"
+    dose = f"dose {with_error(beam['dose'], 1.96 * beam['dose_std'])}"
     if beam["current_pa"] is None:
         return f"{dose} (95%)"
-    return f"{beam['current_pa']:#.4g} ± {1.96 * beam['current_std_pa']:#.2g} pA (95%), {dose}"
+    return f"{with_error(beam['current_pa'], 1.96 * beam['current_std_pa'])} pA (95%), {dose}"
 
 
 def describe_delivered(dose: dict[str, Any] | None) -> str:
@@ -37,7 +37,7 @@ def describe_delivered(dose: dict[str, Any] | None) -> str:
     if dose["progress"] is not None:
         text += f", {dose['progress']:.1%} of the target"
     if dose["seconds_left"]:
-        text += f", {describe_duration(dose['seconds_left'])} left"
+        text += f", {duration(dose['seconds_left'])} left"
     return text
 
 

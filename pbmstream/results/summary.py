@@ -1,13 +1,14 @@
 """A frame's beam in a few numbers, and as a trace in time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.laws.detector import describe_detector
+from pbmstream.number_text import digits, prefixed, short, with_error, with_range
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 from pbmstream.results.delivery import dose_per_frame, frame_tally, lit_mask, with_mask
@@ -168,25 +169,28 @@ def dose_trace(result: FrameResult, most_points: int) -> tuple[np.ndarray, float
 
 def describe_beam(summary: Mapping[str, float | None]) -> str:
     """A summary in words. Errors and ranges are 95% intervals."""
+    return ", ".join(beam_lines(summary))
+
+
+def beam_lines(summary: Mapping[str, Any]) -> list[str]:
+    """The beam's mean, its changes, and what it delivered."""
     if summary["mean_dose"] is None:
-        return "the dose was not measured"
+        return ["the dose was not measured"]
 
-    def with_error(name: str, error_name: str) -> str:
-        error = summary.get(error_name)
-        return f"{summary[name]:.4g}" + (f" ± {Z95 * error:.2g}" if error else "")
+    def mean(name: str, error_name: str) -> str:
+        return with_error(summary[name], Z95 * (summary.get(error_name) or 0))
 
-    def with_range(name: str, unit: str, scale: float = 1.0) -> str:
+    def total(name: str, unit: str, form: Callable[..., str], scale: float = 1.0) -> str:
         value, low, high = (scale * (summary.get(name + end) or 0) for end in ("", "_low", "_high"))
-        return f"{value:.4g} {unit}" + (f" ({low:.3g} to {high:.3g})" if high else "")
+        return with_range(value, low, high, unit, form)
 
-    phrases = [f"mean dose {with_error('mean_dose', 'mean_dose_std')}"]
+    means = [f"mean dose {mean('mean_dose', 'mean_dose_std')}"]
     if summary["mean_current_pa"] is not None:
-        phrases.append(f"current {with_error('mean_current_pa', 'mean_current_std_pa')} pA")
-    phrases += describe_changes(summary)
-    phrases.append(with_range("total_particles", "particles"))
+        means.append(f"current {mean('mean_current_pa', 'mean_current_std_pa')} pA")
+    totals = [total("total_particles", "particles", prefixed)]
     if summary["particles_per_m2"] is not None:
-        phrases.append(with_range("particles_per_m2", "per cm²", 1e-4))
-    return ", ".join(phrases)
+        totals.append(total("particles_per_m2", "per cm²", short, 1e-4))
+    return [", ".join(phrases) for phrases in (means, describe_changes(summary), totals) if phrases]
 
 
 def describe_changes(summary: Mapping[str, float | None]) -> list[str]:
@@ -194,7 +198,11 @@ def describe_changes(summary: Mapping[str, float | None]) -> list[str]:
     if within := summary.get("steady_within"):
         return [f"steady, within {within:.1%}"]
     pixels, seconds = summary["correlation_pixels"], summary["correlation_time_s"]
-    memory = "correlation time {:.3g} s" if seconds else "correlation over {:.0f} pixels"
+    memory = (
+        f"correlation time {prefixed(seconds, 's')}"
+        if seconds
+        else "correlation over {:.0f} pixels"
+    )
     if (pixels or 0) * (summary["mean_dose"] or 0) > (summary["total_particles"] or math.inf):
         memory = "correlation longer than the frame"
     phrases = (
@@ -221,9 +229,9 @@ def beam_kind_in_words(result: FrameResult) -> str:
         scale, unit = scan.picoamps_per_dose or 1, "pA" if scan.dwell_s else "particles per pixel"
         rate = model.switch_rate / (scan.dwell_s or 1)
         return (
-            f"switches between {model.low_level * scale:.3g} and "
-            f"{model.high_level * scale:.3g} {unit}, "
-            f"{rate:.3g} times per {'second' if scan.dwell_s else 'pixel'}"
+            f"switches between {digits(model.low_level * scale)} and "
+            f"{digits(model.high_level * scale)} {unit}, "
+            f"{short(rate)} times per {'second' if scan.dwell_s else 'pixel'}"
         )
     if model.kind == "hum":
         frequency = model.hum_frequency / (scan.dwell_s or 1)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pbmstream.number_text import prefixed, short, with_range
 from pbmstream.protocol.scan import ELEMENTARY_CHARGE
 
 Z95 = 1.96
@@ -169,7 +170,13 @@ def describe_totals(totals: Mapping[str, Any]) -> list[str]:
     """`StreamDose.totals` in words: a phrase for each unit that is known."""
     units = {"total_particles": "particles", "charge_pc": "pC", "ions_per_cm2": "particles/cm²"}
     return [
-        f"{totals[name]:.4g} {unit} ({totals[name + '_low']:.4g} to {totals[name + '_high']:.4g})"
+        with_range(
+            totals[name],
+            totals[name + "_low"],
+            totals[name + "_high"],
+            unit,
+            prefixed if name == "total_particles" else short,
+        )
         for name, unit in units.items()
         if totals[name] is not None
     ]

@@ -5,9 +5,9 @@ import psutil
 import pytest
 
 from pbmsim.beams import Beam
-from pbmstream import read_result, reconstruct
+from pbmstream import number_text, read_result, reconstruct
 from rigs import ask_to_stop, ready_line, running
-from support import PATIENCE_S, assert_same_final, simulate, tool, wait_until
+from support import NUMBER_TEXTS, PATIENCE_S, assert_same_final, simulate, tool, wait_until
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
@@ -21,9 +21,9 @@ QUIET = [
     "--disable-component-update",
 ]
 FILLED_ROWS = """() => {
-    const source = Bokeh.documents.map((d) => d.get_model_by_name("corrected-image")).find(Boolean);
-    const image = source?.data.image[0];
-    return image ? image.filter(Number.isFinite).length / image.shape[1] : 0;
+    const canvas = document.querySelectorAll("#images canvas")[1];
+    const image = canvas?.values;
+    return image ? image.filter(Number.isFinite).length / canvas.width : 0;
 }"""
 expect.set_options(timeout=1000 * PATIENCE_S)
 
@@ -69,7 +69,7 @@ def test_an_operator_sees_rows_the_reading_and_an_alarm(serve_process, page):
     expect(page.locator("#alarms")).to_have_text("None")
     refined = rig.result().eta
     shown = FILLED_ROWS.replace(
-        "image.filter(Number.isFinite).length / image.shape[1]", "Array.from(image)"
+        "image.filter(Number.isFinite).length / canvas.width", "Array.from(image)"
     )
     wait_until(lambda: np.array_equal(page.evaluate(shown), refined.ravel()), "the refined image")
 
@@ -202,4 +202,83 @@ def test_history_episodes_and_an_earlier_frame_outlast_a_restart(serve_process, 
         expect(page.locator(f"#{view}-view")).to_be_visible()
         wait_until(lambda: page.evaluate("document.documentElement.scrollWidth") == 360, "a fit")
     assert page.locator("img").count() == 0
+    assert page.errors == []
+
+
+def point_at(page, target, across, down):
+    box = target.bounding_box()
+    page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"])
+
+
+def expect_pixel(page, picture, image, row, col):
+    point_at(page, picture, 0.26, 0.51)
+    label = f"{number_text.short(image[row, col])} yield η row {row}, column {col}"
+    expect(page.locator("#pointer")).to_have_text(label)
+
+
+@pytest.mark.slow
+def test_the_pointer_reads_images_and_charts_and_both_zoom(serve_process, page):
+    rig = serve_process("--monitor", "--http", "127.0.0.1:0", "--idle-timeout", 1000)
+    page.goto(rig.addresses["monitor"] + "#window=600")
+    expect(page.locator("#state")).to_have_text("waiting for the detector")
+    rig.send(simulate((64, 64), Beam("steady")).frame().counts, scan=SCAN)
+    eta = rig.result().eta
+    expect(page.locator("#images")).to_contain_text("frame 0, refined")
+    for view, images in (("live", "#images"), ("results", "#cards")):
+        page.click(f"#{view}-tab")
+        figure = page.locator(f"{images} figure").nth(1)
+        picture = figure.locator(".picture")
+        expect(figure.locator(".scale-bar")).to_have_text("20 nm")
+        expect_pixel(page, picture, eta, 32, 16)
+        page.locator(f"{images}-controls").get_by_text("+").click()
+        expect_pixel(page, picture, eta, 32, 24)
+        expect(figure.locator(".scale-bar")).to_have_text("10 nm")
+        page.mouse.wheel(0, -100)  # the pixel under the pointer stays there
+        expect(picture.locator("canvas")).to_have_attribute("style", re.compile(r"scale\(2.5\)"))
+        expect_pixel(page, picture, eta, 32, 24)
+
+        def width(figure=figure):
+            low, _, high = figure.locator("p span").all_inner_texts()
+            return float(high) - float(low)
+
+        usual = width()
+        page.fill(f"{images}-controls [name=contrast]", "1")
+        assert width() == pytest.approx(usual / 8, rel=0.05)
+        page.locator(f"{images}-controls").get_by_text("Reset").click()
+        expect_pixel(page, picture, eta, 32, 16)
+    for view, chart in (("live", "#beam"), ("results", "#trace"), ("history", "#history")):
+        page.click(f"#{view}-tab")
+        wait_until(lambda chart=chart: plotted(page, chart[1:]), "the chart")
+        point_at(page, page.locator(chart), 0.6, 0.4)
+        expect(page.locator("#pointer")).to_have_text(re.compile(r"^1\.\d+ ± 0\.\d+ pA"))
+    page.select_option("#span", label="1 h")
+    page.mouse.move(0, 0)
+    expect(page.locator("#pointer")).to_be_hidden()
+    length = """() => { const { start, end } = Bokeh.documents.map(
+        (d) => d.get_model_by_name("history")).find(Boolean).x_range;
+        return (end - start) / 1000; }"""
+    wait_until(lambda: round(page.evaluate(length)) == 3600, "an hour")
+    point_at(page, page.locator("#history"), 0.5, 0.4)
+    page.mouse.down()
+    point_at(page, page.locator("#history"), 0.75, 0.4)
+    page.mouse.up()
+    wait_until(lambda: 900 < page.evaluate(length) < 1050, "a quarter of it")
+    assert page.errors == []
+
+
+def test_both_themes_reach_the_charts_and_numbers_read_as_in_the_terminal(serve_process, page):
+    page.goto(serve_process("--monitor", "--http", "127.0.0.1:0").addresses["monitor"])
+    colours = """() => [getComputedStyle(document.querySelector("section")).backgroundColor,
+        Bokeh.documents.map((d) => d.get_model_by_name("beam")).find(Boolean).border_fill_color]"""
+    for panel, chart in (("rgb(23, 27, 34)", "#171b22"), ("rgb(255, 255, 255)", "#ffffff")) * 2:
+        expect(page.locator("#state")).to_have_text("waiting for the detector")
+        assert page.evaluate(colours) == [panel, chart]
+        page.click("#theme")
+        if chart == "#171b22":
+            page.reload()  # the choice is kept
+    script = """async ([form, values]) =>
+        [(await import("./static/format.js"))[form](...values)].flat().join(" ")"""
+    for form, arguments, text in NUMBER_TEXTS:
+        written = page.evaluate(script, [form.replace("_e", "E"), list(arguments)])
+        assert written.replace("\u00a0", " ") == text
     assert page.errors == []

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.counts.validation import as_number
+from pbmstream.number_text import short, with_error
 
 PARAMETERS = ("excess_variance", "dark_counts", "tail", "afterpulses")
 RANGES = {
@@ -77,4 +78,4 @@ def describe_detector(detector: Detector, dwell_s: float | None, subacquisitions
 
 
 def _with_error(value: float, error: float, scale: float = 1.0) -> str:
-    return f"{value * scale:.3g}" + (f" ± {1.96 * error * scale:.2g}" if error else "")
+    return with_error(value * scale, 1.96 * error * scale) if error else short(value * scale)

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import h5py
 import tifffile
@@ -31,13 +32,15 @@ def _description(result: FrameResult, layer: str) -> str:
     )
 
 
-def write_imagej(result: FrameResult, path: Path, layer: str) -> None:
+def imagej_options(result: FrameResult, layer: str) -> dict[str, Any]:
     metadata, resolution = {"axes": "YX", "Info": _description(result, layer)}, None
     if size := result.scan.pixel_size_m:
         metadata["unit"], resolution = "micron", (1e-6 / size, 1e-6 / size)
-    tifffile.imwrite(
-        path, layer_image(result, layer), imagej=True, resolution=resolution, metadata=metadata
-    )
+    return {"imagej": True, "resolution": resolution, "metadata": metadata}
+
+
+def write_imagej(result: FrameResult, path: Path, layer: str) -> None:
+    tifffile.imwrite(path, layer_image(result, layer), **imagej_options(result, layer))
 
 
 def write_ome(result: FrameResult, path: Path, layer: str) -> None:

@@ -21,6 +21,7 @@ from pbmstream.instruments.waveforms.lines.placement import (
 from pbmstream.instruments.waveforms.lines.timing import LineTiming, survey_lines
 from pbmstream.instruments.waveforms.readout import BLOCK
 from pbmstream.instruments.waveforms.setup import WaveformSetup
+from pbmstream.number_text import prefixed
 from pbmstream.protocol.scan import Scan, with_conversion
 
 MOST_SURVEYED = 1 << 24  # samples of the detector
@@ -92,7 +93,8 @@ def time_lines(signal: np.ndarray, stated: Stated) -> LineTiming:
     shown = lines.duration if lines.sync_high is None else min(duration, lines.period)
     if abs(duration / shown - 1) > _DWELL_TOLERANCE:
         raise InputError(
-            f"{lines.cols} pixels of {dwell_s:g} s are {duration:.0f} samples, and the scan "
+            f"{lines.cols} pixels of {prefixed(dwell_s, 's')} are {duration:.0f} samples, "
+            "and the scan "
             f"channel shows lines of {shown:.0f}: check the size, dwell and sample rate"
             + "".join(f". Also, {each.text}" for each in lines.doubts)
         )

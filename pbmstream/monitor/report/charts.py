@@ -7,6 +7,7 @@ import numpy as np
 
 from pbmstream.monitor.history import as_runs
 from pbmstream.monitor.report.stability import AllanPoint, Series
+from pbmstream.number_text import prefixed, short
 
 _WIDTH, _HEIGHT = 440, 280
 _LEFT, _RIGHT, _TOP, _BOTTOM = 74, 412, 12, 236
@@ -17,8 +18,8 @@ _Place = Callable[[float], float]
 
 def beam_chart(series: Series) -> str:
     span = float(series.time[-1] + series.step)
-    size, unit = (1.0, "s") if series.in_seconds else (1e6, "million pixels")
-    for each in ((60.0, "min"), (3600.0, "h"), (86400.0, "days")):
+    size, unit = (1e-3, "ms") if series.in_seconds else (1e6, "million pixels")
+    for each in ((1.0, "s"), (60.0, "min"), (3600.0, "h"), (86400.0, "days")):
         size, unit = each if series.in_seconds and span > 3 * each[0] else (size, unit)
     value = series.value
     starts = np.flatnonzero(np.diff(np.floor(series.time * (_BINS / span)), prepend=-1))
@@ -43,17 +44,27 @@ def beam_chart(series: Series) -> str:
     return _chart(x_ticks, y_ticks, f"time from the first frame ({unit})", label, shapes)
 
 
-def allan_chart(points: Sequence[AllanPoint], in_seconds: bool) -> str:
-    times = [point.time for point in points]
-    seen, noise = ([max(100 * getattr(p, k), 1e-6) for p in points] for k in ("deviation", "noise"))
-    x, x_ticks = _logarithmic(times, _LEFT, _RIGHT)
-    y, y_ticks = _logarithmic(seen + noise, _BOTTOM, _TOP)
-    xs = [x(time) for time in times]
-    shapes = [_line(xs, [y(each) for each in noise], "noise"), _line(xs, [*map(y, seen)], "mean")]
-    shapes += [
-        f'<circle cx="{a:.1f}" cy="{y(b):.1f}" r="3"/>' for a, b in zip(xs, seen, strict=True)
+def allan_chart(
+    points: Sequence[AllanPoint], in_seconds: bool, other: Sequence[AllanPoint] = ()
+) -> str:
+    """With `other`, that run's curve stands in place of the counting noise."""
+    seen, second = (
+        [(point.time, max(100 * getattr(point, name), 1e-6)) for point in each]
+        for each, name in (
+            (points, "deviation"),
+            (other or points, "deviation" if other else "noise"),
+        )
+    )
+    times, values = zip(*seen, *second, strict=True)
+    unit = "s" if in_seconds else ""
+    x, x_ticks = _logarithmic(times, _LEFT, _RIGHT, lambda time: prefixed(time, unit, 1))
+    y, y_ticks = _logarithmic(values, _BOTTOM, _TOP, lambda value: short(value, 1))
+    shapes = [
+        _line([x(time) for time, _ in curve], [y(value) for _, value in curve], style)
+        for curve, style in ((second, "other" if other else "noise"), (seen, "mean"))
     ]
-    label = f"averaging time ({'s' if in_seconds else 'pixels'})"
+    shapes += [f'<circle cx="{x(time):.1f}" cy="{y(value):.1f}" r="3"/>' for time, value in seen]
+    label = "averaging time" + " (pixels)" * (not in_seconds)
     return _chart(x_ticks, y_ticks, label, "Allan deviation (%)", shapes)
 
 
@@ -67,14 +78,16 @@ def _linear(low: float, high: float, start: int, end: int) -> tuple[_Place, dict
     return place, {place(tick): f"{tick:.6g}" for tick in ticks}
 
 
-def _logarithmic(values: Sequence[float], start: int, end: int) -> tuple[_Place, dict[float, str]]:
+def _logarithmic(
+    values: Sequence[float], start: int, end: int, label: Callable[[float], str]
+) -> tuple[_Place, dict[float, str]]:
     low, high = math.floor(math.log10(min(values))), math.floor(math.log10(max(values))) + 1
 
     def place(value: float) -> float:
         return start + (end - start) * (math.log10(value) - low) / (high - low)
 
-    powers = range(low, high + 1, math.ceil((high - low) / 7))
-    return place, {place(10.0**power): f"{10.0**power:g}" for power in powers}
+    powers = range(low, high + 1, math.ceil((high - low) / _TICKS))
+    return place, {place(10.0**power): label(10.0**power) for power in powers}
 
 
 def _points(xs: Sequence[float], ys: Sequence[float]) -> str:

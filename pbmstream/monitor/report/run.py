@@ -1,22 +1,27 @@
 """What a report says, and its form for a terminal."""
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pbmstream.errors import InputError
 from pbmstream.monitor.report.stability import AllanPoint, Series, allan_deviation, beam_series
+from pbmstream.number_text import digits, duration, table_lines, with_error
 from pbmstream.results.tally import Interval, StreamDose, describe_totals
 from pbmstream.storage.logbook import reading
 from pbmstream.storage.logbook.database import Database, note, tuples
 from pbmstream.storage.logbook.entry import OLD_DOSE, OLD_RULE
-from pbmstream.storage.logbook.episodes import describe_duration, episodes, local_time
+from pbmstream.storage.logbook.episodes import episodes, local_time
 from pbmstream.text import printable
 
 DETAILED_STREAMS, LISTED_EPISODES = 20, 500
 _PRINTED_EPISODES, _PRINTED_ALLAN_POINTS = 20, 5
+_FACT_WIDTH = 80
 _FRAMES = "frames WHERE counted AND stream_id = (SELECT id FROM streams WHERE name = ?)"
 _OLD_TOTALS = {
     OLD_RULE: "were added up by the rule of release 0.2, which is far too high for a narrow "
@@ -42,6 +47,7 @@ class RunReport:
     episodes: list[dict[str, Any]]  # likewise
     episode_count: int
     notes: list[str]
+    other: "RunReport | None" = None  # a run to compare with
 
 
 def gather(
@@ -108,14 +114,14 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
         unit, value = "pA" if series.in_seconds else "particles per pixel", series.value
         error = 1 - particles.low / particles.value
         report.facts["beam"] = (
-            f"mean {value.mean():.4g} ± {error * value.mean():.2g} {unit}, "
-            f"lowest {series.lowest.min():.3g}, highest {series.highest.max():.3g}"
+            f"mean {with_error(value.mean(), error * value.mean())} {unit}, "
+            f"lowest {digits(series.lowest.min())}, highest {digits(series.highest.max())}"
         )
         report.facts["within a frame"], hums = _changes_within_frames(database, report.name)
         report.allan = allan = allan_deviation(series)
         shown = allan[:: max(1, math.ceil(len(allan) / _PRINTED_ALLAN_POINTS))]
-        span = describe_duration if series.in_seconds else "{:.0f} pixels".format
-        phrases = [f"{p.deviation:.2%} over {span(p.time)}" for p in shown]
+        span = duration if series.in_seconds else "{:.0f} pixels".format
+        phrases = [f"{digits(100 * p.deviation, 2)}% over {span(p.time)}" for p in shown]
         deviations = ", ".join(phrases) + ", without the hum" * hums
         report.facts["Allan deviation"] = deviations if phrases else "the run is too short"
     kinds: Counter[str] = Counter()
@@ -146,6 +152,45 @@ def describe_episode_count(report: RunReport, shown: int) -> str:
     )
 
 
+def fact_lines(heading: str, text: str) -> list[str]:
+    return text.split("; ") if heading.startswith("dose") else [text]
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), _FACT_WIDTH, break_on_hyphens=False)
+
+
+def comparison(report: RunReport) -> list[list[str]]:
+    """The latest stream of each of two runs, in a column each, under a row of headings."""
+    if report.other is None:
+        return []
+    runs, rows = (report, report.other), [["stability"], ["beam"], ["lowest to highest"]]
+    streams = [run.streams[0] for run in runs if run.streams]
+    series = [each.series for each in streams if each.series is not None]
+    if len(series) < 2 or series[0].in_seconds != series[1].in_seconds:
+        raise InputError(
+            "to be compared, both runs need a measured beam, and both or neither a dwell"
+        )
+    for run, stream, each in zip(runs, streams, series, strict=True):
+        rows[0].append(f"{stream.name} in {run.folder}")
+        rows[1].append(stream.facts.get("beam", "").partition(",")[0])
+        rows[2].append(f"{digits(each.lowest.min())} to {digits(each.highest.max())}")
+    times = [point.time for stream in streams for point in stream.allan]
+    powers = np.log10([min(times), max(times)]) if times else np.array([1, 0])
+    for time in 10 ** np.arange(np.ceil(powers[0]), powers[1]):
+        span = duration(time) if series[0].in_seconds else f"{time:.0f} pixels"
+        rows.append([f"Allan deviation, {span}", *(_allan_at(each, time) for each in streams)])
+    return rows
+
+
+def _allan_at(stream: StreamReport, time: float) -> str:
+    times = np.log([point.time for point in stream.allan])
+    if not len(times) or not times[0] <= math.log(time) <= times[-1]:
+        return "–"
+    deviations = np.log([max(point.deviation, 1e-12) for point in stream.allan])
+    return f"{digits(100 * math.exp(np.interp(math.log(time), times, deviations)), 2)}%"
+
+
 def as_text(report: RunReport) -> str:
     return "\n".join(map(printable, _lines(report)))
 
@@ -155,7 +200,12 @@ def _lines(report: RunReport) -> Iterator[str]:
     for stream in reversed(report.streams):
         yield ""
         yield f"stream {stream.name!r}"
-        yield from (f"  {heading + ':':17}{text}" for heading, text in stream.facts.items())
+        for heading, text in stream.facts.items():
+            lines = [line for each in fact_lines(heading, text) for line in _wrapped(each)]
+            yield from (f"  {(heading + ':') * (not i):17}{line}" for i, line in enumerate(lines))
+    if rows := comparison(report):
+        yield ""
+        yield from table_lines([[printable(cell) for cell in row] for row in rows])
     shown = report.episodes[:_PRINTED_EPISODES][::-1]
     yield ""
     yield f"alarms: {describe_episode_count(report, len(shown))}"

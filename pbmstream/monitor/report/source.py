@@ -1,19 +1,25 @@
 """A logbook that is up to date with a folder, whatever state the folder's own is in."""
 
+import os
 import sqlite3
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pbmstream.errors import InputError
-from pbmstream.storage.logbook.catch_up import catch_up
+from pbmstream.storage.logbook.catch_up import catch_up, read_batch, unread_files
 from pbmstream.storage.logbook.database import (
     Database,
     open_logbook,
     remove,
     temporary_logbook,
+    transaction,
+    tuples,
     with_repair,
 )
+from pbmstream.storage.logbook.episodes import take_in_alarm_log
+from pbmstream.storage.logbook.writing import add_entries
 from pbmstream.storage.paths import ALARM_LOG, LOGBOOK
 
 _MANY_FILES = 200
@@ -58,3 +64,29 @@ def _catch_up(database: Database, out: Path, say: Callable[[str], None]) -> None
     for batch, unread in enumerate(catch_up(database, out, lambda text: say(f"left out: {text}"))):
         if batch == 0 and unread >= _MANY_FILES:
             say(f"reading {unread} result files that are not in the logbook yet")
+
+
+@contextmanager
+def logbook_of_span(
+    whole: Database, out: Path, from_s: float, until_s: float, say: Callable[[str], None]
+) -> Iterator[Database]:
+    """Of the frames that started in a span. A logbook holds only sums of the dose, so the span's
+    files are read again.
+    """
+    query = "SELECT path FROM frames WHERE start_s < ? OR start_s >= ?"
+    outside = {out / os.fsdecode(path) for (path,) in tuples(whole, query, from_s, until_s)}
+    with temporary_logbook() as database:
+        paths = deque(path for path in unread_files(database, out) if path not in outside)
+        if len(paths) >= _MANY_FILES:
+            say(f"reading the {len(paths)} result files of this span")
+        while paths:
+            entries = read_batch(out, paths, lambda text: None)  # `whole` has named those
+            with transaction(database):
+                inside = (e for e in entries if from_s <= e.columns["start_s"] < until_s)
+                add_entries(database, out, inside)
+        with transaction(database):
+            while take_in_alarm_log(database, out):
+                pass
+            query = "DELETE FROM episodes WHERE last_seen < ? OR started >= ?"
+            database.execute(query, (from_s, until_s))
+        yield database

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.protocol.scan import ELEMENTARY_CHARGE
+from pbmstream.results.run_clock import frame_starts
 from pbmstream.storage.logbook.database import Database, tuples
 from pbmstream.storage.logbook.entry import SEGMENTS
 
-_JITTER = 1.1  # frames that arrive within this of the scan's own pace follow without a pause
 _FEWEST_PAIRS = 3
 _NUMBERS = ("start_s", "timed", "frame", "dwells", "dwell_s", "variance")
 _BLOBS = (("segments", f"V{4 * SEGMENTS}"), ("extremes", f"V{8 * SEGMENTS}"))
@@ -42,7 +42,6 @@ class AllanPoint(NamedTuple):
 
 
 def beam_series(database: Database, stream: str) -> Series | None:
-    """Frames lie end to end at the scan's pace, unless they arrived further apart than that."""
     rows = np.fromiter(tuples(database, _QUERY.format("start_s, id"), stream), _ROW)
     if not len(rows):
         return None
@@ -57,13 +56,10 @@ def beam_series(database: Database, stream: str) -> Series | None:
         np.frombuffer(rows["extremes"].tobytes(), "<f4").reshape(-1, 2, SEGMENTS).astype(float)
     )
     lengths = dwells * dwell_s if in_seconds else dwells
-    steps = lengths[:-1] * np.maximum(np.diff(frame), 1)
     if in_seconds:
         values *= (ELEMENTARY_CHARGE * 1e12 / dwell_s)[:, None]
         extremes *= (ELEMENTARY_CHARGE * 1e12 / dwell_s)[:, None, None]
-        apart = np.diff(start_s) * timed[1:] * timed[:-1]
-        steps = np.where(apart > _JITTER * steps, apart, steps)
-    starts = np.concatenate([[0], np.cumsum(steps)])
+    starts = frame_starts(frame, lengths, np.where(timed * in_seconds, start_s, np.nan))
     times = starts[:, None] + lengths[:, None] * (np.arange(SEGMENTS) + 0.5) / SEGMENTS
     known = np.isfinite(values)
     step, noise = np.median(lengths) / SEGMENTS, np.sqrt(SEGMENTS * np.median(variance))

@@ -1,20 +1,28 @@
-// Numbers and times in words, and elements. Everything is set as text, never as markup.
+// Numbers and times in words, as in number_text.py, and elements. Everything is set as text, never as markup.
 export const byId = (id) => document.getElementById(id);
 export const percent = (value) => `${(100 * value).toFixed(1)}%`;
 export const signed = (value) => (value < 0 ? "−" : "+") + percent(Math.abs(value));
-export const digits = (value, count) => (Math.abs(value) >= 10 ** (count - 1) ? value.toFixed(0) : value.toPrecision(count));
+export const digits = (value, count) => (!value || Math.abs(value.toPrecision(count)) >= 10 ** (count - 1) ? value.toFixed(0) : value.toPrecision(count));
 export const clock = (seconds) => new Date(1000 * seconds).toLocaleTimeString("en-GB");
 export const dateAndTime = (seconds) => new Date(1000 * seconds).toLocaleString("sv-SE");
-export const short = (value) => (value && (value >= 1e4 || value < 1e-3) ? value.toExponential(2).replace("+", "") : digits(value, 3));
+export const short = (value, count = 3) => (value && (Math.abs(value) >= 1e4 || Math.abs(value) < 1e-3) ? value.toExponential(count - 1).replace("+", "") : digits(value, count));
 
-export function prefixed(value, unit) {
-  const power = value > 0 ? Math.min(Math.max(Math.floor(Math.log10(value) / 3), -3), 4) : 0;
-  return `${digits(value / 1000 ** power, 3)} ${["n", "µ", "m", "", "k", "M", "G", "T"][power + 3]}${unit}`.trim();
+export function prefixed(value, unit, count = 3) {
+  const power = value > 0 ? Math.min(Math.max(Math.floor(Math.log10(value.toPrecision(count)) / 3), -3), 4) : 0;
+  return `${digits(value / 1000 ** power, count)} ${["n", "µ", "m", "", "k", "M", "G", "T"][power + 3]}${unit}`.trim();
+}
+
+// The error has two digits, and the value ends where its error does.
+export function withError(value, error) {
+  if (!(error > 0)) return [digits(value, 4), ""];
+  const places = 1 - Math.floor(Math.log10(+error.toPrecision(2)));
+  const round = (each) => (places >= 0 ? each.toFixed(Math.min(places, 20)) : String(Math.round(each * 10 ** places) * 10 ** -places));
+  return [round(value), `± ${round(error)}`];
 }
 
 export function duration(seconds) {
-  const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
-  return `${digits(seconds / size, 2)}\u00a0${unit}`;
+  const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [];
+  return (size ? `${digits(seconds / size, 2)} ${unit}` : prefixed(seconds, "s", 2)).replace(" ", "\u00a0");
 }
 
 export function element(tag, ...children) {
@@ -51,11 +59,13 @@ export function fillFacts(id, facts) {
 
 export function totalFact(name, values, key, format) {
   const [value, low, high] = ["", "_low", "_high"].map((end) => values?.[key + end]);
-  return [name, value == null ? null : format(value), high == null ? "" : `${format(low)} to ${format(high)}`];
+  const power = (each) => Math.floor(Math.log10(each.toPrecision(3)));
+  const count = value > 0 && high > low ? Math.min(Math.max(power(value) - power(high - low) + 2, 3), 5) : 3;
+  return [name, value == null ? null : format(value, count), high == null ? "" : `${format(low, count)} to ${format(high, count)}`];
 }
 
 export const doseFacts = (totals) => [
-  totalFact("particles", totals, "total_particles", (value) => prefixed(value, "")),
+  totalFact("particles", totals, "total_particles", (value, count) => prefixed(value, "", count)),
   totalFact("pC", totals, "charge_pc", short),
   totalFact("per cm²", totals, "ions_per_cm2", short),
 ];
@@ -63,7 +73,10 @@ export const doseFacts = (totals) => [
 export function frameFacts(frame) {
   const beam = frame?.beam ?? {};
   const fact = (name, value, format, remark) => [name, value == null ? null : format(value), remark];
-  const error = (value) => (value == null ? "" : `± ${digits(1.96 * value, 2)}`);
+  const measured = (name, value, std, unit) => {
+    const [text, error] = value == null ? [] : withError(value, 1.96 * std);
+    return [name, text && text + unit, error];
+  };
   const changes = beam.steady_within != null ? [["beam", `steady, within ${percent(beam.steady_within)}`]] : [
     fact("spread", beam.variation, percent),
     beam.correlation_pixels * beam.mean_dose > beam.total_particles ? ["correlation time", "over a frame"]
@@ -72,30 +85,15 @@ export function frameFacts(frame) {
     fact("drift", beam.drift, signed),
   ];
   return [
-    beam.mean_current_pa != null ? fact("mean", beam.mean_current_pa, (v) => `${digits(v, 4)} pA`, error(beam.mean_current_std_pa))
-      : fact("mean dose", beam.mean_dose, (v) => digits(v, 4), error(beam.mean_dose_std)),
+    beam.mean_current_pa != null ? measured("mean", beam.mean_current_pa, beam.mean_current_std_pa, " pA")
+      : measured("mean dose", beam.mean_dose, beam.mean_dose_std, ""),
     ...changes,
-    totalFact("particles", beam, "total_particles", (v) => prefixed(v, "")),
-    totalFact("per cm²", beam, "particles_per_m2", (v) => short(v / 1e4)),
+    totalFact("particles", beam, "total_particles", (v, count) => prefixed(v, "", count)),
+    totalFact("per cm²", beam, "particles_per_m2", (v, count) => short(v / 1e4, count)),
   ];
 }
 
 export function frameNote(frame) {
   const kind = frame?.beam_model?.description;
   return [kind && `The beam ${kind}.`, frame?.detector && `Detector: ${frame.detector.description}.`].filter(Boolean).join("\n");
-}
-
-// An image with its title, scale bar and colour bar, from cards.py.
-export async function imageCard(card) {
-  const bytes = Uint8Array.from(atob(card.png), (character) => character.charCodeAt(0));
-  const bitmap = await createImageBitmap(new Blob([bytes], { type: "image/png" }));
-  const canvas = Object.assign(element("canvas"), { width: bitmap.width, height: bitmap.height });
-  canvas.getContext("2d").drawImage(bitmap, 0, 0);
-  const [bar, colours] = [element("span", card.bar_label), element("div.colours")];
-  bar.style.width = `${100 * card.bar_share}%`;
-  colours.style.background = `linear-gradient(to right, ${card.colours.join()})`;
-  const labels = element("p", ...[short(card.limits[0]), card.unit, short(card.limits[1])].map((text) => element("span", text)));
-  const figure = element("figure", element("figcaption", card.title), element("div.picture", canvas, bar), colours, labels);
-  figure.style.setProperty("--shape", bitmap.width / bitmap.height);
-  return figure;
 }

@@ -1,8 +1,11 @@
 // The History view: the beam over a span of time, the alarms in it, and the stream's dose.
 import { askArchive, choose, chosen, toHex } from "./address.js";
-import { button, byId, dateAndTime, doseFacts, element, fill, fillFacts, imageCard, set } from "./format.js";
+import { button, byId, dateAndTime, doseFacts, duration, element, fill, fillFacts, set } from "./format.js";
+import { Images, unpack } from "./images.js";
 
-const SPANS = () => Array.from(byId("span").options, (option) => Number(option.value)).filter(Boolean);
+const SPANS = Array.from(byId("span").options, (option) => Number(option.value)).filter(Boolean);
+const dragged = new Option(); // for a span that is not on the list
+const doseMap = new Images("dose-map");
 let shown = null; // the span on the screen
 let mapIdentity = null;
 
@@ -11,9 +14,16 @@ export function historyQuery() {
   return { span, until: span && around ? around + span / 2 : null };
 }
 
-const spanFor = (seconds) => SPANS().find((each) => each >= seconds) ?? SPANS().at(-1);
+const spanFor = (seconds) => SPANS.find((each) => each >= seconds) ?? SPANS.at(-1);
 
-export function setUpHistory() {
+export function setUpHistory(plots) {
+  byId("span").append(dragged);
+  plots.onHistoryDrag((...shares) => {
+    if (!shown) return;
+    const [from, until] = shares.map((share) => shown.from + share * (shown.until - shown.from));
+    choose({ span: Math.ceil(until - from), around: ((from + until) / 2).toFixed(2) });
+  });
+  byId("history").addEventListener("dblclick", () => choose({ span: null, around: null }));
   const move = (direction) => () => {
     const span = historyQuery().span || spanFor(shown.until - shown.from);
     choose({ span, around: Math.round((shown.from + shown.until + direction * span) / 2) });
@@ -50,6 +60,7 @@ function episodeItem(episode, raised) {
 
 function showControls() {
   const { span, until } = historyQuery();
+  Object.assign(dragged, { value: span, text: duration(span), hidden: !span || SPANS.includes(span) });
   byId("span").value = span;
   if (document.activeElement !== byId("around")) byId("around").value = until ? dateAndTime(until - span / 2).replace(" ", "T") : "";
 }
@@ -72,7 +83,8 @@ export async function showHistory(plots, logged, raised) {
   const identity = JSON.stringify([stream, about?.frames, logged.totals]);
   if (identity !== mapIdentity) {
     const { card, problem: failed } = await askArchive("dose-map", { stream: toHex(stream ?? "") });
-    byId("dose-map").replaceChildren(...(card ? [await imageCard(card)] : []));
+    doseMap.show(card ? [unpack(card)] : []);
+    byId("dose-map-controls").hidden = !card;
     mapIdentity = failed ? null : identity;
   }
 }

@@ -3,13 +3,17 @@ import { ask, askArchive, choose, chosen, fromHex, toHex } from "./address.js";
 import { byId } from "./format.js";
 import { historyQuery, setUpHistory, showHistory } from "./history.js";
 import { showPanels, showUnreachableMonitor } from "./panels.js";
+import { LivePicture } from "./picture.js";
 import { Plots } from "./plots.js";
+import { refreshPointer } from "./pointer.js";
 import { setUpResults, showResults } from "./results.js";
+import { setUpTheme } from "./theme.js";
 
 const LIVE_PAUSE_MS = 200;
 const ARCHIVE_PAUSE_MS = 2000;
 const VIEWS = ["live", "history", "results"];
 
+const livePicture = new LivePicture();
 let live = null; // the latest answers
 let logged = null;
 let wakeArchive = () => {};
@@ -36,7 +40,7 @@ async function refreshLive(plots) {
     // A stream that is only in the logbook must not borrow another's reading.
     if (state.stream !== (wanted ?? state.stream)) Object.assign(state, { stream: wanted, view: null });
     const picture = state.view?.picture;
-    const since = plots.preparePicture(state);
+    const since = livePicture.prepare(state);
     if (picture && since < picture.version && view() === "live") {
       changes = await (await ask("picture", { stream: toHex(state.stream), born: picture.born, since })).arrayBuffer();
     }
@@ -50,7 +54,11 @@ async function refreshLive(plots) {
   const past = logged?.stream === stream ? logged : null;
   offerStreams();
   showPanels({ ...state, stream }, past);
-  if (view() === "live") plots.show(state, seconds, changes, past?.recent ? past : null);
+  if (view() === "live") {
+    if (state.view?.picture) livePicture.show(state.view, changes);
+    plots.show(state, seconds, past?.recent ? past : null);
+  }
+  refreshPointer();
 }
 
 async function refreshArchive(plots) {
@@ -96,9 +104,9 @@ for (const name of VIEWS) byId(`${name}-tab`).addEventListener("click", () => ch
 byId("stream").addEventListener("change", ({ target }) => choose({ stream: target.value, result: null, offset: null, frame: null, near: null }));
 byId("window").addEventListener("change", ({ target }) => choose({ window: target.value }));
 addEventListener("hashchange", showView);
-setUpHistory();
 setUpResults();
 const plots = await Plots.embed(await (await ask("plots")).json());
-byId("fit").addEventListener("click", () => plots.fit());
+setUpTheme();
+setUpHistory(plots);
 followLive(plots);
 followArchive(plots);

@@ -50,7 +50,7 @@ function showDose(view, logged) {
     : `${percent(progress)} (${percent(low)} to ${percent(high)}) of ${dose.target}${time}`, left === 0);
 }
 
-function showAlarms({ raised, cleared, stream, status }, reachable) {
+function showAlarms({ raised, cleared, stream, status, view }, reachable) {
   const own = (alarm) => alarm.stream == null || alarm.stream === stream;
   const title = (alarm) => alarm.title + (alarm.stream == null ? "" : `: ${alarm.stream}`);
   const all = reachable ? raised : [];
@@ -59,7 +59,8 @@ function showAlarms({ raised, cleared, stream, status }, reachable) {
     const since = `from ${clock(alarm.started)}, ${alarm.extent}${stopped}`;
     return element("li", element("b", title(alarm)), alarm.message, element("p.note", since), element("p.note", alarm.action));
   });
-  fill("alarms", items.length ? items : [reachable ? element("li.none", "None") : element("li.unknown", "Unknown")]);
+  const allIsWell = view?.frame?.warnings?.length ? [] : [element("li.none", "None")];
+  fill("alarms", items.length ? items : reachable ? allIsWell : [element("li.unknown", "Unknown")]);
   fill("alarm-log", cleared.filter(own).map((alarm) => element("li", `${dateAndTime(alarm.started)} ${alarm.title}: ${alarm.extent}`)));
   const others = [...new Set(all.filter((alarm) => !own(alarm)).map((alarm) => alarm.stream))];
   const show = (name) => () => choose({ view: "live", stream: toHex(name), result: null, offset: null, frame: null, near: null });

@@ -1,12 +1,14 @@
 // The Results view: a stream's results, and one of them with its images, beam and downloads.
 import { askArchive, choose, chosen, route, toHex } from "./address.js";
-import { button, byId, dateAndTime, digits, element, fill, fillFacts, frameFacts, frameNote, imageCard, set } from "./format.js";
+import { button, byId, dateAndTime, digits, element, fill, fillFacts, frameFacts, frameNote, set } from "./format.js";
+import { Images, unpack } from "./images.js";
 
 const PAGE = 12; // as in archive.py
 const DOWNLOADS = {
   h5: "Result (HDF5)", tiff: "TIFF", "ome-tiff": "OME-TIFF", hspy: "HyperSpy", csv: "Beam (CSV)", png: "Overview (PNG)",
   figure: "Figure (PNG)", svg: "Figure (SVG)", pdf: "Figure (PDF)",
 };
+const images = new Images("cards");
 let page = { stream: null, offset: 0 };
 let [listIdentity, shownIdentity] = [null, null];
 
@@ -67,7 +69,7 @@ async function showResult(plots, id, denoised) {
   if (denoised) set("results-notice", "Denoising…");
   const result = await askArchive("result", { id, denoised: denoised ? 1 : null });
   if (result.problem) return showNothing(result.problem);
-  byId("cards").replaceChildren(...(await Promise.all(result.cards.map(imageCard))));
+  images.show(result.cards.map(unpack));
   set("results-notice", "");
   byId("result").hidden = false;
   set("result-name", `Frame ${result.frame} of ${result.stream}${result.integrated ? `, ${result.frames} integrated` : ""}`);

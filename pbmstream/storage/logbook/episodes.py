@@ -8,6 +8,7 @@ from typing import Any
 
 from pbmstream.frames.alarms import PROCESSOR_STOPPED, Alarm, still_raised_note
 from pbmstream.frames.alarms.advice import advice_for
+from pbmstream.number_text import duration
 from pbmstream.storage.alarm_log import alarms_after
 from pbmstream.storage.logbook.database import Database, note, scalar, set_note
 
@@ -90,7 +91,7 @@ def describe_extent(episode: dict[str, Any]) -> str:
     """How long it lasted, how far the beam went, which frames it touched, and how it ended."""
     first, last, outcome = episode["first_frame"], episode["last_frame"], episode["outcome"]
     seconds = episode["last_seen"] - episode["started"]
-    phrases = [f"for {describe_duration(seconds)}"] if seconds > 0 else []
+    phrases = [f"for {duration(seconds)}"] if seconds > 0 else []
     if episode["extreme"] is not None:
         phrases.append(f"as far as {episode['extreme']:+.0%}")
     if first is not None:
@@ -98,13 +99,6 @@ def describe_extent(episode: dict[str, Any]) -> str:
     if outcome is not None:
         phrases.append(f"still raised when the {outcome}" if " " in outcome else outcome)
     return ", ".join(phrases + ["not cleared"] * (outcome is None))
-
-
-def describe_duration(seconds: float) -> str:
-    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
 
 
 def local_time(seconds: float) -> str:

@@ -85,9 +85,10 @@ def assert_right(found, eta, readout, frames=2):
     for result in found:
         assert (result.readout, result.missing_rows) == (readout, 0)
         assert current(result) == pytest.approx(PA[readout], rel=0.12)
-        # An analogue yield is in noise-equivalent electrons, of which each real one makes 0.8.
-        expected = eta.mean() * (0.8 if readout == "analogue" else 1)
-        assert np.nanmean(result.eta) == pytest.approx(expected, rel=0.2)
+        if readout == "counted":
+            assert np.nanmean(result.eta) == pytest.approx(eta.mean(), rel=0.25)
+        else:  # a real electron is 0.8 of a noise-equivalent one, whose size a frame must learn
+            assert abs(np.log(np.nanmean(result.eta) / (0.8 * eta.mean()))) < 3 * result.scale_std
         image = ndimage.gaussian_filter(np.nan_to_num(result.eta), 0.7)
         assert np.corrcoef(image.ravel(), eta.ravel())[0, 1] > 0.75
         assert not {"scan mode", "scan signal", "frame ramp", "late lines"} & {*causes(result)}

@@ -12,6 +12,7 @@ from pbmstream.instruments.time_tags.frames import FramePlan, plan_frames
 from pbmstream.instruments.time_tags.lines import Line, LineTracker, Markers, Timing
 from pbmstream.instruments.time_tags.roles import SAME_INSTANT, MarkerEvidence
 from pbmstream.instruments.time_tags.survey import Survey
+from pbmstream.number_text import prefixed
 from pbmstream.protocol.scan import Scan
 
 _USUAL_SUBACQUISITIONS = 200
@@ -150,8 +151,10 @@ class Layout:
             tick_s, given = self._file.tick_s, "dwell_s" in self._options.scan_fields
             self.doubt(
                 "dwell",
-                f"the markers give a dwell of {line / cols * tick_s:.4g} s for {cols} columns, and "
-                f"{'--dwell' if given else 'the header'} says {self._stated_dwell * tick_s:.4g} s. "
+                f"the markers give a dwell of {prefixed(line / cols * tick_s, 's', 4)} "
+                f"for {cols} columns, and "
+                f"{'--dwell' if given else 'the header'} says "
+                f"{prefixed(self._stated_dwell * tick_s, 's', 4)}. "
                 f"{'That' if given else 'The first'} is used. If the width is wrong, give --size.",
             )
 

@@ -24,6 +24,7 @@ from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.time_tags.alignment import STEPS, Alignment, align, begins_at_top
 from pbmstream.instruments.time_tags.binner import TagBinner
 from pbmstream.instruments.time_tags.survey import RecordingEnd, Records, Survey
+from pbmstream.number_text import prefixed
 from pbmstream.protocol.scan import Scan, with_findings
 
 log = logging.getLogger(__name__)
@@ -186,7 +187,11 @@ class PtuSource:
                     "corrected, and odd and even rows may be out of line. State it with --lag.",
                 )
             return 0
-        seconds = f" ({pixels * scan.dwell_s:.3g} s)" if scan.dwell_s else ""
+        seconds = (
+            f" ({'-' * (pixels < 0)}{prefixed(abs(pixels) * scan.dwell_s, 's')})"
+            if scan.dwell_s
+            else ""
+        )
         layout.note(f"corrected a lag of {pixels:.2f} pixels{seconds}, {how}")
         return round(pixels * dwell)
 

@@ -10,6 +10,7 @@ from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import Channel
 from pbmstream.formats.importers.waveforms.history import LostSamples
 from pbmstream.instruments.binning import RowBlock
+from pbmstream.number_text import prefixed
 from pbmstream.protocol import series
 from pbmstream.protocol.scan import Scan
 
@@ -50,7 +51,9 @@ class CountSeries:
             raise InputError("a series of counts needs --sample-rate, its bins per second")
         cols = min(max(round(_ROW_S / dwell_s), _FEWEST_COLS), series.COLS)
         self.scan = options.describe(Scan(series.ROWS, cols, bins, dwell_s=dwell_s))
-        self.notes = [note(f"it is taken for counts, in bins of {dwell_s / bins:.4g} s")]
+        self.notes = [
+            note(f"it is taken for counts, in bins of {prefixed(dwell_s / bins, 's', 4)}")
+        ]
 
     @classmethod
     def stored(cls, channels: list[Channel], options: ImportOptions) -> "CountSeries | None":

@@ -16,6 +16,7 @@ from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveforms.converter import DescribedRow, WaveformConverter, convert
 from pbmstream.instruments.waveforms.setup import WaveformSetup
+from pbmstream.number_text import duration, prefixed
 from pbmstream.protocol.scan import Scan, with_findings
 
 
@@ -55,9 +56,9 @@ class WaveformSource:
         read = (
             f"{trace.detector.name} is the detector: "
             f"{'positive' if setup.polarity > 0 else 'negative'} pulses "
-            f"{setup.pulse_width / trace.sample_rate:.2g} s wide{height}; "
+            f"{duration(setup.pulse_width / trace.sample_rate)} wide{height}; "
             f"{'there is no scan' if scan.no_scan else lines}, a dwell of "
-            f"{scan.dwell_s:.4g} s, {scan.subacquisitions} {parts}"
+            f"{prefixed(scan.dwell_s or 0, 's', 4)}, {scan.subacquisitions} {parts}"
         )
         self.notes += map(note, (read, *trace.notes, *setup.notes))
 
