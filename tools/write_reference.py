@@ -79,7 +79,7 @@ def _signature(function: Any) -> str:
 
 def _entry(name: str, value: Any) -> Iterator[str]:
     yield f"\n### {name}\n"
-    if signature := _signature(value):
+    if (signature := _signature(value)) and name != "Result":  # which only pbmstream makes
         yield f"`{name.rpartition('.')[2]}{signature}`\n"
     yield inspect.getdoc(value) or ""
     ours = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("pbmstream")]

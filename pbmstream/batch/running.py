@@ -131,8 +131,7 @@ def _deliver(
         status, path = "skipped", found
     else:
         status, path = "written", write_result(result, wanted, mark, found, summary=summary)
-    mean, *others = beam_lines(summary)
-    details = [", ".join(others)] if others else []
+    mean, *details = beam_lines(summary)
     if result.measured and result.method == "sequential":
         details.append("the correlation is the given one")
     if kind := beam_kind_in_words(result):

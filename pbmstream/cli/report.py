@@ -55,6 +55,7 @@ def run(
     from pbmstream.monitor.report.source import current_logbook, logbook_of_span
     from pbmstream.monitor.report.table import COLUMNS, write_table
     from pbmstream.protocol.scan import as_area
+    from pbmstream.storage.paths import ALARM_LOG
 
     def say(text: str) -> None:
         print(f"note: {printable(text)}", file=sys.stderr)
@@ -71,6 +72,7 @@ def run(
                 name += f" since {since}" * bool(since) + f" until {until}" * bool(until)
             area = None if area is None else as_area(area)
             report = summary.gather(database, name, stream, area)
+            report.alarms_above = (folder.absolute().parent / ALARM_LOG).exists()
             if compare:
                 with current_logbook(compare, False, say) as other:
                     report.other = summary.gather(other, as_unicode(str(compare)), None)

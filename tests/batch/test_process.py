@@ -107,8 +107,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, stack):
     run = stack.enter_context(
         running("process", *files, "--out", tmp_path / "cluster", "--scheduler", address)
     )
+    headings = (line for line in run.stdout if not line.startswith(" "))
     for _ in range(8):
-        assert run.stdout.readline().startswith("wrote")
+        assert next(headings).startswith("wrote")
     workers[0].kill()
     assert len(list((tmp_path / "cluster").glob("*/*.h5"))) < 43
     assert run.communicate()[0].endswith("1 failed\n")

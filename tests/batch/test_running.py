@@ -15,4 +15,4 @@ def test_a_results_line_tells_of_hum(tmp_path, result):
     )
     job = Job(tmp_path / "a.npy")
     outcome = running._deliver(job, batch, tmp_path / "a.h5", "mark", lambda: humming)
-    assert "it hums at 50 Hz, with an amplitude of 5.0%" in outcome.text
+    assert "it hums at 50 Hz, with an amplitude of 5.0%" in outcome.details

@@ -94,7 +94,7 @@ def test_a_long_series_of_counts_makes_few_results_which_add_up(tmp_path):
     assert summarise(results[1])["total_particles_high"] < 1.05 * totals[1]
     report = run_cli("report", tmp_path / "out")
     assert report.returncode == 0
-    assert f"{sum(totals):.3g}"[:3] in report.stdout
+    assert f"{sum(totals) / 1000:.1f} k particles" in report.stdout
 
 
 def test_a_served_series_is_counted_once(serve):

@@ -16,6 +16,7 @@ NAMES = ['=1+1,"x"', "<script>alert(1)</script>", "'); DROP TABLE frames; --", "
 
 
 def printed_total(text, unit="particles"):
+    text = text.replace(" k", "e3").replace(" M", "e6")
     return map(float, re.search(rf"(\S+) {unit} \((\S+) to (\S+)\)", text).groups())
 
 

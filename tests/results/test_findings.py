@@ -9,7 +9,7 @@ import pytest
 from instruments.time_tags import tagger
 from pbmstream import Scan, read_result, reconstruct
 from pbmstream.batch.jobs import Outcome
-from pbmstream.cli.process import _Summary
+from pbmstream.cli.outcomes import Summary
 from pbmstream.findings import doubt
 from pbmstream.protocol.scan import with_findings
 from support import run_cli
@@ -73,6 +73,6 @@ def test_process_prints_a_doubt_about_a_file_once(tmp_path):
 
 
 def test_a_doubt_is_printed_even_if_its_file_gives_no_result(capsys, tmp_path):
-    with _Summary() as summary:
+    with Summary() as summary:
         summary.add(Outcome("note", tmp_path, DOUBTS[0].text, DOUBTS[:1]))
     assert capsys.readouterr().err.count("It clips.") == 1

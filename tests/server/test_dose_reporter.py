@@ -103,7 +103,7 @@ def test_the_total_follows_a_repair_made_while_the_processor_runs(serve, stack, 
         run_cli("report", out)
     while (total := doses.receive(PATIENCE_S).data["total_particles"]) < 3.9 * FRAME_PARTICLES:
         pass
-    assert f"{total:.4g} particles" in run_cli("report", out).stdout
+    assert f"{total / 1000:.1f} k particles" in run_cli("report", out).stdout
 
 
 @pytest.mark.parametrize("logbook", [False, True])

@@ -182,7 +182,7 @@ def test_a_folder_of_the_first_release_is_taken_in(out):
     assert (row["stream"], row["started"], row["missing_rows"]) == ("kept ü", "", "1")
     assert float(row["total_particles_low"]) < float(row["total_particles"])
     extents = [episode["extent"] for episode in all_episodes(out)]
-    assert extents == ["for 4 s, cleared", "still raised when the processor stopped"]
+    assert extents == ["for 4.0 s, cleared", "still raised when the processor stopped"]
 
 
 @pytest.mark.parametrize("sample", ["logbook1", "logbook2"])

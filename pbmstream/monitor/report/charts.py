@@ -9,14 +9,15 @@ from pbmstream.monitor.history import as_runs
 from pbmstream.monitor.report.stability import AllanPoint, Series
 from pbmstream.number_text import prefixed, short
 
-_WIDTH, _HEIGHT = 440, 280
+_WIDTH, _HEIGHT = 440, 286
 _LEFT, _RIGHT, _TOP, _BOTTOM = 74, 412, 12, 236
 _TICKS, _BINS = 5, 2000
 
 _Place = Callable[[float], float]
 
 
-def beam_chart(series: Series) -> str:
+def beam_chart(series: Series, *beside: Series) -> str:
+    """Its axis of current also spans the series `beside` it, so that their charts compare."""
     span = float(series.time[-1] + series.step)
     size, unit = (1e-3, "ms") if series.in_seconds else (1e6, "million pixels")
     for each in ((1.0, "s"), (60.0, "min"), (3600.0, "h"), (86400.0, "days")):
@@ -29,7 +30,8 @@ def beam_chart(series: Series) -> str:
         np.minimum.reduceat(series.lowest, starts),
         np.maximum.reduceat(series.highest, starts),
     ]
-    low, high = float(series.lowest.min()), float(series.highest.max())
+    low = min(float(each.lowest.min()) for each in (series, *beside))
+    high = max(float(each.highest.max()) for each in (series, *beside))
     table = np.column_stack([members, *sums, np.zeros(len(starts)), *extremes])
     margin = max(0.05 * (high - low), 0.02 * float(value.mean()))
     x, x_ticks = _linear(0, span / size, _LEFT, _RIGHT)
@@ -109,7 +111,7 @@ def _chart(
     parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{y_label}">']
     for x, text in x_ticks.items():
         parts.append(f'<path d="M{x:.1f} {_TOP}V{_BOTTOM}"/>')
-        parts.append(f'<text x="{x:.1f}" y="{_BOTTOM + 16}">{text}</text>')
+        parts.append(f'<text x="{x:.1f}" y="{_BOTTOM + 20}">{text}</text>')
     for y, text in y_ticks.items():
         parts.append(f'<path d="M{_LEFT} {y:.1f}H{_RIGHT}"/>')
         parts.append(f'<text class="end" x="{_LEFT - 6}" y="{y + 4:.1f}">{text}</text>')

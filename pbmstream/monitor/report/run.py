@@ -48,6 +48,7 @@ class RunReport:
     episode_count: int
     notes: list[str]
     other: "RunReport | None" = None  # a run to compare with
+    alarms_above: bool = False  # the folder is one stream's, inside an output folder
 
 
 def gather(
@@ -146,7 +147,7 @@ def _changes_within_frames(database: Database, stream: str) -> tuple[str, bool]:
 
 def describe_episode_count(report: RunReport, shown: int) -> str:
     if not report.episode_count:
-        return "none"
+        return "see the report on the folder above" if report.alarms_above else "none"
     return f"{report.episode_count}" + f", of which the latest {shown} follow" * (
         shown < report.episode_count
     )
@@ -176,8 +177,8 @@ def comparison(report: RunReport) -> list[list[str]]:
         rows[1].append(stream.facts.get("beam", "").partition(",")[0])
         rows[2].append(f"{digits(each.lowest.min())} to {digits(each.highest.max())}")
     times = [point.time for stream in streams for point in stream.allan]
-    powers = np.log10([min(times), max(times)]) if times else np.array([1, 0])
-    for time in 10 ** np.arange(np.ceil(powers[0]), powers[1]):
+    round_times = (step * 10.0**power for power in range(-9, 12) for step in (1, 3))
+    for time in (each for each in round_times if times and min(times) <= each <= max(times)):
         span = duration(time) if series[0].in_seconds else f"{time:.0f} pixels"
         rows.append([f"Allan deviation, {span}", *(_allan_at(each, time) for each in streams)])
     return rows

@@ -83,8 +83,9 @@ export async function showHistory(plots, logged, raised) {
   const identity = JSON.stringify([stream, about?.frames, logged.totals]);
   if (identity !== mapIdentity) {
     const { card, problem: failed } = await askArchive("dose-map", { stream: toHex(stream ?? "") });
-    doseMap.show(card ? [unpack(card)] : []);
-    byId("dose-map-controls").hidden = !card;
+    const isMap = card?.shape.some((side) => side > 1); // a stream with no scan has one value
+    doseMap.show(isMap ? [unpack(card)] : []);
+    byId("dose-map-controls").hidden = !isMap;
     mapIdentity = failed ? null : identity;
   }
 }

@@ -69,7 +69,8 @@ async function showResult(plots, id, denoised) {
   if (denoised) set("results-notice", "Denoising…");
   const result = await askArchive("result", { id, denoised: denoised ? 1 : null });
   if (result.problem) return showNothing(result.problem);
-  images.show(result.cards.map(unpack));
+  images.show(result.scan.no_scan ? [] : result.cards.map(unpack));
+  byId("cards-controls").hidden = byId("denoised").parentElement.hidden = Boolean(result.scan.no_scan);
   set("results-notice", "");
   byId("result").hidden = false;
   set("result-name", `Frame ${result.frame} of ${result.stream}${result.integrated ? `, ${result.frames} integrated` : ""}`);

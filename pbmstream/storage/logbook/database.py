@@ -1,4 +1,16 @@
-"""The logbook's file and tables. docs/formats.md describes them.
+"""The logbook's file and tables.
+
+Times are seconds since 1970, and blobs of numbers are little-endian float32. A row is one:
+
+- `streams`: stream, with the range and count of its frame numbers.
+- `fields`: stream, frame size, pixel size and stated area, with the sum of its `Tally`s.
+- `maps`: field's particles per pixel, summed over `frames`, in blocks of `binning` per side.
+- `frames`: result file. `segments` is the mean dose without hum in 16 equal parts of the frame, and
+  `extremes` their lowest and then their highest doses. `made_by` is "mask", "old rule" for a row
+  from version 1, or "old dose" for a pattern in a result of version 1.
+- `beam`: stream's time step (`bin`) of 0.1 s, 5 s or 300 s (`level`), with sums over its `pixels`.
+- `episodes`: raising of an alarm, as in its last message. `stream` is empty for the processor.
+- `notes`: name, such as how far the alarm log has been read.
 
 It uses a rollback journal, as write-ahead logging does not work on a network share.
 Its SQL keeps to what SQLite 3.26 knows, which Python uses on Red Hat Enterprise Linux 8.

@@ -107,7 +107,7 @@ def test_a_pulsed_beam_gets_whole_pulses_in_each_sub_acquisition(path):
         ({"MeasDesc_Resolution": None}, "no resolution for dtime"),
         ({"MeasDesc_Resolution": 1e-10}, "later than the next sync"),
         ({"sync_ns": 4000, "dtime_ns": 0.2}, "lasts 2 pixels"),
-        ({"ImgHdr_TimePerPixel": 0.004}, "header says 4e-06 s"),
+        ({"ImgHdr_TimePerPixel": 0.004}, "header says 4.000 µs"),
     ],
 )
 def test_what_the_clocks_cannot_give_is_named(path, changes, said):
