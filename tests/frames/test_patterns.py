@@ -171,3 +171,10 @@ def test_the_target_is_reached_within_five_percent_for_every_pattern(dark):
     shares = np.array([truth_at_the_alarm(each, 20, dark, 2.5, 0) for each in LARGE.values()])
     print(f"the truth at the alarm was {shares.min():.1%} to {shares.max():.1%} of the target")
     assert np.abs(shares - 1).max() < 0.05
+
+
+def test_a_frame_of_millions_of_pixels_gets_its_mask():
+    totals = np.random.default_rng(0).poisson(60, (2048, 2048)).astype("f4")
+    totals[:, :500] = 0
+    exposed = find_exposure(totals, np.full(totals.shape, 20, "f4"), 0, 0).exposed
+    assert np.array_equal(exposed, totals > 0)

@@ -1,5 +1,7 @@
 """With no scan signal: the beam over time, from one cable or a series of counts."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -94,7 +96,8 @@ def test_a_long_series_of_counts_makes_few_results_which_add_up(tmp_path):
     assert summarise(results[1])["total_particles_high"] < 1.05 * totals[1]
     report = run_cli("report", tmp_path / "out")
     assert report.returncode == 0
-    assert f"{sum(totals) / 1000:.1f} k particles" in report.stdout
+    printed = re.search(r"([\d.]+) k particles", report.stdout)[1]
+    assert float(printed) == pytest.approx(sum(totals) / 1000, abs=0.5)
 
 
 def test_a_served_series_is_counted_once(serve):

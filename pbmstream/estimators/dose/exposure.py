@@ -133,8 +133,8 @@ def _miss_chance(hits: np.ndarray, valid: np.ndarray) -> tuple[float, float]:
     readings, adjacent = [], 0
     for hit, known in ((hits, valid), (hits.T, valid.T)):
         between = hit[:, :-2] & hit[:, 2:] & known[:, 1:-1]
-        cases = np.count_nonzero(between)
-        missed = cases - np.count_nonzero(between & hit[:, 1:-1])
+        cases = float(np.count_nonzero(between))  # its cube would overflow a NumPy integer
+        missed = cases - float(np.count_nonzero(between & hit[:, 1:-1]))
         error = math.sqrt((missed + 1) * (cases - missed + 1) / (cases + 1) ** 3)
         readings.append((missed / (cases + 1) + error, missed / (cases + 1), error))
         adjacent = max(adjacent, int(np.count_nonzero(hit[:, 1:] & hit[:, :-1])))
