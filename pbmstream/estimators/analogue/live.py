@@ -32,7 +32,7 @@ from pbmstream.estimators.beam_models import forward_filter
 from pbmstream.estimators.beam_models.model import BeamHints, pixel_steps
 from pbmstream.estimators.beam_models.smoother import Readings
 from pbmstream.estimators.detector.calibration import Calibration
-from pbmstream.estimators.jit import kernel
+from pbmstream.estimators.jit import brief_kernel, kernel
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD, LiveRows
 
 _FIRST_LOOK = 4096  # pixels; each later look waits for as many again as have come
@@ -80,13 +80,13 @@ class AnalogueLive:
             self._boxes, self._spread = boxes, diagnostics.blanked_spread(boxes, self._n)
         cols, lit = self._cols, diagnostics.lit_signal(noise, self._spread)
         output, by_row = np.empty((3, noise.pixels)), np.empty((4, len(mirrored)))
+        quiet_ends = _quiet_ends(lit, cols).tolist()
         for row, flipped in enumerate(mirrored.tolist()):
             span = slice(row * cols, (row + 1) * cols)
             if self._seen >= self._next_look:
                 self._look(boxes)
             self._seen += cols
-            signal = np.flatnonzero(lit[span])
-            self._silent = cols - 1 - signal[-1] if len(signal) else self._silent + cols
+            self._silent = quiet_ends[row] + (self._silent if quiet_ends[row] == cols else 0)
             measured = self._fit is not None
             if self._fit:
                 lit[span] /= self._fit.law.electron_volts
@@ -175,10 +175,13 @@ class AnalogueLive:
         if boxes.unscanned:  # The pixels just before each one stand in for the row above.
             earlier = np.roll(values[:, SETTLED_MEAN], neighbour_reach(self._mean) + 1)
             above = (earlier / self._mean).astype(above.dtype)
-        law = self._fit.law._replace(ceiling=boxes.ceiling_volts or np.inf)
+        law, ceiling = self._fit.law, boxes.ceiling_volts or np.inf
+        law = law if law.ceiling == ceiling else law._replace(ceiling=ceiling)
         context = self._typical, neighbour_reach(self._mean), boxes.stepped, self._edges
         row = np.empty((3, self._cols))
-        surprise = _read_row(values, law, above, *context, states, self._filter.history, sums, row)
+        surprise, signal, last = _read_row(
+            values, law, above, *context, states, self._filter.history, sums, row
+        )
         self._above = np.ascontiguousarray(above[::-1]) if mirrored else above
         self._filter.learn_when_due()
         self._sums.append(sums)
@@ -186,13 +189,11 @@ class AnalogueLive:
         self._fall = max(self._fall - surprise - _GAIN_SLACK, 0.0)
         factor, scale_std, _ = self._scale
         suspect = abs(surprise) > _SUSPECT_ROW or max(self._rise, self._fall) > _GAIN_LIMIT / 2
-        signal = float(np.add.reduce(values[:, MEAN])) / self._cols
-        doubt = _opposed(float(row[1, -1]) / self._mean, signal / max(self._signal, 1e-300))
+        doubt = _opposed(last / self._mean, signal / max(self._signal, 1e-300))
         error = math.hypot(scale_std, UNMEASURED_SPREAD if suspect else doubt)
-        output[0], output[1] = row[0] / factor, row[1] * factor
-        output[2] = factor * np.sqrt(row[2] + np.square(error * row[1]))
+        output[:] = _scaled(row, factor, error)
         if not suspect:
-            self._last_dose = self._mean = 0.9 * self._mean + 0.1 * float(row[1, -1])
+            self._last_dose = self._mean = 0.9 * self._mean + 0.1 * last
             self._signal = 0.9 * self._signal + 0.1 * signal
         elif max(self._rise, self._fall) > _GAIN_LIMIT:
             self._forget()
@@ -207,6 +208,26 @@ def _opposed(dose_ratio: float, signal_ratio: float) -> float:
     if (dose_ratio - 1) * (signal_ratio - 1) >= 0:
         return 0.0
     return min(abs(dose_ratio - 1), abs(signal_ratio - 1))
+
+
+@brief_kernel
+def _quiet_ends(lit: np.ndarray, cols: int) -> np.ndarray:
+    """How many pixels with no signal end each row."""
+    ends = np.zeros(len(lit) // cols, np.int64)
+    for row in range(len(ends)):
+        while ends[row] < cols and lit[(row + 1) * cols - 1 - ends[row]] == 0:
+            ends[row] += 1
+    return ends
+
+
+@brief_kernel
+def _scaled(row: np.ndarray, factor: float, error: float) -> np.ndarray:
+    """Turn (η, dose, its variance) into (η, dose, dose_std) on the calibrated scale, in place."""
+    for col in range(row.shape[1]):
+        row[2, col] = factor * np.sqrt(row[2, col] + (error * row[1, col]) ** 2)
+        row[0, col] /= factor
+        row[1, col] *= factor
+    return row
 
 
 @kernel
@@ -227,22 +248,29 @@ def _read_row(
     history: Readings,
     sums: np.ndarray,
     out: np.ndarray,
-) -> float:
+) -> tuple[float, float, float]:
     """Fill (η, dose, its variance) and `sums`, and move `above` on by this row.
 
     `above` is the earlier rows' signal over their dose. Return how far the noise follows the
-    contrast, in standard deviations: under the right law it does not.
+    contrast, in standard deviations: under the right law it does not. Also return the row's mean
+    signal and its last dose.
     """
     cols = len(values)
     space = np.empty((7, cols))
     signal, earlier, beside, expected, dose = space[0], space[1], space[2], space[3], space[4]
     score, information = space[5], space[6]
+    running = np.zeros((2, cols + 1))  # sums of the signal, and of `above`, up to each column
     for col in range(cols):
         signal[col] = values[col, SETTLED_MEAN]
+        running[0, col + 1] = running[0, col] + signal[col]
+        running[1, col + 1] = running[1, col] + above[col]
     for col in range(cols):
         first, last = max(col - reach, 0), min(col + reach + 1, cols)
-        beside[col] = (signal[first:last].sum() - signal[col]) / max(last - first - 1, 1)
-        earlier[col] = above[max(col - reach + 1, 0) : col + reach].mean()
+        beside[col] = (running[0, last] - running[0, first] - signal[col]) / max(
+            last - first - 1, 1
+        )
+        first, last = max(col - reach + 1, 0), min(col + reach, cols)
+        earlier[col] = (running[1, last] - running[1, first]) / (last - first)
     contrast, centre, total = contrast_of(earlier, typical), 0.0, 1e-300
     for col in range(cols):
         centre, total = (
@@ -281,4 +309,4 @@ def _read_row(
                 out[0, col] = values[col, MEAN] / (law.shot[-1] * filtered[pool])
                 out[1, col], out[2, col] = filtered[pool], variance[pool]
                 above[col] += (signal[col] / filtered[pool] - above[col]) / reach
-    return follows / np.sqrt(spread)
+    return follows / np.sqrt(spread), values[:, MEAN].sum() / cols, out[1, -1]
