@@ -241,9 +241,10 @@ def beam_kind_in_words(result: FrameResult) -> str:
 
 
 def describe_result(result: FrameResult) -> list[str]:
-    kind = beam_kind_in_words(result)
+    kind, (mean, *others) = beam_kind_in_words(result), beam_lines(summarise(result))
     return [
-        f"beam: {describe_beam(summarise(result))}" + (f"; it {kind}" if kind else ""),
+        f"beam: {mean}" + (f"; it {kind}" if kind else ""),
+        *(f"      {line}" for line in others),
         f"detector: {detector_in_words(result)}",
     ]
 

@@ -107,6 +107,12 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def test_the_guides_can_be_followed_in_one_folder():
+    code = "\n".join(code for page in PAGES for _, code in blocks(page, "sh"))
+    files = re.findall(r"--(?:out|csv|html|stack|beam) (\S+\.\w+)", code)
+    assert sorted(files) == sorted(set(files))
+
+
 def test_every_setting_is_documented():
     text = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     names = {field.name for field in (*fields(Config), *fields(Limits))} - {"limits"}
