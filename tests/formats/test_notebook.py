@@ -19,10 +19,10 @@ from support import assert_same_final
 
 def test_a_result_shows_as_a_few_lines_and_a_picture(result):
     lines = repr(result).split("\n")
-    assert len(lines) == 4
+    assert len(lines) == 6
     assert all(line.isprintable() for line in lines)
     assert "8×12" in lines[0]
-    assert "dose mismatch" in lines[3]
+    assert "dose mismatch" in lines[-1]
     with Image.open(io.BytesIO(result._repr_png_())) as picture:
         assert np.asarray(picture.convert("L")).std() > 20
 

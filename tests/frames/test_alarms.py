@@ -154,6 +154,6 @@ def test_every_alarm_has_advice_and_an_entry_in_the_manual():
         calls = re.findall(r"raise_alarm\(\s*(?:alarms\.)?([A-Z_]+)\b", path.read_text("utf-8"))
         raised |= {getattr(alarms, name) for name in calls}
     section = (ROOT / "docs/monitoring.md").read_text("utf-8").partition("\n## Alarms")[2]
-    rows = re.findall(r"^\| `(\w+)` \| (.+) \| (.+) \| (.+) \|$", section.split("\n#")[0], re.M)
-    assert {row[0]: row[3] for row in rows} == {k: advice.action for k, advice in ADVICE.items()}
+    rows = re.findall(r"^\| `(\w+)` \| (.+) \| (.+) \|$", section.split("\n#")[0], re.M)
+    assert {row[0]: row[2] for row in rows} == {k: advice.action for k, advice in ADVICE.items()}
     assert raised == set(ADVICE)

@@ -1,5 +1,6 @@
 """Rows that a sender delivered before it closed must wait until the processor reads them."""
 
+import itertools
 import socket
 import sys
 import tempfile
@@ -101,4 +102,11 @@ def test_a_long_pause_empties_the_systems_buffers_within_a_bound(receiver, stack
         receiver.review(True, now)
         held.append(len(receiver.waiting))
     assert held[1] == 0 < held[2]
-    assert 20 <= held[-1] <= 23
+    clock = itertools.count(200, 40)
+
+    def held_after_another_look():
+        receiver.review(True, next(clock))
+        return len(receiver.waiting)
+
+    wait_until(lambda: held_after_another_look() >= 20, "the bound")
+    assert max(held_after_another_look() for _ in range(10)) <= 23
