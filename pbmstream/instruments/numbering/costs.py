@@ -33,7 +33,7 @@ class Signal(Enum):
 
 
 class Gap(NamedTuple):
-    """From the start of one whole line to that of the next, if that is not one line period."""
+    """An irregular interval between the starts of two whole lines, such as a pause or a loss."""
 
     signal: Signal
     periods: float
@@ -72,8 +72,9 @@ def closing_costs(edge: Edge, rows: int) -> np.ndarray:
 
 
 def gap_costs(gap: Gap, rows: int, runs: Sequence[int]) -> dict[Cause, float]:
-    """`runs` has the number of lines since the gap before and, with hindsight, up to the next.
+    """The cost of each possible cause of a gap.
 
+    `runs` has the number of consecutive lines before the gap and, if known, the number after it.
     Of causes that tie, the first is taken, so a loss is reported rather than passed over.
     """
     if gap.has_frame_marker:
@@ -89,7 +90,7 @@ def gap_costs(gap: Gap, rows: int, runs: Sequence[int]) -> dict[Cause, float]:
         if gap.whole_periods:
             likely_loss = gap.lost <= FEW_LINES and rows not in runs  # not beside a whole frame
             return {Cause.LOST: 5 if likely_loss else 25, **pauses, Cause.STALL: 20}
-        # A scanner that waits every few lines shows nothing of its frames by that.
+        # If the scanner pauses every few lines, a pause is no evidence that a frame has ended.
         return {**pauses, Cause.STALL: 0 if max(runs) <= rows / 2 else 20}
     # A scan that has run through the end of a frame doesn't pause between frames.
     stall = {Cause.STALL: 17 if max(runs) >= 1.5 * rows else 35}

@@ -20,7 +20,10 @@ _PAUSES = (Cause.PAUSE, Cause.CUT_FRAME)
 
 
 class Places:
-    """The places of consecutive lines. Only the jumps are stored, as a stream may last for days."""
+    """The place of each line, which is frame * rows + row.
+
+    Only the jumps in the sequence are stored, as a stream may last for days.
+    """
 
     def __init__(self) -> None:
         self.jumps: dict[int, int] = {}  # by line
@@ -65,13 +68,15 @@ class Numbering(NamedTuple):
 def _across(
     by_row: np.ndarray, gap: Gap, causes: Mapping[Cause, float], backwards: bool = False
 ) -> np.ndarray:
-    """From the cost of each row on one side of a gap, those on the other, by (cause, row)."""
+    """Carry the cost of each row across a gap. The result has the shape (causes, rows)."""
     carried = np.full((len(causes), len(by_row)), np.inf)
     for reached, (cause, cost) in zip(carried, causes.items(), strict=True):
         if cause in (Cause.LOST, Cause.STALL):
             lost = gap.lost * (cause is Cause.LOST)
             reached[:] = np.roll(by_row, -lost if backwards else lost) + cost
-        else:  # row 0 follows any pause, and is due before one that cuts no frame
+        else:
+            # PAUSE leads from row 0 to row 0, CUT_FRAME from any row to row 0, and LOST_MORE
+            # from any row to any row.
             sides = (
                 slice(1 if cause is Cause.PAUSE else None),
                 slice(1 if cause in _PAUSES else None),
@@ -87,7 +92,7 @@ def _cheapest(options: np.ndarray, causes: Iterable[Cause]) -> tuple[Cause, int]
 
 
 def _event(cause: Cause, gap: Gap, due: int, row: int, rows: int, paused_at: int) -> Event:
-    """The place `due` would have come next, and `row` comes instead."""
+    """Describe a gap after which the place `due` was expected, but the next line is in `row`."""
     skipped = (row - due) % rows
     if cause in _PAUSES:
         return Event(Cause.CUT_FRAME if skipped else Cause.PAUSE, due + skipped, due - paused_at)
@@ -152,7 +157,8 @@ def number_lines(
                     # Too few for a frame, so they are a scanner's dummy lines.
                     left_out, event = extra, event._replace(place=event.place - rows)
             elif gap.signal is Signal.SYNC and cause in (Cause.LOST, Cause.LOST_MORE):
-                # Sync pulses don't show that the loss began somewhere in the line before it.
+                # The loss may have begun inside the line before the gap, which sync pulses can't
+                # show. That line is left out, unless the gap is whole periods or has a fragment.
                 left_out = int(not (gap.whole_periods or gap.has_fragment))
             numbering.events.append(event)
             place, paused_at = event.place, event.place if cause in _PAUSES else paused_at
@@ -166,8 +172,8 @@ def number_lines(
 class LineNumberer:
     """Numbers lines as they come, by the explanations that are cheapest so far.
 
-    `known` has the start and the place of each line that hindsight has numbered. They are kept for
-    as long as the same lines come.
+    `known` has the start and the place of each line that was numbered in advance, with hindsight.
+    Those places are used until a line's start fails to match, and the rest are then discarded.
     """
 
     def __init__(self, opening: np.ndarray, known: Iterable[tuple[float, int]] = ()) -> None:

@@ -44,7 +44,8 @@ class _Section:
         self.gaps = {index: gap for index, line in enumerate(lines) if (gap := line.gap)}
         self.seen, lost = len(lines), [gap.lost for gap in self.gaps.values()]
         self.length = self.seen + sum(each for each in lost if each <= FEW_LINES)
-        self.lengths = {self.length, self.seen, self.seen + sum(lost)}  # that its gaps allow
+        # The possible line counts, if its short gaps, none of its gaps or all of them hide lines.
+        self.lengths = {self.length, self.seen, self.seen + sum(lost)}
         self.delay = 0.0  # line periods since the line before its first; 0 if that is not known
         if before and len(lines) > 1 and lines[1].periods:
             period = (lines[1].start - lines[0].start) / lines[1].periods
@@ -152,7 +153,8 @@ def _number_sections(rows_of: dict[_Section, int], from_top: bool) -> Numbering:
             # A frame that is short and begins late has lost its first lines.
             late = min(whole_periods(section.delay - usual_delay), short)
         closing = closing_costs(Edge.FRAME_MARKER if section.marked_end else Edge.INSIDE_LINE, rows)
-        gaps = {} if section.seen == rows else section.gaps  # a frame with all its lines lost none
+        # If the section has a full frame's lines, its gaps can't be losses, so they are ignored.
+        gaps = {} if section.seen == rows else section.gaps
         own = number_lines(section.seen, gaps, opening_costs(edge, late, rows), closing)
 
         def moved(place: int, frame: int = frame, rows: int = rows) -> int:
@@ -187,7 +189,8 @@ def _usual_length(sections: list[_Section], stated: int | None, from_top: bool) 
         if stated and each.pauses_after_each(stated):
             votes[stated] += 2
     if stated in votes:
-        votes[stated] += 1.5 if longest % stated == 0 else 0.5  # as after a lost frame marker
+        # A section that is a multiple of the stated length suggests a lost frame marker.
+        votes[stated] += 1.5 if longest % stated == 0 else 0.5
     plain = Counter(each.length for each in sections)
     best = max(votes, key=lambda length: (votes[length], plain[length], length))
     if votes[best] >= 2:

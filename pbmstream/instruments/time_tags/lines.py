@@ -13,7 +13,8 @@ _TOLERANCE = 0.15  # of a period or a line: how far from its usual time a marker
 _BOUNCE = 16  # a marker that recurs within 1/16 of a line has bounced, and counts once
 _LATE_FRAME = 8  # a frame marker in the first 1/8 of a line belongs to that line's start
 _OVERLONG = 1.5  # a line that is this many times too long has lost its stop and the next start
-_MISTIMED_PERIODS = 1 / 64  # a start that is this far out gives way to one that is on time
+# A start marker that is off by more than this may be replaced by a later one that is on time.
+_MISTIMED_PERIODS = 1 / 64
 _REMEMBERED_LINES = 9  # the usual length and period are medians over so many
 _TRUSTED_LINES = 3  # from so many on, the usual timing may overrule a marker
 
@@ -126,7 +127,8 @@ class LineTracker:
     def _ends_open_line(self, time: int) -> bool:
         """Whether a marker that serves as both start and stop is the stop of the open line.
 
-        If it comes at neither end of a usual line, the open line began at a stop, and is dropped.
+        If it is on time for neither that stop nor a later start, the marker that opened the line
+        must really have been a stop, so the open line is dropped.
         """
         if self._open and abs(time - self._open.start - self.usual) < self.usual / _BOUNCE:
             return True
@@ -199,7 +201,8 @@ class LineTracker:
             return
         ticks, usual = time - line.start, self.usual
         trusted = len(self._lengths) >= _TRUSTED_LINES
-        if self._is_bounce(ticks) and usual:  # it ends the line before, as this one begins
+        # A stop that comes just after a start belongs to the previous line.
+        if self._is_bounce(ticks) and usual:
             return
         if trusted and ticks < (1 - _TOLERANCE) * usual:
             self._open = line._replace(stop=time)

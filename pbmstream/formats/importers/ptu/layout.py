@@ -17,7 +17,8 @@ from pbmstream.protocol.scan import Scan
 
 _USUAL_SUBACQUISITIONS = 200
 _FEWEST_TICKS = 8  # per sub-acquisition, so that whole ticks leave them nearly equal
-_TIMED_LINES = 16  # the first ones, so that a growing file gives what the finished one does
+# Only this many lines at the start are timed, so a growing file and the finished one agree.
+_TIMED_LINES = 16
 _FEWEST_CLOCKED = 8  # pulses per line, for a marker to be believed a pixel clock over the header
 _SAME_DWELL = 0.05  # two dwells that differ by less than this share agree
 _ODD_LINE = 0.1  # a line is odd if its length is off by this share of the usual

@@ -92,7 +92,7 @@ def read_frames(
 
 
 def _orders(sweep: int, rows: int) -> Iterator[LineOrder]:
-    """Those whose fields have about so many lines."""
+    """The line orders (repeats and interlacing) in which one field has about `sweep` lines."""
     for fields in range(1, min(_MOST_FIELDS, rows // 2) + 1):
         for repeats in {sweep * fields // rows, round(sweep * fields / rows)} - {0}:
             yield LineOrder(min(repeats, 1024), fields)
@@ -112,7 +112,10 @@ def _misfits(levels: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _lines_a_sweep(levels: np.ndarray, noise: float, ended: bool) -> int | None:
-    """From one flyback to the next, or the longest run if it `ended` sooner. None for no ramp."""
+    """The number of lines from one frame flyback to the next, or None if the signal is no ramp.
+
+    With fewer than two flybacks, it is the longest run if the trace has `ended`, or else 0.
+    """
     steps, span = np.diff(levels), float(np.ptp(levels))
     clear = 5 * noise / np.sqrt(_SAMPLES)
     moving = steps[np.abs(steps) > clear]

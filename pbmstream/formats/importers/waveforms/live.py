@@ -78,7 +78,8 @@ class LiveWaveform(WaveformSource):
         self._ramps: dict[int, list[np.ndarray]] = {}  # each spare channel's level in each line
         self._paused: list[bool] = []  # before each of those lines
         self._by_ramp: tuple[float, int] | None = None  # a line's start, and its place in its frame
-        self._surveyed_for: set[str] = set()  # causes that no frame has been free of since
+        # Causes of findings that have prompted a survey. A frame with no such finding clears them.
+        self._surveyed_for: set[str] = set()
 
     def blocks(self, frame: int | None = None) -> Iterator[RowBlock]:
         history, survey, setup = self._history, self._survey, None
@@ -123,7 +124,11 @@ class LiveWaveform(WaveformSource):
         return setup
 
     def _stretch(self, setup: WaveformSetup, start: int, searched_from: int) -> Iterator[RowBlock]:
-        """Rows are counted on if the first line comes on time. Otherwise it begins a new frame."""
+        """Convert one stretch into rows.
+
+        If its first line comes on time, the row numbers continue from the previous stretch.
+        Otherwise that line begins a new frame.
+        """
         clock, hindsight, rows = self._clock, setup.hindsight, setup.frame_lines
         self._first_frame, self._survey.frames.run, self._placed = self._next_frame, 0, False
         by_ramp, self._by_ramp, self._mode = self._by_ramp, None, setup.mode
@@ -234,7 +239,10 @@ class LiveWaveform(WaveformSource):
         return False
 
     def _is_another_scan(self, timing: LineTiming, start: int, stop: int, lines: int) -> bool:
-        """`lines` were found in this stretch, though none of them on time."""
+        """Whether the samples from `start` to `stop` show a scan that doesn't fit `timing`.
+
+        `lines` is how many lines were found there with `timing`. None of them came on time.
+        """
         assert self._survey.roles is not None
         found = self._history.pattern(self._survey.roles[1], start, stop)
         if not found or found.swing < _LEAST_SWING * (timing.high - timing.low):
@@ -269,7 +277,10 @@ class LiveWaveform(WaveformSource):
         self.notes.append(self._dropped[frame])
 
     def _needs_a_survey(self, row: DescribedRow) -> bool:
-        """Once for each spell of a fault, as a survey may not mend it."""
+        """Whether this row shows a new fault that another survey might mend.
+
+        A lasting fault prompts only one survey, because the survey may not mend it.
+        """
         causes = {each.cause for each in row.scan.conversion.findings} & _MENDED_BY_A_SURVEY
         new, self._surveyed_for = (
             causes - self._surveyed_for,

@@ -20,11 +20,13 @@ from pbmstream.instruments.waveforms.setup import WaveformSetup
 from pbmstream.logs import Throttle
 
 MOST_HELD = 8 * WINDOW  # samples
-FEWEST_CYCLES = 6  # of another scan: fewer may be a movement between frames
+# It takes this many cycles to recognise another scan. Fewer may be a movement between frames.
+FEWEST_CYCLES = 6
 _SAME_SWING = 0.1  # the ramps of one scan differ by less than this share
 _LONGEST_WAIT_S = 8.0  # of signal, for a survey: a slow digitiser takes minutes to fill MOST_HELD
 _LEAD = WINDOW // 2  # samples that are kept from before the first line, as they may be blanked
-_BLANKED_STEPS = 64  # quick looks for a beam between two whole surveys
+# While the beam is blanked, at most this many quick checks for pulses come between full surveys.
+_BLANKED_STEPS = 64
 _COMPARED = 4096  # samples, in the search for a test pattern
 _OF_THE_FIRST_LINES = ("dwell_s", "dose", "flyback_pixels", "pixel_size_m")
 

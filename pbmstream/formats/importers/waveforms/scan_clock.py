@@ -80,7 +80,11 @@ class FrameSize:
         return fits
 
     def adopt(self, run: int, period: float) -> bool:
-        """The signal doesn't show columns: if the lines have changed too, the shape is kept."""
+        """Take the frame size from a run of lines, and return whether the size has changed.
+
+        The signal doesn't show the columns. They stay the same if the line period does, and
+        otherwise they are scaled to keep the aspect ratio.
+        """
         if self.confirmed is None:
             return False
         rows, cols, known_run, known_period = self.confirmed

@@ -16,7 +16,8 @@ _PIECE = 4096  # samples: an idle stretch is judged in pieces, as only part of i
 _CHUNK = 128  # samples
 _CHUNK_LAG = 4  # samples
 _FEWEST_CHUNKS = 200
-_NOISIER = 1.2  # times the power, which chance does not give the median of many chunks
+# A ratio of median noise powers above this is too large to be chance.
+_NOISIER = 1.2
 _GAP = 1024  # samples: about the shortest blanking between shapes that shows the level
 _ROUNDING = 1e-4  # of the range: less noise than this is that of floating point
 
@@ -35,17 +36,17 @@ def flyback_span(stop: float, next_start: float) -> tuple[int, int] | None:
 
 
 def noise_power(samples: np.ndarray, lag: int, skip_steps: bool = False) -> np.ndarray:
-    """Along the last axis, from second differences, which a slope doesn't reach."""
+    """The noise variance along the last axis, from second differences, which cancel any slope."""
     with np.errstate(invalid="ignore"):  # Some digitisers store a clipped sample as infinity.
         bends = samples[..., 2 * lag :] - 2 * samples[..., lag:-lag] + samples[..., : -2 * lag]
     power = np.square(bends)
-    if skip_steps:  # which are the largest bends, and few
+    if skip_steps:  # Steps give a few large second differences, so drop the largest quarter.
         power = np.sort(power, axis=-1)[..., : power.shape[-1] * 3 // 4]
     return power.mean(axis=-1, dtype=float) / 6
 
 
 def _noise_by_level(voltage: np.ndarray, skip_steps: bool = False) -> np.ndarray:
-    """The noise power of short chunks, from the lowest mean to the highest. Few give none."""
+    """The noise power of short chunks, sorted by their mean. With too few chunks, it is [0]."""
     chunks = voltage[: len(voltage) // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
     if len(chunks := chunks[np.isfinite(chunks).all(axis=1)]) < _FEWEST_CHUNKS:
         return np.zeros(1)
@@ -57,8 +58,9 @@ def _noise_by_level(voltage: np.ndarray, skip_steps: bool = False) -> np.ndarray
 
 
 def shot_noise_polarity(voltage: np.ndarray, skip_steps: bool = False) -> int:
-    """The way in which the noise grows with the level, as only a detector's does; or 0.
+    """1 if the noise grows with the voltage, -1 if it falls, and 0 if it does neither.
 
+    Only a detector's noise depends on its level.
     With `skip_steps`, neither the steps of a scan's staircase nor lone pulses count as noise.
     """
     ends = max(len(powers := _noise_by_level(voltage, skip_steps)) // 40, 1)
@@ -69,7 +71,10 @@ def shot_noise_polarity(voltage: np.ndarray, skip_steps: bool = False) -> int:
 
 
 def is_noisiest_where_bright(signal: np.ndarray, blanking: Blanking) -> bool:
-    """Unlike `shot_noise_polarity`, it holds for a pattern that is mostly blanked."""
+    """Whether the signal's bright parts are noisier than its blanked stretches.
+
+    Unlike `shot_noise_polarity`, this works even if the beam is blanked most of the time.
+    """
     powers = _noise_by_level(signal)
     dark = np.median([noise_power(each, _CHUNK_LAG) for each in blanking.stretches[:32]])
     # The very brightest may be clipped, and so quiet.
@@ -84,11 +89,12 @@ def find_blanking(
     lag: int,
     anywhere: bool = False,
 ) -> Blanking | None:
-    """`lines` is (lines, samples), and `lag` about half a pulse's width.
+    """Find the stretches in which the beam is blanked, or return None if there are none.
 
-    A blanked stretch is quieter than the lines, and no pixel lies beyond it. A beam that is only
-    parked, or sweeps back over the specimen, fails one or the other. With no scan, the beam may be
-    blanked `anywhere` in the lines.
+    A blanked stretch is quieter than the lines, and about as dark as their darkest parts or darker.
+    A beam that is only parked, or sweeps back over the specimen, fails one of those tests.
+    `lines` is (lines, samples), and `lag` is about half a pulse's width. `anywhere` is for a trace
+    with no scan, in which any part of a line may be blanked.
     """
     powers = noise_power(lines, lag)
     usual, lit = float(np.quantile(powers, 0.75)), float(lines.mean(dtype=float))
@@ -117,7 +123,7 @@ def find_blanking(
 
 
 def _quietest(stretches: list[np.ndarray], lag: int) -> list[np.ndarray]:
-    """Without those that the beam was on for a part of."""
+    """Drop the noisier stretches, in which the beam was on for part of the time."""
     powers = np.array([noise_power(each, lag) for each in stretches])
     usual = np.quantile(powers, 0.25, method="lower")
     return [each for each, power in zip(stretches, powers, strict=True) if power <= 2 * usual]
@@ -138,7 +144,7 @@ def between_pulses(lines: np.ndarray, level: float, noise: float, box: int) -> B
 
 
 def autocovariance(stretches: Sequence[np.ndarray], box: int) -> np.ndarray:
-    """Of the boxes' means, without any drift from one stretch to the next."""
+    """The autocovariance of the means of `box` samples, ignoring drift between stretches."""
     squares, pairs = np.zeros((2, LONGEST_SEGMENT))
     for stretch in stretches[:: -(-len(stretches) // 256)]:
         means = stretch[: len(stretch) // box * box].reshape(-1, box).mean(axis=1, dtype=float)

@@ -19,14 +19,20 @@ from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.instruments.waveforms.readout import Fault
 from pbmstream.protocol.conversion import Conversion
 
-_USUAL_BOX_S = 50e-9  # half the width of a scintillator's pulse; others are this times a power of 2
-_MOST_BOXES_A_PULSE = 6  # in its correlation time, so that a segment of boxes spans many pulses
+# A box is a run of samples that are averaged. The usual one is half as long as a scintillator's
+# pulse, and `_choose_box` doubles or halves it.
+_USUAL_BOX_S = 50e-9
+# The box is doubled while a pulse's correlation time spans more boxes than this, so that a segment
+# of boxes spans many pulses.
+_MOST_BOXES_A_PULSE = 6
 _FEWEST_BOXES = 24  # in a pixel, as far as the pulse's width allows
 _LONGEST_LAG_S = 2e-6  # at which the pulse's correlation is looked for
 _SETTLING = 2.0  # correlation times, after which a step has died away
 _LEAD = 0.65  # correlation times from a step's onset to its steepest point, with a margin
-_ZERO, _PEAK = 2048, 2048  # in a row's 16 bits: room for the noise, and for 30 times the signal
-_LEVEL_LEVER = 0.7  # an error of the blanked level moves the current by this times its share
+_ZERO = 2048  # The blanked level is stored as this 16-bit value, leaving room for noise below it.
+_PEAK = 2048  # The surveyed peak is at most this far above _ZERO, so 30 times as much still fits.
+# The current's relative error is this times the blanked level's error over the mean signal.
+_LEVEL_LEVER = 0.7
 _MOST_BASELINE_ERROR = 0.05  # of the mean signal
 _MOST_SAMPLES = 1 << 22
 _RIPPLE_BOXES = 8  # the estimator takes off what is faster than this, as the electronics' noise
@@ -86,7 +92,7 @@ class LineSamples(NamedTuple):
 
 
 def _without_losses(lines: np.ndarray) -> np.ndarray:
-    """A driver's filling for lost samples would pass for a blanked beam."""
+    """Drop lines in which the driver filled in lost samples, as those would look blanked."""
     held = np.array([len(lost_stretches(line, True, 0)) > 0 for line in lines])
     if not 0 < held.mean() < 0.5:
         return lines
@@ -94,7 +100,7 @@ def _without_losses(lines: np.ndarray) -> np.ndarray:
 
 
 def _step(samples: np.ndarray) -> float:
-    """The digitiser's."""
+    """The digitiser's step, estimated as the smallest difference between distinct samples."""
     return float(np.diff(np.unique(samples)).min(initial=np.ptp(samples)))
 
 
@@ -123,7 +129,11 @@ def survey_analogue(
     sample_rate: float,
     box_s: float | None,
 ) -> SumCalibration:
-    """`pulses` is their shape, if they stand apart. A profile gives `box_s`."""
+    """Calibrate the analogue readout from a stretch of the detector's samples.
+
+    `pulses` is the pulse shape, if single pulses can be told apart. `box_s` is the box duration
+    from a profile, or None to choose one here.
+    """
     lines, dwell, box = samples.lines, timing.dwell, usual_box(sample_rate)
     if blanking is None and pulses:
         blanking = blank.between_pulses(lines, baseline(lines.ravel()), pulses.noise, box)
@@ -142,7 +152,8 @@ def survey_analogue(
     in_flyback = bool(blanking and blanking.in_flyback)
     step, drift = _level_errors(samples.lines, blanking)
     drift = math.hypot(drift, _ripple(samples.flybacks if in_flyback else dark, box, in_flyback))
-    if step and len(noise):  # a blanked signal that never leaves one step hides their own noise
+    # A blanked signal that is stuck on one step shows no quantisation noise, so add it here.
+    if step and len(noise):
         noise[0] += step * step / 12 / box
     boxes = Boxes(
         duration_s=box / sample_rate,

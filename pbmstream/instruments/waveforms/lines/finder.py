@@ -16,8 +16,11 @@ from pbmstream.instruments.waveforms.lines.scan_signal import (
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 
 _CELLS = 32  # per line, in which the fragments of a broken line are looked for
-_ENDS = 20  # the outer twentieths of a line also differ when the ramp's offset drifts
-_SLIVER = 0.02  # of a line: less at the start of a trace may be the beam's lag
+# A misfit in the first or last 1/20 of a line may be only a drift of the ramp's offset, so it sets
+# `odd_ends` instead of rejecting the line.
+_ENDS = 20
+# If a trace opens on less than this share of a line, that may be only the beam's lag.
+_SLIVER = 0.02
 _LATE_START_PERIODS = 2.2  # a first line that comes later is not explained by one broken line
 
 
@@ -72,7 +75,7 @@ class _SyncEdges:
 
 
 class _RampSweeps:
-    """A line is a traverse that has the mean shape."""
+    """Finds lines in a ramp: sweeps between its low and high levels that match the mean shape."""
 
     def __init__(self, timing: LineTiming) -> None:
         self._timing, self._points, self._position = timing, np.empty(0, np.float32), 0
