@@ -9,6 +9,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue import diagnostics
+from pbmstream.estimators.analogue.afterglow import tail_share
 from pbmstream.estimators.analogue.bands import PixelNoise
 from pbmstream.estimators.analogue.law_fit import LawFit
 from pbmstream.estimators.analogue.scale import BURST_ERROR
@@ -21,7 +22,7 @@ from pbmstream.frames.refinement import frame_noise
 
 _MOST_PIXELS = 1 << 21  # more would add memory, and nothing that the meter's error leaves in view
 _MOST_ERROR = 0.08  # of the reading that is calibrated
-_PLAUSIBLE_FACTORS = (0.6, 1.8)  # a slow tail; bursts with b up to about 0.7
+_PLAUSIBLE_FACTORS = (0.6, 1.8)  # a tail too slight to see; bursts with b up to about 0.7
 _FAULTS = ("clipped", "baseline", "rescale")  # causes of the converter's findings
 
 
@@ -41,7 +42,8 @@ def calibrate_noise(frames: Iterable[Frame], dose: float) -> Calibrated:
     # Read again as later scans will be, so that whatever the shape misses is in the factor.
     found = Separation(frame, BeamHints(), shape)
     fit, read = _usable(found), route * float(found.per_pixel(found.dose).mean())
-    if not _PLAUSIBLE_FACTORS[0] < dose / read < _PLAUSIBLE_FACTORS[1]:
+    least = _PLAUSIBLE_FACTORS[0] * (1 - tail_share(frame, found)) ** 2
+    if not least < dose / read < _PLAUSIBLE_FACTORS[1]:
         raise InputError(
             f"its noise gives a dose of {read:.3g} per pixel, and {dose:.3g} was stated. No "
             "detector explains that: check the current, its unit and the sample rate. If the beam "

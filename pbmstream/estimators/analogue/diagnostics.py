@@ -102,6 +102,14 @@ def check_reading(
             "Scan more pixels, a longer dwell, or an area with more contrast or a higher yield.",
             error=found.fit.error,
         )
+    if scale.tail:
+        yield warning(
+            "long tail",
+            "each pixel's signal lingers in the next ones, as when the detector's pulses have a "
+            "slow tail or an afterglow. The current then reads high, and its error bar is widened "
+            "to match. Calibrate at this dwell, which allows for the tail.",
+            share=scale.tail,
+        )
     rate = found.mean / (frame.n * frame.boxes.duration_s)
     if abs(scale.tilt) > _MISMATCHED_TILT:
         yield warning(

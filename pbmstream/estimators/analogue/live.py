@@ -187,7 +187,7 @@ class AnalogueLive:
         self._sums.append(sums)
         self._rise = max(self._rise + surprise - _GAIN_SLACK, 0.0)
         self._fall = max(self._fall - surprise - _GAIN_SLACK, 0.0)
-        factor, scale_std, _ = self._scale
+        factor, scale_std = self._scale.factor, self._scale.std
         suspect = abs(surprise) > _SUSPECT_ROW or max(self._rise, self._fall) > _GAIN_LIMIT / 2
         doubt = _opposed(last / self._mean, signal / max(self._signal, 1e-300))
         error = math.hypot(scale_std, UNMEASURED_SPREAD if suspect else doubt)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pbmstream.estimators.analogue import diagnostics
+from pbmstream.estimators.analogue.afterglow import tail_share
 from pbmstream.estimators.analogue.bands import MEAN
 from pbmstream.estimators.analogue.scale import MOST_ERROR, dose_scale
 from pbmstream.estimators.analogue.separation import NoiseFrame, Separation, separate
@@ -30,7 +31,8 @@ def refine(
     found, by_profile = separate(frame, hints, calibration.noise)
     if found.fit is None or found.fit.error > MOST_ERROR:
         return _signal_alone(frame, hints, diagnostics.FLAT), lit * (hints.dose or 1), 0.0
-    scale = dose_scale(found.fit, found.mean, calibration)
+    tail = 0.0 if calibration.noise else tail_share(frame, found)  # a profile's factor holds it
+    scale = dose_scale(found.fit, found.mean, calibration, tail)
     estimate = _at_the_dose(frame, found, _settle_beam(frame, found, hints))
     if hints.pin and hints.dose:
         estimate.rescale(hints.dose / estimate.beam.mean, 0.0)

@@ -20,9 +20,10 @@ class Scale(NamedTuple):
     factor: float  # corrects the dose that the law read
     std: float  # relative
     tilt: float  # how much more slow noise there is than the profile had, where that is notable
+    tail: float  # the share of a pulse that may lie in a slow tail, if one was seen
 
 
-def dose_scale(fit: LawFit, dose: float, calibration: Calibration) -> Scale:
+def dose_scale(fit: LawFit, dose: float, calibration: Calibration, tail: float = 0.0) -> Scale:
     """`dose` is the mean that the law read."""
     # The noise measures the dose plus about 1, so at a low dose a small error counts for more.
     lever = 1 + float(fit.law.burst[-1]) / dose
@@ -41,4 +42,4 @@ def dose_scale(fit: LawFit, dose: float, calibration: Calibration) -> Scale:
         errors += [known, compression, _TAIL_ERROR * lever]
     else:
         errors += [BURST_ERROR, compression, _TAIL_ERROR * lever]
-    return Scale(factor, math.hypot(*errors), tilt)
+    return Scale(factor, math.hypot(*errors, tail), tilt, tail)

@@ -103,7 +103,7 @@ class Separation:
         self._cols = frame.noise.pixels // len(frame.mirrored)
         self._signal = frame.noise.values[:, SETTLED_MEAN].astype(float)
         self._times = np.cumsum(frame.steps, dtype=float)
-        self._score, self._information = np.empty((2, frame.noise.pixels))
+        self.score, self.information = np.empty((2, frame.noise.pixels))
         self.fit: LawFit | None = None
         self.beam: Fit | None = None
         self.mean_variance, self.converged = 0.0, False
@@ -117,8 +117,8 @@ class Separation:
 
     def take_readings(self) -> None:
         self._read(self.per_pixel(self.dose), np.zeros((0, 2, SUMS)))
-        edges = np.append(self.starts, len(self._score))
-        pool_readings(self._score, self._information, edges, self.dose, self.readings)
+        edges = np.append(self.starts, len(self.score))
+        pool_readings(self.score, self.information, edges, self.dose, self.readings)
 
     def _alternate(self) -> None:
         frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
@@ -145,9 +145,9 @@ class Separation:
 
     def _match_scatter(self) -> None:
         """Weights that are too hopeful would have the beam's fit find a flicker in the noise."""
-        seen = np.einsum("i,i", self._score, self._score) / max(self._information.sum(), 1e-300)
+        seen = np.einsum("i,i", self.score, self.score) / max(self.information.sum(), 1e-300)
         dispersion = float(np.clip(seen * self.law.dispersion, *_DISPERSION_RANGE))
-        for information in (self._information, self.readings.information):
+        for information in (self.information, self.readings.information):
             information *= self.law.dispersion / dispersion
         self.law = self.law._replace(dispersion=dispersion)
 
@@ -162,7 +162,7 @@ class Separation:
 
     def _read(self, dose: np.ndarray, sums: np.ndarray) -> None:
         given = self._expected, dose, self._contrast
-        read_noise(self._frame.noise.values, self.law, *given, self._score, self._information, sums)
+        read_noise(self._frame.noise.values, self.law, *given, self.score, self.information, sums)
 
     def _look_around(self, dose: np.ndarray) -> None:
         """The signal that each pixel's neighbours expect of it, and its contrast.
@@ -192,7 +192,7 @@ class Separation:
             weights = np.square(1 - contrast).reshape(-1, self._cols) + 1e-12
             rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
             return np.repeat(rows, self._cols)
-        weights, beam = self._information, self.beam
+        weights, beam = self.information, self.beam
         pooled = _pool_means(weights * contrast, self.starts) * self.sizes
         readings = self.readings._replace(
             dose=pooled / np.maximum(self.readings.information, 1e-300)

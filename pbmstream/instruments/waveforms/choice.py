@@ -79,7 +79,7 @@ def choose_readout(
     if stated.dark is None:
         blanking = find_blanking(*samples, usual_box(stated.sample_rate), stated.size.no_scan)
     else:
-        blanking = blanking_of(_pieces(stated.dark), "the blanked trace")
+        blanking = blanking_of(_pieces(stated.dark), "the blanked trace", consecutive=True)
     if blanking is None and stated.size.no_scan and stated.blanked_volts is not None:
         blanking = Blanking(stated.blanked_volts, [], "the profile")
     level = blanking.level if blanking else baseline(samples.lines.ravel())

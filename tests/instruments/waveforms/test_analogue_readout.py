@@ -12,10 +12,12 @@ from analogue_rig import (
     DWELL,
     FLYBACK,
     LEVEL,
+    PULSE,
     RATE,
     causes,
     covers,
     current,
+    frames_of,
     open_trace,
     process,
     record,
@@ -23,6 +25,7 @@ from analogue_rig import (
 )
 from pbmstream import InputError, read_frames, read_result, reconstruct
 from pbmstream.errors import ProtocolError
+from pbmstream.frames.noise_calibration import calibrate_noise
 from pbmstream.instruments import WaveformConverter, survey_waveform
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows, decode, encode
@@ -114,6 +117,50 @@ def test_hum_on_the_baseline_is_followed_from_flyback_to_flyback(trace):
     clean, result = process(trace, SHAPE), process(trace + np.outer([1, 0], hum), SHAPE)
     assert current(result) == pytest.approx(current(clean), rel=0.02)
     assert np.corrcoef(result.eta.ravel(), clean.eta.ravel())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("phase", [0, 1.3, 3])
+@pytest.mark.parametrize(("hertz", "size"), [(50, 0.002), (50, 0.04), (60, 0.06)])
+def test_hum_that_no_flyback_shows_is_named(hertz, size, phase):
+    trace = np.hstack([quiet(200_000), lit := unblanked()])
+    turns = 2 * np.pi * hertz / RATE * np.arange(trace.shape[1])
+    trace[0] += size * (lit[0].mean() - LEVEL) * np.sin(turns + phase)
+    named = [each for each in process(trace, SHAPE).findings if "mains hum" in each.text]
+    expected = [pytest.approx(size / 2**0.5, rel=0.3)] if size > 0.01 else []
+    assert [each.values["value"] for each in named] == expected
+
+
+@pytest.mark.parametrize("current_pa", [0.3, 1, 2, 5])
+def test_a_lit_flyback_over_a_dim_margin_is_not_taken_for_blanked(current_pa):
+    eta = ETA.copy()
+    eta[:, :8] = eta[:, -8:] = 1.5
+    trace = np.hstack([quiet(200_000), record(eta, current_pa, blanked=False)])
+    assert open_trace(trace, SHAPE).setup.blanked_level[0] == pytest.approx(LEVEL, abs=1e-4)
+
+
+def with_a_tail(share, decay_samples):
+    tail = np.exp(-np.arange(8 * decay_samples) / decay_samples)
+    return signal.convolve(PULSE, share * tail / tail.sum() + (1 - share) * (tail == 1))
+
+
+@pytest.mark.parametrize(("share", "decay_samples"), [(0.2, 100), (0.2, 500), (0.3, 200)])
+@pytest.mark.parametrize("grain", [None, 0], ids=["stepped", "ramped"])
+def test_a_slow_tail_is_named_and_covered(share, decay_samples, grain):
+    eta = texture((160, 128))
+    trace = record(eta, 10, pulse=with_a_tail(share, decay_samples), grain=grain)
+    result = process(trace, eta.shape)
+    assert current(result) > 1.3 * 10
+    assert "long tail" in causes(result)
+    assert covers(result, 10)
+
+
+def test_a_profile_allows_for_a_slow_tail():
+    pulse, eta = with_a_tail(0.25, 100), texture((192, 128), seed=5)
+    frames = frames_of(record(eta, 20, 5, pulse=pulse), eta.shape)
+    profile = calibrate_noise(frames, 20 / frames[0].scan.picoamps_per_dose).profile
+    result = process(record(eta := texture((192, 128)), 100, pulse=pulse), eta.shape, profile)
+    assert current(result) == pytest.approx(100, rel=0.04)
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("coupling_s", [1e-5, 1e-4, 1e-3, 1e-2])

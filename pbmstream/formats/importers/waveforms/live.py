@@ -178,7 +178,7 @@ class LiveWaveform(WaveformSource):
             waiting += converter._finish() if last else ()
             for line, place in converter.newest_lines:
                 paused = line.gap and not (unfit or line.gap.has_fragment)
-                if self._ramps and self._ramp_places_rows(
+                if self._ramps and self._ramp_contradicts(
                     start + line.start, place, timing, bool(paused)
                 ):
                     self._restart = fits_until = start + int(line.start - timing.dwell / 2)
@@ -211,7 +211,7 @@ class LiveWaveform(WaveformSource):
                     return
             history.forget(max(min(needed_from, searched_from), position - MOST_HELD))
 
-    def _ramp_places_rows(self, start: float, given: int, timing: LineTiming, paused: bool) -> bool:
+    def _ramp_contradicts(self, start: float, given: int, timing: LineTiming, paused: bool) -> bool:
         """Take a line and its place. Return whether the frame ramp now shows that to be wrong."""
         frames, history = self._survey.frames, self._history
         channels, middle = history.channels(0, history.stop), start + timing.duration / 2

@@ -9,6 +9,9 @@ from pbmstream.estimators.analogue.bands import LONGEST_SEGMENT
 
 _QUIET_OUTSIDE = 0.8  # of the lines' noise power: a stretch between lines with less may be blanked
 _QUIET_LINE = 0.15  # a whole line must be far quieter, as a dim band of the specimen is quiet too
+# A blanked stretch may have this many times the noise power of the lines' dimmest parts, by chance,
+_CHANCE_NOISE = 1.3
+_STRAY_NOISE = 0.05  # and this share of the lines' mean power as well, from dark pulses
 _DARKEST = 0.005  # the share of pixels that may be darker than a blanked stretch
 _FLYBACK_USED = (0.4, 0.9)  # of the gap between lines: the glow has died, and the beam is still off
 SHORTEST_FLYBACK = 48  # samples in that part
@@ -27,6 +30,7 @@ class Blanking(NamedTuple):
     stretches: list[np.ndarray]
     where: str  # in words
     in_flyback: bool = False  # so the level can be followed from line to line
+    consecutive: bool = False  # each stretch follows the one before, with little between
 
 
 def flyback_span(stop: float, next_start: float) -> tuple[int, int] | None:
@@ -57,14 +61,18 @@ def _noise_by_level(voltage: np.ndarray, skip_steps: bool = False) -> np.ndarray
     )
 
 
+def _low_middle_high(powers: np.ndarray) -> list[float]:
+    ends = max(len(powers) // 40, 1)
+    return [float(np.median(each)) for each in (powers[:ends], powers, powers[-ends:])]
+
+
 def shot_noise_polarity(voltage: np.ndarray, skip_steps: bool = False) -> int:
     """1 if the noise grows with the voltage, -1 if it falls, and 0 if it does neither.
 
     Only a detector's noise depends on its level.
     With `skip_steps`, neither the steps of a scan's staircase nor lone pulses count as noise.
     """
-    ends = max(len(powers := _noise_by_level(voltage, skip_steps)) // 40, 1)
-    low, middle, high = map(np.median, (powers[:ends], powers, powers[-ends:]))
+    low, middle, high = _low_middle_high(_noise_by_level(voltage, skip_steps))
     if min(middle, high) > _NOISIER * low:
         return 1
     return -1 if min(middle, low) > _NOISIER * high else 0
@@ -79,7 +87,7 @@ def is_noisiest_where_bright(signal: np.ndarray, blanking: Blanking) -> bool:
     dark = np.median([noise_power(each, _CHUNK_LAG) for each in blanking.stretches[:32]])
     # The very brightest may be clipped, and so quiet.
     bright = max(np.median(powers[-max(len(powers) // 200, 5) :]), np.median(powers))
-    return bool(bright > _NOISIER * dark)
+    return bool(bright > _NOISIER * dark or len(powers) == 1)  # or too short to tell
 
 
 def find_blanking(
@@ -102,12 +110,21 @@ def find_blanking(
     means = chunks.mean(axis=1)[np.ptp(chunks, axis=1) > 0]  # constant ones may be lost samples
     ends = np.quantile(means, (_DARKEST, 1 - _DARKEST)) if len(means) else np.full(2, lit)
 
+    by_level = _noise_by_level(lines.ravel())
+    lowest, _, highest = _low_middle_high(by_level)
+
     def is_blanked(stretch: np.ndarray, quiet: float) -> bool:
-        if len(stretch) <= 4 * lag or not noise_power(stretch, lag) < quiet * usual:
+        if (
+            len(stretch) <= 4 * max(lag, _CHUNK_LAG)
+            or not noise_power(stretch, lag) < quiet * usual
+        ):
             return False
         level = float(stretch.mean(dtype=float))
-        beyond = level - ends[0] if lit > level else ends[1] - level
-        return bool(beyond <= max(stretch.std(), abs(lit - level) / 10))
+        beyond, dimmest = (level - ends[0], lowest) if lit > level else (ends[1] - level, highest)
+        # At a low current a lit stretch scatters too widely for its level to give it away.
+        allowed = _CHANCE_NOISE * dimmest + _STRAY_NOISE * by_level.mean()
+        noisy = len(by_level) > 1 and noise_power(stretch, _CHUNK_LAG) > allowed
+        return bool(beyond <= max(stretch.std(), abs(lit - level) / 10) and not noisy)
 
     pieces = [each[at : at + _PIECE] for each in idle for at in range(0, len(each), _PIECE)]
     parts = lines[:, : lines.shape[1] // _GAP * _GAP * anywhere].ravel().reshape(-1, _GAP)
@@ -118,7 +135,8 @@ def find_blanking(
         (lines, _QUIET_LINE, 0, "blanked lines"),
     ):
         if len(found := [each for each in stretches if is_blanked(each, quiet)]) > fewest:
-            return blanking_of(_quietest(found, lag), where, stretches is flybacks)
+            in_turn = stretches is pieces or stretches is lines
+            return blanking_of(_quietest(found, lag), where, stretches is flybacks, in_turn)
     return None
 
 
@@ -129,9 +147,11 @@ def _quietest(stretches: list[np.ndarray], lag: int) -> list[np.ndarray]:
     return [each for each, power in zip(stretches, powers, strict=True) if power <= 2 * usual]
 
 
-def blanking_of(stretches: list[np.ndarray], where: str, in_flyback: bool = False) -> Blanking:
+def blanking_of(
+    stretches: list[np.ndarray], where: str, in_flyback: bool = False, consecutive: bool = False
+) -> Blanking:
     level = float(np.median([each.mean(dtype=float) for each in stretches]))
-    return Blanking(level, stretches, where, in_flyback)
+    return Blanking(level, stretches, where, in_flyback, consecutive)
 
 
 def between_pulses(lines: np.ndarray, level: float, noise: float, box: int) -> Blanking | None:

@@ -9,6 +9,7 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.instruments.waveforms.analogue import blanking as blank
+from pbmstream.instruments.waveforms.analogue import level_errors
 from pbmstream.instruments.waveforms.analogue.echo import find_echo
 from pbmstream.instruments.waveforms.analogue.steps import correlation_time, find_steps
 from pbmstream.instruments.waveforms.counted.clipping import lost_stretches
@@ -34,8 +35,8 @@ _PEAK = 2048  # The surveyed peak is at most this far above _ZERO, so 30 times a
 # The current's relative error is this times the blanked level's error over the mean signal.
 _LEVEL_LEVER = 0.7
 _MOST_BASELINE_ERROR = 0.05  # of the mean signal
+_MOST_HUM = 0.01  # of the mean signal; the current would seem to hum by three times as much
 _MOST_SAMPLES = 1 << 22
-_RIPPLE_BOXES = 8  # the estimator takes off what is faster than this, as the electronics' noise
 _COARSE_STEP = 1e-3  # of the signal's range: only a larger step can hide the electronics' noise
 
 _STORED_LEVEL = (
@@ -47,6 +48,11 @@ _BASELINE = (
     "with the beam blanked, the signal moves by {value:.0%} of the specimen's mean, as from hum, "
     "ripple, afterglow or AC coupling. The current and the yield may be off by as much. Couple the "
     "detector directly, raise its gain, or blank the beam during a longer flyback."
+)
+_HUM = (
+    "with the beam blanked, the signal moves as mains hum of {value:.0%} of the specimen's mean "
+    "would. The beam will seem to hum by about three times that. Blank the beam during flyback, "
+    "which lets the level be followed, or remove the ground loop."
 )
 
 
@@ -143,15 +149,18 @@ def survey_analogue(
         lines = np.array([echo.cancel(each - level) + level for each in lines], np.float32)
         dark = [echo.cancel(each - each.mean()) + each.mean() for each in dark]
     steps = find_steps(lines, starts, dwell)
-    memory = _memory(lines, starts + (0 if steps is None else steps), dwell, dark, sample_rate)
+    memory = _correlation_time(
+        lines, starts + (0 if steps is None else steps), dwell, dark, sample_rate
+    )
     box = max(round(box_s * sample_rate), 1) if box_s else _choose_box(box, dwell, memory)
     n = max(int((dwell + 0.5) // box), 1)
     signal = polarity * (lines[:, : lines.shape[1] // box * box] - np.float32(level))
     peak = float(signal.reshape(-1, box).mean(axis=1).max())
     noise = blank.autocovariance(dark, box) if dark else np.zeros(int(blanking is not None))
     in_flyback = bool(blanking and blanking.in_flyback)
-    step, drift = _level_errors(samples.lines, blanking)
-    drift = math.hypot(drift, _ripple(samples.flybacks if in_flyback else dark, box, in_flyback))
+    step, mean = _stuck_step(samples.lines, dark), max(float(signal.mean(dtype=float)), 1e-30)
+    drift = level_errors.drift(blanking, box) if blanking else 0.0
+    hum = level_errors.hum(blanking, sample_rate) if blanking else 0.0
     # A blanked signal that is stuck on one step shows no quantisation noise, so add it here.
     if step and len(noise):
         noise[0] += step * step / 12 / box
@@ -163,7 +172,12 @@ def survey_analogue(
         dark_noise=tuple(float(f"{each:.4g}") for each in noise),
         stepped=steps is not None or timing.staircase,
     )
-    error = math.hypot(step / math.sqrt(12), drift) / max(float(signal.mean(dtype=float)), 1e-30)
+    error = math.hypot(step / math.sqrt(12), max(drift, hum)) / mean
+    faults = [Fault("stored level", _STORED_LEVEL, level)] if blanking and not dark else []
+    if hum > max(_MOST_HUM * mean, drift):
+        faults.append(Fault("baseline", _HUM, hum / mean))
+    elif error > _MOST_BASELINE_ERROR:
+        faults.append(Fault("baseline", _BASELINE, error))
     thresholds = {"blanked_volts": level, "polarity": polarity, "correlation_samples": memory}
     conversion = Conversion(
         dose_factor=min(max(dwell / (n * box), 0.1), 10),  # a pixel's last samples may fill no box
@@ -183,8 +197,7 @@ def survey_analogue(
         0.6 * memory,
         conversion,
         blanking.where if blanking else "",
-        (Fault("baseline", _BASELINE, error),) * (error > _MOST_BASELINE_ERROR)
-        + (Fault("stored level", _STORED_LEVEL, level),) * bool(blanking and not dark),
+        tuple(faults),
         echo,
     )
 
@@ -202,7 +215,7 @@ def _polarity_and_level(lines: np.ndarray, blanking: blank.Blanking | None) -> t
     return by_noise, by_noise * min(float(np.quantile(by_noise * lines[:8], 0.001)), 0.0)
 
 
-def _memory(
+def _correlation_time(
     lines: np.ndarray, starts: np.ndarray, dwell: float, dark: list[np.ndarray], rate: float
 ) -> float:
     """The noise's correlation time, from the part of each pixel that is clear of its steps."""
@@ -225,37 +238,7 @@ def _choose_box(box: int, dwell: float, memory: float) -> int:
     return box
 
 
-def _level_errors(lines: np.ndarray, blanking: blank.Blanking | None) -> tuple[float, float]:
-    """The digitiser's step if the blanked signal is stuck on one, and how far the level moves."""
-    if blanking is None or not blanking.stretches:
-        return 0.0, 0.0
-    stretches, step = blanking.stretches, 0.0
-    if np.mean([np.mean(each == each[0]) for each in stretches[:32]]) > 0.8:
-        step = _step(lines[0])
-    if not blanking.in_flyback:
-        means = np.array([each.mean(dtype=float) for each in stretches])
-        chance = np.mean([each.var() / len(each) for each in stretches])
-        return step, math.sqrt(max(means.var() - 2 * chance, 0))
-    # Each flyback gives the level afresh, unless the level is still moving within it.
-    halves = np.array([[part.mean() for part in np.array_split(each, 2)] for each in stretches])
-    slopes = np.diff(halves, axis=1)
-    return step, 3 * max(
-        abs(float(slopes.mean())) - 2 * float(slopes.std()) / len(slopes) ** 0.5, 0
-    )
-
-
-def _ripple(stretches: list[np.ndarray], box: int, in_flyback: bool) -> float:
-    """How far the blanked level swings, too fast for the flybacks to follow."""
-    size = _RIPPLE_BOXES * box
-    whole = [each for each in stretches[:256] if len(each) >= size and np.isfinite(each).all()]
-    if len(whole) < 8:
-        return 0.0
-    boxes = [each[: len(each) // size * size].reshape(-1, box).mean(axis=1) for each in whole]
-    pieces = [each.reshape(-1, _RIPPLE_BOXES).mean(axis=1) for each in boxes]
-    swings = [np.concatenate([each - each.mean() for each in pieces])]
-    if in_flyback:
-        swings.append(np.diff([each.mean() for each in pieces], 2) / math.sqrt(6))
-    steps = np.concatenate([np.diff(each) for each in boxes])
-    # Medians, as a dark count is no ripple.
-    chance, *seen = ((1.48 * np.median(np.abs(each))) ** 2 for each in (steps, *swings))
-    return math.sqrt(max(max(seen) - 2 * chance / _RIPPLE_BOXES, 0))
+def _stuck_step(lines: np.ndarray, dark: list[np.ndarray]) -> float:
+    """The digitiser's step if the blanked signal is stuck on one, or else 0."""
+    stuck = dark and np.mean([np.mean(each == each[0]) for each in dark[:32]]) > 0.8
+    return _step(lines[0]) if stuck else 0.0
