@@ -20,20 +20,24 @@ _NOTABLE_MISS_CHANCE = 0.01  # beyond it pixels are pooled, and a pool would tak
 
 
 def with_exposure(
-    estimate: Estimate, counts: FrameCounts | None, total: np.ndarray, resolved: Resolved
+    estimate: Estimate,
+    counts: FrameCounts | None,
+    total: np.ndarray,
+    resolved: Resolved,
+    noise_counts: float = 0.0,
 ) -> tuple[Estimate, Exposure, FrameCounts | None]:
     """From an estimate of all the `counts`, which are those of the finite pixels of `total`.
 
     Also give the exposure as the image is seen, and the counts that the dose was read from.
     Analogue rows have no counts, and their blank pixels have no weight in the `estimate`.
+    Their `total` includes `noise_counts` a pixel, which stand for the electronics' noise.
     """
     scan, detector = resolved.scan, estimate.detector
     given, dose = reorder_rows(scan, np.isfinite(total)), np.full(total.shape, np.nan, np.float32)
     if estimate.measured:
         dose[given] = estimate.dose
-    exposure = find_exposure(
-        total, reorder_rows(scan, dose), detector.dark_counts, most_dark_counts(detector)
-    )
+    dark = detector.dark_counts + noise_counts
+    exposure = find_exposure(total, reorder_rows(scan, dose), dark, most_dark_counts(detector))
     exposed = reorder_rows(scan, exposure.exposed)[given]
     if not estimate.measured or exposed.all():
         return estimate, exposure, counts
@@ -48,6 +52,10 @@ def with_exposure(
     return estimate, exposure, counts
 
 
+def is_pattern(exposed: np.ndarray) -> bool:
+    return 0 < np.count_nonzero(exposed) < (1 - _NOTABLE_BLANK_SHARE) * len(exposed)
+
+
 def read_exposed(counts: FrameCounts, exposure: Exposure, resolved: Resolved) -> Estimate | None:
     """The exposed pixels' own estimate, or None if the blank ones do no harm or it has no dose.
 
@@ -55,7 +63,7 @@ def read_exposed(counts: FrameCounts, exposure: Exposure, resolved: Resolved) ->
     """
     exposed, calibration = exposure.exposed, resolved.calibration
     harmful = exposure.dark_counts > 0 or exposure.miss_chance > _NOTABLE_MISS_CHANCE
-    if not (harmful and 0 < exposed.mean() < 1 - _NOTABLE_BLANK_SHARE):
+    if not (harmful and is_pattern(exposed)):
         return None
     if exposure.dark_counts:
         blank = np.count_nonzero(~exposed)

@@ -23,6 +23,7 @@ from pbmstream.frames.refinement import frame_noise
 _MOST_PIXELS = 1 << 21  # more would add memory, and nothing that the meter's error leaves in view
 _MOST_ERROR = 0.08  # of the reading that is calibrated
 _PLAUSIBLE_FACTORS = (0.6, 1.8)  # a tail too slight to see; bursts with b up to about 0.7
+_OF_THE_SURVEY = ("blanked_volts", "echo_height", "echo_delay_s")
 _FAULTS = ("clipped", "baseline", "rescale")  # causes of the converter's findings
 
 
@@ -36,7 +37,7 @@ class Checked(NamedTuple):
 def calibrate_noise(frames: Iterable[Frame], dose: float) -> Calibrated:
     """`dose` is the true mean."""
     first = next(frames := iter(frames))
-    blanked = first.scan.conversion.thresholds.get("blanked_volts")
+    surveyed = map(first.scan.conversion.thresholds.get, _OF_THE_SURVEY)
     frame, route = _joined(itertools.chain([first], frames))
     shape = _usable(Separation(frame, BeamHints())).shape
     # Read again as later scans will be, so that whatever the shape misses is in the factor.
@@ -52,7 +53,7 @@ def calibrate_noise(frames: Iterable[Frame], dose: float) -> Calibrated:
     box_s, wander = frame.boxes.duration_s, math.sqrt(found.mean_variance) / found.mean
     electron = fit.law.electron_volts * frame.n * box_s
     scale_std = math.hypot(METER_ERROR, wander, fit.error)
-    noise = NoiseProfile(box_s, fit.shape, electron, dose / read, scale_std, blanked)
+    noise = NoiseProfile(box_s, fit.shape, electron, dose / read, scale_std, *surveyed)
     return Calibrated(
         Profile.of_noise(noise), read, wander, math.hypot(BURST_ERROR, wander, fit.error)
     )

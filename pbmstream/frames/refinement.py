@@ -34,7 +34,7 @@ from pbmstream.findings import (
     warning,
     without_notes,
 )
-from pbmstream.frames.exposure import with_exposure
+from pbmstream.frames.exposure import is_pattern, with_exposure
 from pbmstream.frames.flagged import FlaggedPixels, without_flags
 from pbmstream.frames.frame import AnalogueBlock, Frame
 from pbmstream.frames.line_sums import summed_counts, summed_lines, with_joint_yield
@@ -97,11 +97,8 @@ def refine(
     resolved = settings.resolve(without_flags(frame.scan))
     (_, method, hints, known, *_), rows = resolved, np.array(sorted(frame.digests))
     if frame.scan.conversion.boxes:
-        noise = frame_noise(frame)
-        estimate, totals, electron_volts = analogue.refine(noise, hints, known)
+        estimate, exposure, totals = _refine_noise(frame_noise(frame), rows, resolved)
         await_live(estimate)
-        signal = beam_signal(noise.noise, noise.boxes, noise.n, electron_volts)
-        exposure = with_exposure(estimate, None, lay_out(frame.scan, rows, signal), resolved)[1]
         return _as_image(_describer(frame, resolved, totals)[1](estimate, exposure), rows)
     counts, histograms = frame_counts(frame)
 
@@ -120,6 +117,22 @@ def refine(
     await_live(estimate)
     total, describe = _describer(frame, resolved, histograms.totals)
     return refined(estimate, known)
+
+
+def _refine_noise(
+    noise: NoiseFrame, rows: np.ndarray, resolved: Resolved
+) -> tuple[Estimate, Exposure, np.ndarray]:
+    """Also each pixel's total. A milling pattern is read again from its exposed pixels alone."""
+    scan = resolved.scan
+    estimate, totals, electron_volts = analogue.refine(noise, resolved.hints, resolved.calibration)
+    signal, dark = beam_signal(noise.noise, noise.boxes, noise.n, electron_volts)
+    exposure = with_exposure(estimate, None, lay_out(scan, rows, signal), resolved, dark)[1]
+    exposed = reorder_rows(scan, exposure.exposed)[rows].ravel()
+    if noise.exposed is None and is_pattern(exposed):
+        again = _refine_noise(noise._replace(exposed=exposed), rows, resolved)
+        if again[0].measured:
+            return again
+    return estimate, exposure, totals
 
 
 def _as_image(scanned: FrameResult, lines: np.ndarray, counted: Counted | None = None) -> Refined:

@@ -1,4 +1,4 @@
-"""Detector profiles: the TOML that `pbmstream calibrate` writes. docs/detector.md has the keys."""
+"""Detector profiles: the TOML that `calibrate` writes. docs/calibration.md has the keys."""
 
 import os
 from pathlib import Path
@@ -13,6 +13,7 @@ from pbmstream.storage.paths import new_file
 from pbmstream.text_files import read_toml
 
 FORMAT, FORMAT_VERSION = "pbmstream detector profile", 2
+_LONGEST_ECHO_S = 0.001
 _IN_SECONDS = {"dark_counts": "dark_counts_per_s", "tail": "tail_s"}
 
 
@@ -44,9 +45,8 @@ def write_profile(profile: Profile, wanted: Path) -> Path:
             values[key + suffix] = getattr(detector, name + suffix) * units.get(name, 1)
     for name in ("dose_factor", "scale_std", "subacquisitions", "dwell_s", "volts_per_electron"):
         values[name] = getattr(profile, name)
-    if (
-        noise := profile.noise
-    ):  # release 0.2 would take it for a counted profile, so it is version 2
+    # Release 0.2 would take an analogue profile for a counted one, so that has version 2.
+    if noise := profile.noise:
         values = {"format": values["format"], "format_version": FORMAT_VERSION}
         values |= {"readout": '"analogue"', **noise._asdict(), **noise.shape._asdict()}
         values |= {"shape": None, "decay": list(noise.shape.decay)}
@@ -87,14 +87,23 @@ def _analogue_profile(values: dict[str, Any]) -> Profile:
     names = ("photon_noise", "tilt", "scale_std", "box_s", "electron_volt_seconds", "dose_factor")
     photon_noise, tilt, scale_std = (as_number(k, values.pop(k, None)) for k in names[:3])
     box_s, electron, factor = (as_positive(k, values.pop(k, None)) for k in names[3:])
-    if (blanked := values.pop("blanked_volts", None)) is not None:
-        blanked = as_number("blanked_volts", blanked)
+    blanked, height, delay_s = (
+        as_number(key, values.pop(key)) if key in values else None
+        for key in ("blanked_volts", "echo_height", "echo_delay_s")
+    )
+    if (height, delay_s) != (None, None) and not (
+        height and delay_s and abs(height) < 1 and 0 < delay_s <= _LONGEST_ECHO_S
+    ):
+        raise InputError(
+            f"an echo needs echo_height from -1 to 1, and echo_delay_s up to {_LONGEST_ECHO_S}"
+        )
     if values:
         raise InputError(f"unknown key {min(values)!r}")
     shape = NoiseShape(tuple(as_number("decay", each) for each in decay), photon_noise, tilt)
     if min(*shape.decay, photon_noise) < 0:
         raise InputError("decay and photon_noise can't be negative")
-    return Profile.of_noise(NoiseProfile(box_s, shape, electron, factor, scale_std, blanked))
+    noise = NoiseProfile(box_s, shape, electron, factor, scale_std, blanked, height, delay_s)
+    return Profile.of_noise(noise)
 
 
 def _profile(values: dict[str, Any]) -> Profile:

@@ -14,7 +14,7 @@ SUMS = BANDS + 4
 _EDGE_SIGMAS = 3.5  # a pixel further than this from its neighbours lies on an edge
 _CLIPPING_SIGMAS = 4.0  # a pixel this near to the ceiling has lost some of its noise
 _CLIFF_SIGMAS = 10.0  # neighbours that differ by this, and by half their signal, flank a cliff
-_LEFT_OUT = -np.inf  # in place of a pixel's expected signal
+LEFT_OUT = -np.inf  # in place of a pixel's expected signal
 _LUMPINESS = 0.7  # over the particles, and over the electrons: what few pulses add to the variance
 _BATCH = 128  # pixels, whose rows hold the columns of their values and then these:
 _ROWS = POWERS + BANDS + 8
@@ -107,7 +107,7 @@ def _weigh(batch: np.ndarray, count: int, law: NoiseLaw, unit: float) -> None:
     spread, ceiling = single(law.burst[BANDS]), single(law.ceiling / unit)
     for slot in range(count):
         mean, level, particles = batch[SETTLED_MEAN, slot], batch[_LEVEL, slot], batch[_DOSE, slot]
-        batch[_WEIGHT, slot] = zero if level == _LEFT_OUT else single(1 / law.dispersion)
+        batch[_WEIGHT, slot] = zero if level == LEFT_OUT else single(1 / law.dispersion)
         larger = level if level > mean else mean
         larger = larger if larger > 0 else zero
         variance = floor + spread * larger * (shot + larger / particles)
@@ -164,4 +164,4 @@ def leave_out_cliffs(signal: np.ndarray, law: NoiseLaw, dose: float, expected: n
             higher = max(left, right, 0.0)
             noise = law.floor[BANDS] + law.burst[BANDS] * higher * (law.shot[BANDS] + higher / dose)
             if abs(left - right) > max(higher / 2, _CLIFF_SIGMAS * np.sqrt(noise)):
-                expected[row, col] = _LEFT_OUT
+                expected[row, col] = LEFT_OUT

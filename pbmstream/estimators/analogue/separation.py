@@ -16,7 +16,13 @@ from pbmstream.estimators.analogue.bands import (
 )
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.estimators.analogue.law_fit import LawFit, fit_law
-from pbmstream.estimators.analogue.readings import SUMS, NoiseLaw, leave_out_cliffs, read_noise
+from pbmstream.estimators.analogue.readings import (
+    LEFT_OUT,
+    SUMS,
+    NoiseLaw,
+    leave_out_cliffs,
+    read_noise,
+)
 from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.beam_models.smoother import Readings, smooth
 from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
@@ -49,6 +55,7 @@ class NoiseFrame(NamedTuple):
     mirrored: np.ndarray  # of each row, whether it was scanned right to left
     boxes: Boxes
     n: int  # boxes in a pixel
+    exposed: np.ndarray | None = None  # of a milling pattern: the pixels that had the beam
 
     @property
     def bands(self) -> Bands:
@@ -173,14 +180,23 @@ class Separation:
         """
         reach = neighbour_reach(self.mean)
         brightness = self._as_seen(self._signal / dose)
-        expected, around = _neighbours(brightness, reach, self._frame.boxes.unscanned)
+        exposed, unscanned = self._frame.exposed, self._frame.boxes.unscanned
+        if exposed is None:
+            self.typical = max(float(np.abs(brightness).mean()), 1e-300)
+            expected, around = _neighbours(brightness, reach, unscanned)
+        else:  # Blank neighbours say nothing of the specimen.
+            lit = self._as_seen(exposed)
+            self.typical = max(float(np.abs(brightness[lit]).mean()), 1e-300)
+            sums, shares = (_neighbours(a, reach, unscanned) for a in (brightness * lit, 1.0 * lit))
+            expected, around = np.where(shares > 0, sums / np.maximum(shares, 1e-9), self.typical)
         self._expected = self._as_seen(expected).ravel()
         self._expected *= dose
         if not self._frame.boxes.stepped:
             shape = (-1, self._cols)
             signal, expected = self._signal.reshape(shape), self._expected.reshape(shape)
             leave_out_cliffs(signal, self.law, self.mean, expected)
-        self.typical = max(float(np.abs(brightness).mean()), 1e-300)
+        if exposed is not None:
+            self._expected[~exposed] = LEFT_OUT
         self._contrast = contrast_of(self._as_seen(around).ravel(), self.typical)
         self.contrast_spread = 4 * _spread(self._contrast)  # about that of the log yield
         self._contrast -= self._absorbed(self._contrast)
@@ -189,7 +205,8 @@ class Separation:
         """The part of the contrast that the beam's track could explain as well."""
         # With no scan, a lasting change of the specimen may well come with one of the beam.
         if self.beam is None or self._frame.boxes.unscanned:
-            weights = np.square(1 - contrast).reshape(-1, self._cols) + 1e-12
+            weights = np.square(1 - contrast) * (self._expected > LEFT_OUT)
+            weights = weights.reshape(-1, self._cols) + 1e-12
             rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
             return np.repeat(rows, self._cols)
         weights, beam = self.information, self.beam
@@ -301,7 +318,8 @@ def _sum_along(row: np.ndarray, half: int, padded: np.ndarray, sums: np.ndarray)
 
 def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:
     """The law and the dose if the particles made half of the noise. A dose of 0 if none is seen."""
-    bands, boxes, means = frame.bands, frame.boxes, frame.noise.values.mean(axis=0, dtype=float)
+    bands, boxes, values = frame.bands, frame.boxes, frame.noise.values
+    means = (values if frame.exposed is None else values[frame.exposed]).mean(axis=0, dtype=float)
     floor = bands.of_noise(boxes.dark_noise) + boxes.volts_per_step**2 / 12
     powers, signal = np.maximum(means[POWERS:] - floor[:BANDS], 0), means[SETTLED_MEAN]
     law = NoiseLaw(floor, np.zeros(0), np.zeros(0), bands.freedom, boxes.ceiling_volts or np.inf)

@@ -30,6 +30,9 @@ class NoiseProfile(NamedTuple):
     dose_factor: float
     scale_std: float
     blanked_volts: float | None = None  # for a trace that shows none; it moves with the brightness
+    # The echo that was cancelled, which must be so in every trace for the factor to hold.
+    echo_height: float | None = None
+    echo_delay_s: float | None = None
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from pbmstream.errors import InputError
-from pbmstream.estimators.detector.calibration import Profile
+from pbmstream.estimators.detector.calibration import NoiseProfile, Profile
 from pbmstream.findings import Finding
 from pbmstream.instruments.binning import RowBlock
 from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
@@ -27,8 +27,7 @@ class ImportOptions:
     volts_per_electron: float | None = None
     readout: str = "auto"
     dark_file: Path | None = None  # a waveform with the beam blanked
-    box_s: float | None = None  # of the analogue profile in use
-    blanked_volts: float | None = None  # likewise
+    noise_profile: NoiseProfile | None = None  # an analogue trace is read as its calibration was
     scan_channel: str | None = None  # a waveform's scan signal, by name or number
     scan_file: Path | None = None
     raw_type: str | None = None  # says that the file is a raw binary waveform
@@ -54,10 +53,7 @@ class ImportOptions:
         if not isinstance(choice, Profile):
             return self
         volts = self.volts_per_electron or choice.volts_per_electron
-        box_s, blanked = (
-            (choice.noise.box_s, choice.noise.blanked_volts) if choice.noise else (None, None)
-        )
-        return replace(self, volts_per_electron=volts, box_s=box_s, blanked_volts=blanked)
+        return replace(self, volts_per_electron=volts, noise_profile=choice.noise)
 
     def describe(self, scan: Scan) -> Scan:
         """The scan, with the fields that the user gave in place of its own."""

@@ -69,10 +69,10 @@ def _layout(block: Block) -> tuple[object, ...]:
     return block.scan.geometry, block.scan.readout
 
 
-def _totals(block: Block, latest: Block) -> np.ndarray:
-    """Analogue rows take an electron's size from the `latest` ones, which know it best."""
+def _totals(block: Block, latest: Block) -> tuple[np.ndarray, float]:
+    """As `beam_signal`. Analogue rows take an electron's size from the `latest` ones."""
     if not isinstance(block, AnalogueBlock):
-        return block.totals
+        return block.totals, 0.0
     boxes, n = block.scan.conversion.boxes, block.scan.subacquisitions
     assert boxes is not None
     return beam_signal(block.noise, boxes, n, cast(AnalogueBlock, latest).electron_volts)
@@ -94,7 +94,7 @@ class LiveExposure:
         self._window_pixels = 0
 
     def add(self, frame: LiveFrame, block: Block, rows: LiveRows, resolved: Resolved) -> None:
-        totals, dose, cols = _totals(block, block), rows.dose, block.scan.cols
+        totals, dose, cols = _totals(block, block)[0], rows.dose, block.scan.cols
         if self._window and _layout(self._window[0].block) != _layout(block):
             self._window.clear()
             self._window_pixels = self._pixels_to_look = 0
@@ -118,13 +118,13 @@ class LiveExposure:
     def _look(self, resolved: Resolved) -> None:
         blocks, scan = [each.block for each in self._window], resolved.scan
         for each in self._window:
-            each.totals = _totals(each.block, blocks[-1])
+            each.totals, noise_counts = _totals(each.block, blocks[-1])
         totals = np.concatenate([each.totals for each in self._window])
         dose = np.concatenate([each.dose for each in self._window]) * self._window[-1].frame.scale
         images = [
             reorder_rows(scan, a.reshape(-1, scan.cols), blocks[0].row) for a in (totals, dose)
         ]
-        found = find_exposure(images[0], images[1], self.dark_counts, self.most_dark)
+        found = find_exposure(images[0], images[1], self.dark_counts + noise_counts, self.most_dark)
         exposed = reorder_rows(scan, found.exposed, blocks[0].row).ravel()
         self._threshold, self._unsure_share = hit_threshold(found.dark_counts), found.unsure_share
         hits = np.count_nonzero(totals > self._threshold)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.bands import FEWEST_BOXES
+from pbmstream.estimators.detector.calibration import NoiseProfile
 from pbmstream.instruments.waveforms.analogue.blanking import Blanking, blanking_of, find_blanking
 from pbmstream.instruments.waveforms.analogue.survey import (
     LineSamples,
@@ -39,8 +40,7 @@ class Stated(NamedTuple):
     subacquisitions: int | None = None
     readout: str = "auto"
     dark: np.ndarray | None = None  # the detector's voltage with the beam blanked
-    box_s: float | None = None  # of the analogue profile in use
-    blanked_volts: float | None = None  # likewise
+    profile: NoiseProfile | None = None  # an analogue trace is read as its calibration was
     mode: ScanMode = PLAIN_SCAN
 
     @property
@@ -77,11 +77,12 @@ def choose_readout(
         return Choice(*survey_counted(survey_pulses(voltage), *known))
     samples = LineSamples.cut(voltage, starts, timing, idle)
     if stated.dark is None:
-        blanking = find_blanking(*samples, usual_box(stated.sample_rate), stated.size.no_scan)
+        blanking = find_blanking(*samples[:4], usual_box(stated.sample_rate), stated.size.no_scan)
     else:
         blanking = blanking_of(_pieces(stated.dark), "the blanked trace", consecutive=True)
-    if blanking is None and stated.size.no_scan and stated.blanked_volts is not None:
-        blanking = Blanking(stated.blanked_volts, [], "the profile")
+    stored = stated.profile.blanked_volts if stated.profile else None
+    if blanking is None and stated.size.no_scan and stored is not None:
+        blanking = Blanking(stored, [], "the profile")
     level = blanking.level if blanking else baseline(samples.lines.ravel())
     shape = (
         _single_pulses(voltage) if overlap(samples.lines, level, timing.dwell) < _MERGED else None
@@ -94,9 +95,9 @@ def choose_readout(
             return Choice(*survey_counted(shape, *known))
         except NoPeaks:
             why, enough = "as the pulse heights show no peaks to count electrons by", _PEAKS_SAMPLES
-    if not final and len(voltage) < enough:
+    if not final and len(voltage) * samples.lit_share < enough:
         raise TooSoon
-    sums = survey_analogue(samples, blanking, shape, timing, stated.sample_rate, stated.box_s)
+    sums = survey_analogue(samples, blanking, shape, timing, stated.sample_rate, stated.profile)
     assert sums.conversion.boxes is not None
     too_short = sums.n - sums.conversion.boxes.settling < FEWEST_BOXES
     if too_short and shape and stated.readout == "auto" and stated.volts_per_electron:
@@ -104,7 +105,7 @@ def choose_readout(
     note = f"the analogue readout is used, {why}"
     if sums.blanked_in:
         note += f". The blanked level, {sums.level:.4g}, is taken from {sums.blanked_in}"
-    return Choice(sums, sums.n, [note, sums.echo.note] if sums.echo else [note])
+    return Choice(sums, sums.n, [note, *sums.notes])
 
 
 def _single_pulses(voltage: np.ndarray) -> PulseShape | None:

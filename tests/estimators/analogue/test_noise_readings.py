@@ -94,9 +94,11 @@ def test_wide_bursts_are_covered_and_a_stated_width_corrects_them():
 
 
 @pytest.mark.parametrize("current_pa", [0.1, 2, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_real_pulse_with_real_charges_is_covered(current_pa):
-    codes = np.load(outside_data("pulses/kanne_cherenkov.npz"))["codes"][:, :300].mean(axis=0)
-    pulse = np.interp(np.arange(190, 300, 2.5), range(300), codes[:170].mean() - codes)
+@pytest.mark.parametrize("end", [300, 315])
+def test_a_real_pulse_with_real_charges_is_covered(current_pa, end):
+    """Where its tail is cut, the pulse seems to have a negative echo."""
+    codes = np.load(outside_data("pulses/kanne_cherenkov.npz"))["codes"][:, :end].mean(axis=0)
+    pulse = np.interp(np.arange(190, end, 2.5), range(end), codes[:170].mean() - codes)
     charges = np.load(outside_data("pulses/pmt_spe_charges.npz"))["charge"]
     eta = texture((128, 128))
     result = process(
@@ -104,6 +106,7 @@ def test_a_real_pulse_with_real_charges_is_covered(current_pa):
     )
     assert result.readout == "analogue"
     assert covers(result, current_pa)
+    assert "echo_height" not in result.scan.conversion.thresholds
 
 
 @pytest.fixture(scope="module")

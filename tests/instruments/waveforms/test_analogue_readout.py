@@ -29,7 +29,7 @@ from pbmstream.frames.noise_calibration import calibrate_noise
 from pbmstream.instruments import WaveformConverter, survey_waveform
 from pbmstream.protocol.limits import Limits
 from pbmstream.protocol.messages import Rows, decode, encode
-from pbmstream.storage.profiles import read_profile
+from pbmstream.storage.profiles import read_profile, write_profile
 from support import ROOT, assert_one_line_error, assert_same_final, run_cli
 
 ETA = texture()
@@ -298,6 +298,22 @@ def test_a_cables_echo_is_cancelled(trace, height, delay):
     clean, found = (process(each, ETA.shape) for each in (trace, echoed))
     assert current(found) == pytest.approx(current(clean), rel=0.05)
     assert not found.warnings
+
+
+def test_a_profile_keeps_the_echo_that_it_was_made_with(tmp_path):
+    eta, echoed = texture((192, 128)), np.append(PULSE, np.zeros(40))
+    echoed += 0.1 * np.roll(echoed, 40)
+    frames = frames_of(record(eta, 20, pulse=echoed), eta.shape)
+    made = calibrate_noise(frames, 20 / frames[0].scan.picoamps_per_dose).profile
+    profile = read_profile(path := write_profile(made, tmp_path / "profile.toml"))
+    assert profile.noise.echo_height == pytest.approx(0.1, abs=0.01)
+    assert profile.noise.echo_delay_s == pytest.approx(40 / RATE)
+    result = process(record(eta, 200, 1, pulse=echoed), eta.shape, profile)
+    assert result.scan.conversion.thresholds["echo_height"] == profile.noise.echo_height
+    assert current(result) == pytest.approx(200, rel=0.04)
+    path.write_text(path.read_text().replace("echo_delay_s", "# echo_delay_s"))
+    with pytest.raises(InputError, match="an echo needs"):
+        read_profile(path)
 
 
 @pytest.mark.parametrize("hertz", [2e3, 2e4, 1e5, 1e6])

@@ -58,8 +58,7 @@ def survey_trace(
         frame_size(options),
         *known,
         _dark(trace, options),
-        options.box_s,
-        options.blanked_volts,
+        options.noise_profile,
         options.scan_mode,
     )
     try:

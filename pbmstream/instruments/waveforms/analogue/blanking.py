@@ -90,10 +90,17 @@ def is_noisiest_where_bright(signal: np.ndarray, blanking: Blanking) -> bool:
     return bool(bright > _NOISIER * dark or len(powers) == 1)  # or too short to tell
 
 
+def is_quiet_line(lines: np.ndarray) -> np.ndarray:
+    """Which of (lines, samples) are far quieter than the two noisiest; one may hold a glitch."""
+    powers = np.array([noise_power(each, _CHUNK_LAG) for each in lines])
+    return powers < _QUIET_LINE * np.sort(powers)[-2:][0]
+
+
 def find_blanking(
     lines: np.ndarray,
     flybacks: Sequence[np.ndarray],
     idle: Sequence[np.ndarray],
+    quiet_lines: np.ndarray,
     lag: int,
     anywhere: bool = False,
 ) -> Blanking | None:
@@ -127,15 +134,16 @@ def find_blanking(
         return bool(beyond <= max(stretch.std(), abs(lit - level) / 10) and not noisy)
 
     pieces = [each[at : at + _PIECE] for each in idle for at in range(0, len(each), _PIECE)]
-    parts = lines[:, : lines.shape[1] // _GAP * _GAP * anywhere].ravel().reshape(-1, _GAP)
+    whole = lines.shape[1] // _GAP * _GAP * anywhere
+    parts = np.vstack([quiet_lines[:, :whole], lines[:, :whole]]).ravel().reshape(-1, _GAP)
     for stretches, quiet, fewest, where in (
         (flybacks, _QUIET_OUTSIDE, len(flybacks) / 2, "the flyback"),
         ([] if anywhere else pieces, _QUIET_OUTSIDE, 0, "a stretch outside the scan"),
         (parts, _QUIET_LINE, 0, "stretches with the beam blanked"),
-        (lines, _QUIET_LINE, 0, "blanked lines"),
+        (quiet_lines, _QUIET_LINE, 0, "blanked lines"),
     ):
         if len(found := [each for each in stretches if is_blanked(each, quiet)]) > fewest:
-            in_turn = stretches is pieces or stretches is lines
+            in_turn = stretches is pieces or stretches is quiet_lines
             return blanking_of(_quietest(found, lag), where, stretches is flybacks, in_turn)
     return None
 

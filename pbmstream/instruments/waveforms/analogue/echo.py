@@ -13,10 +13,11 @@ _SMOOTH_DEGREE = 5  # of the polynomial that stands for the pulse's own spectrum
 _FEWEST_RIPPLES = 3  # in the band: fewer pass for the pulse's own shape, and do no harm
 _DEVIATIONS = 6
 _BOUNCES = 4
+_HIGHEST_TAIL = 0.07  # of a pulse's height, where it stops; a photomultiplier's has 0.03 to 0.04
+_TAIL_REACH = 4  # correlation times, within which it stops
 
 
 def find_echo(lines: np.ndarray, dark: Sequence[np.ndarray], dwell: float) -> Echo | None:
-    """The filter keeps a steady level as it is, so the blanked level holds after it."""
     longest = min(int(_OF_A_DWELL * dwell), _LONGEST_DELAY, lines.shape[1] // 4)
     size = 4 * longest
     if longest < 16:
@@ -45,9 +46,19 @@ def find_echo(lines: np.ndarray, dark: Sequence[np.ndarray], dwell: float) -> Ec
     error = (level - height * ripples[:, best]).std() * np.sqrt(2 / weights[best])
     if not max(LEAST_ECHO, _DEVIATIONS * error) < abs(height) < 0.7:
         return None
+    return bouncing(height, delay)
+
+
+def bouncing(height: float, delay: int) -> Echo:
+    """The filter keeps a steady level as it is, so the blanked level holds after it."""
     taps = np.zeros(_BOUNCES * delay + 1, np.float32)
     taps[::delay] = (-height) ** np.arange(_BOUNCES + 1)
     return Echo(taps / taps.sum(), height, delay)
+
+
+def may_be_the_pulses_end(echo: Echo, correlation_time: float) -> bool:
+    """Where a pulse's own tail stops, the spectrum ripples as it does for a negative echo."""
+    return -_HIGHEST_TAIL < echo.height < 0 and echo.delay < _TAIL_REACH * correlation_time
 
 
 def _spectrum(stretches: Sequence[np.ndarray] | np.ndarray, size: int) -> np.ndarray:

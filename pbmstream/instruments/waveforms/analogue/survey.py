@@ -8,9 +8,10 @@ import numpy as np
 
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.boxes import Boxes
+from pbmstream.estimators.detector.calibration import NoiseProfile
 from pbmstream.instruments.waveforms.analogue import blanking as blank
 from pbmstream.instruments.waveforms.analogue import level_errors
-from pbmstream.instruments.waveforms.analogue.echo import find_echo
+from pbmstream.instruments.waveforms.analogue.echo import bouncing, find_echo, may_be_the_pulses_end
 from pbmstream.instruments.waveforms.analogue.steps import correlation_time, find_steps
 from pbmstream.instruments.waveforms.counted.clipping import lost_stretches
 from pbmstream.instruments.waveforms.counted.echo import Echo
@@ -34,6 +35,7 @@ _ZERO = 2048  # The blanked level is stored as this 16-bit value, leaving room f
 _PEAK = 2048  # The surveyed peak is at most this far above _ZERO, so 30 times as much still fits.
 # The current's relative error is this times the blanked level's error over the mean signal.
 _LEVEL_LEVER = 0.7
+_ECHO_LEVER = 1.5  # likewise, for the height of an echo that is left in
 _MOST_BASELINE_ERROR = 0.05  # of the mean signal
 _MOST_HUM = 0.01  # of the mean signal; the current would seem to hum by three times as much
 _MOST_SAMPLES = 1 << 22
@@ -48,6 +50,10 @@ _BASELINE = (
     "with the beam blanked, the signal moves by {value:.0%} of the specimen's mean, as from hum, "
     "ripple, afterglow or AC coupling. The current and the yield may be off by as much. Couple the "
     "detector directly, raise its gain, or blank the beam during a longer flyback."
+)
+_DOUBTFUL_ECHO = (
+    "each pulse drops by {:.1%} of its height after {} samples. That may be the end of its tail or "
+    "a cable's echo, so it is left in, and the error bar allows for it"
 )
 _HUM = (
     "with the beam blanked, the signal moves as mains hum of {value:.0%} of the specimen's mean "
@@ -70,14 +76,17 @@ class SumCalibration(NamedTuple):
     blanked_in: str
     faults: tuple[Fault, ...]
     echo: Echo | None
+    notes: tuple[str, ...]
 
 
 class LineSamples(NamedTuple):
     """The detector's samples in a surveyed stretch."""
 
-    lines: np.ndarray  # (lines, samples)
+    lines: np.ndarray  # (lines, samples), of those that had the beam
     flybacks: list[np.ndarray]
     idle: Sequence[np.ndarray]  # from outside the scan
+    quiet_lines: np.ndarray  # which may have had no beam, as in a milling pattern
+    lit_share: float  # of all the lines
 
     @classmethod
     def cut(
@@ -86,15 +95,19 @@ class LineSamples(NamedTuple):
         length = math.ceil(_pixel_starts(timing)[-1] + timing.dwell)
         whole = [
             at for at in np.rint(starts).astype(int).tolist() if 0 <= at <= len(voltage) - length
-        ][: max(_MOST_SAMPLES // length, 3)]
-        spans = filter(None, (blank.flyback_span(at + length, at + timing.period) for at in whole))
+        ]
+        most = max(_MOST_SAMPLES // length, 3)
+        after = (blank.flyback_span(at + length, at + timing.period) for at in whole[:most])
+        flybacks = [voltage[a:b] for a, b in filter(None, after) if b <= len(voltage)]
         lines = np.array([voltage[at : at + length] for at in whole]).reshape(-1, length)
-        flybacks = [voltage[first:last] for first, last in spans if last <= len(voltage)]
-        if not (finite := lines[np.isfinite(lines)]).size or np.isnan(lines).any(axis=1).all():
+        if not (finite := np.isfinite(lines)).all():
+            ends = lines[finite].min(initial=np.inf), lines[finite].max(initial=-np.inf)
+            # Some digitisers clip to infinity.
+            lines = lines[~np.isnan(lines).any(axis=1) & finite.any()].clip(*ends)
+        if not len(lines):
             raise InputError(NO_PULSES)
-        # Some digitisers clip to infinity.
-        lines = lines[~np.isnan(lines).any(axis=1)].clip(finite.min(), finite.max())
-        return cls(_without_losses(lines), flybacks, idle)
+        quiet = blank.is_quiet_line(lines := _without_losses(lines))
+        return cls(lines[~quiet][:most], flybacks, idle, lines[quiet][:most], 1 - quiet.mean())
 
 
 def _without_losses(lines: np.ndarray) -> np.ndarray:
@@ -133,26 +146,37 @@ def survey_analogue(
     pulses: PulseShape | None,
     timing: LineTiming,
     sample_rate: float,
-    box_s: float | None,
+    profile: NoiseProfile | None,
 ) -> SumCalibration:
     """Calibrate the analogue readout from a stretch of the detector's samples.
 
-    `pulses` is the pulse shape, if single pulses can be told apart. `box_s` is the box duration
-    from a profile, or None to choose one here.
+    `pulses` is the pulse shape, if single pulses can be told apart. A `profile` sets the box and
+    the echo, which are otherwise found here.
     """
     lines, dwell, box = samples.lines, timing.dwell, usual_box(sample_rate)
     if blanking is None and pulses:
         blanking = blank.between_pulses(lines, baseline(lines.ravel()), pulses.noise, box)
     polarity, level = _polarity_and_level(lines, blanking)
     dark, starts = blanking.stretches if blanking else [], _pixel_starts(timing)
-    if echo := find_echo(lines, dark, dwell):
+    notes = []
+    doubtful = 0.0  # the height of what may be an echo, and is left in
+    if profile:
+        delay = max(round((profile.echo_delay_s or 0) * sample_rate), 1)
+        echo = bouncing(profile.echo_height, delay) if profile.echo_height else None
+    elif (echo := find_echo(lines, dark, dwell)) and may_be_the_pulses_end(
+        echo, _correlation_time(lines, starts, dwell, dark, sample_rate)
+    ):
+        notes.append(_DOUBTFUL_ECHO.format(-echo.height, echo.delay))
+        echo, doubtful = None, -echo.height
+    if echo:
+        notes.append(echo.note)
         lines = np.array([echo.cancel(each - level) + level for each in lines], np.float32)
         dark = [echo.cancel(each - each.mean()) + each.mean() for each in dark]
     steps = find_steps(lines, starts, dwell)
     memory = _correlation_time(
         lines, starts + (0 if steps is None else steps), dwell, dark, sample_rate
     )
-    box = max(round(box_s * sample_rate), 1) if box_s else _choose_box(box, dwell, memory)
+    box = max(round(profile.box_s * sample_rate), 1) if profile else _choose_box(box, dwell, memory)
     n = max(int((dwell + 0.5) // box), 1)
     signal = polarity * (lines[:, : lines.shape[1] // box * box] - np.float32(level))
     peak = float(signal.reshape(-1, box).mean(axis=1).max())
@@ -179,9 +203,11 @@ def survey_analogue(
     elif error > _MOST_BASELINE_ERROR:
         faults.append(Fault("baseline", _BASELINE, error))
     thresholds = {"blanked_volts": level, "polarity": polarity, "correlation_samples": memory}
+    if echo:
+        thresholds |= {"echo_height": echo.height, "echo_delay_s": echo.delay / sample_rate}
     conversion = Conversion(
         dose_factor=min(max(dwell / (n * box), 0.1), 10),  # a pixel's last samples may fill no box
-        scale_std=round(min(_LEVEL_LEVER * error, 1.0), 4),
+        scale_std=round(min(math.hypot(_LEVEL_LEVER * error, _ECHO_LEVER * doubtful), 1.0), 4),
         thresholds=thresholds,
         boxes=boxes,
     )
@@ -199,6 +225,7 @@ def survey_analogue(
         blanking.where if blanking else "",
         tuple(faults),
         echo,
+        tuple(notes),
     )
 
 
