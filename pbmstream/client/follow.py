@@ -31,7 +31,7 @@ class Growth:
     def __init__(self, path: Path, quiet_s: float) -> None:
         self.path, self._quiet_s = path, quiet_s
         self._seen: os.stat_result | None = None
-        self._changed_at = time.monotonic()
+        self._changed_at: float | None = None  # the quiet time counts from the first wait
         self.stopped = False
 
     def stop(self) -> None:
@@ -45,7 +45,7 @@ class Growth:
     def wait(self) -> bool:
         """Pause for a moment. Return False once the file counts as finished."""
         time.sleep(_LOOK_S)
-        if self._has_changed():
+        if self._has_changed() or self._changed_at is None:
             self._changed_at = time.monotonic()
         elif time.monotonic() - self._changed_at >= self._quiet_s:
             log.info("%s has not changed for %g s, so it is finished", self.path, self._quiet_s)

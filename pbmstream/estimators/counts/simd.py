@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-LANES = 64  # of `equal_mask`
+LANES = 64  # of `equal_mask` and `above_mask`
 COUNT_LANES = 32  # counts that `count_values` reads at once
 SWEPT_VALUES = 8  # consecutive values that it tallies in one pass
 _INT32 = ir.IntType(32)
@@ -40,6 +40,19 @@ def equal_mask(context: Any, array: Any, start: Any, value: Any) -> Any:
         return builder.bitcast(builder.icmp_unsigned("==", found, wanted), ir.IntType(LANES))
 
     return types.uint64(array, types.intp, value), generate
+
+
+@intrinsic
+def above_mask(context: Any, array: Any, start: Any, sign: Any, level: Any) -> Any:
+    """Bit i says whether sign·array[start + i] > level, for LANES floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        signs, levels = (everywhere(builder, each, LANES) for each in arguments[2:])
+        found = load(builder, address_of(context, builder, array, *arguments[:2]), signs.type)
+        above = builder.fcmp_ordered(">", builder.fmul(found, signs), levels)
+        return builder.bitcast(above, ir.IntType(LANES))
+
+    return types.uint64(array, types.intp, array.dtype, array.dtype), generate
 
 
 @intrinsic

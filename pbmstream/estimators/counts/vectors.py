@@ -11,6 +11,7 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pbmstream.estimators.counts.simd import address_of, everywhere, load
+from pbmstream.estimators.jit import inline
 
 FLOAT_LANES = 8
 
@@ -56,6 +57,12 @@ def lane(context: Any, vector: Any, index: Any) -> Any:
         return builder.extract_element(*arguments)
 
     return vector.element(vector, types.intp), generate
+
+
+@inline
+def lane_sum(vector: Any) -> Any:
+    low = (lane(vector, 0) + lane(vector, 4)) + (lane(vector, 2) + lane(vector, 6))
+    return low + ((lane(vector, 1) + lane(vector, 5)) + (lane(vector, 3) + lane(vector, 7)))
 
 
 def _define(operation: Any, instruction: str) -> None:

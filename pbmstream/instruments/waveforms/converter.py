@@ -67,7 +67,8 @@ class WaveformConverter:
             if isinstance(setup.detector, SumCalibration)
             else CountedReadout(setup.detector, setup.lines, setup.scan)
         )
-        self._block, self._filled = np.empty((2, BLOCK), np.float32), 0
+        self._voltage, self._signal = self._readout.next_block(), np.empty(BLOCK, np.float32)
+        self._filled = 0  # samples of those two
         self.even_direction = 0  # of a serpentine scan's even rows
         self.newest_lines: list[PlacedLine] = []  # those that the last block showed
         self.cut_off = False  # the samples end, but not the scan, so their end says nothing of it
@@ -101,30 +102,32 @@ class WaveformConverter:
 
     def _feed(self, detector: ArrayLike, scan_signal: ArrayLike) -> list[DescribedRow]:
         # Whole numbers are left as they are, as the copy into the block converts them.
-        whole = all(getattr(each, "dtype", None) == np.int16 for each in (detector, scan_signal))
+        whole = getattr(detector, "dtype", None) == getattr(scan_signal, "dtype", None) == np.int16
         voltage, signal = as_channels(detector, scan_signal, np.int16 if whole else np.float32)
         rows, at = [], 0
         while at < len(voltage):
             taken = min(BLOCK - self._filled, len(voltage) - at)
-            for buffer, channel in zip(self._block, (voltage, signal), strict=True):
-                copy_samples(channel[at : at + taken], buffer[self._filled : self._filled + taken])
+            given, free = slice(at, at + taken), slice(self._filled, self._filled + taken)
+            copy_samples(voltage[given], signal[given], self._voltage[free], self._signal[free])
             at, self._filled = at + taken, (self._filled + taken) % BLOCK
             if not self._filled:
-                rows += self._convert(self._block, last=False)
+                rows += self._convert(BLOCK, last=False)
         return rows
 
     def _finish(self) -> list[DescribedRow]:
-        samples, self._filled = self._block[:, : self._filled], 0
-        return self._convert(samples, last=True)
+        count, self._filled = self._filled, 0
+        return self._convert(count, last=True)
 
-    def _convert(self, samples: np.ndarray, last: bool) -> list[DescribedRow]:
+    def _convert(self, count: int, last: bool) -> list[DescribedRow]:
         before = self._lines.findings
-        lines = self.newest_lines = self._lines.find(samples[1], last)
+        lines = self.newest_lines = self._lines.find(self._signal[:count], last)
         if self.cut_off:
             self._lines.findings = before
         if any(self._setup.mode.extra_lines):
             lines = [*map(self._without_extra_lines, lines)]
-        if not (rows := self._readout.feed(samples[0], lines, self._lines.pending_from, last)):
+        rows = self._readout.feed(self._voltage[:count], lines, self._lines.pending_from, last)
+        self._voltage = self._readout.next_block()
+        if not rows:
             return []
         rows = [row if row.values is None else self._checked(row) for row in rows]
         frames = [row.placed.place // self.scan.rows for row in rows]

@@ -40,9 +40,12 @@ class Row(NamedTuple):
 class Readout(Protocol):
     unplaced: int  # electrons that fell in no line
 
+    def next_block(self) -> np.ndarray:
+        """Where to put the next BLOCK samples, as float32, so that they are copied only once."""
+
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
     ) -> list[Row]:
-        """Take the next block and the lines found so far. No later line starts before
-        `pending_from`. Return the rows that are complete, in order.
+        """Take that block, or the start of it, and the lines found so far. No later line starts
+        before `pending_from`. Return the rows that are complete, in order.
         """

@@ -15,9 +15,9 @@ from pbmstream.instruments.waveforms.converter import WaveformConverter, as_chan
 from pbmstream.instruments.waveforms.lines.mode import PLAIN_SCAN, ScanMode
 from pbmstream.instruments.waveforms.lines.placement import (
     Hindsight,
-    filled,
     number_with_hindsight,
 )
+from pbmstream.instruments.waveforms.lines.scan_signal import filled
 from pbmstream.instruments.waveforms.lines.timing import LineTiming, survey_lines
 from pbmstream.instruments.waveforms.readout import BLOCK
 from pbmstream.instruments.waveforms.setup import WaveformSetup

@@ -9,8 +9,7 @@ import numpy as np
 
 from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.formats.importers.waveforms.channels import Channel
-from pbmstream.instruments.waveforms.lines.placement import filled
-from pbmstream.instruments.waveforms.lines.scan_signal import Pattern, find_pattern
+from pbmstream.instruments.waveforms.lines.scan_signal import Pattern, filled, find_pattern
 from pbmstream.instruments.waveforms.readout import BLOCK
 
 _POOL_S = 1e-6  # a scan signal is searched in steps of this, as no line is nearly so short

@@ -13,7 +13,7 @@ from pbmstream.formats.importers.waveforms.scan_clock import FrameSize, same_lin
 from pbmstream.formats.importers.waveforms.survey import FIRST_SURVEY, frame_size, survey_trace
 from pbmstream.formats.importers.waveforms.trace import Trace
 from pbmstream.instruments.waveforms.lines.finder import LineFinder
-from pbmstream.instruments.waveforms.lines.placement import filled
+from pbmstream.instruments.waveforms.lines.scan_signal import filled
 from pbmstream.instruments.waveforms.lines.timing import LineTiming, survey_lines
 from pbmstream.instruments.waveforms.readout import BLOCK
 from pbmstream.instruments.waveforms.setup import WaveformSetup
@@ -179,7 +179,7 @@ class LiveSurvey:
         for at in range(self.start, self.start + self.longest, BLOCK):
             stop = self._history.reach(at + BLOCK)
             signal = samples_of(self._history.channels(at, stop)[self.roles[1]], 0, stop - at)
-            for line in finder.find(filled(signal, timing.low), stop < at + BLOCK):
+            for line in finder.find(signal, stop < at + BLOCK):
                 if line.gap:
                     return 0 if line.gap.has_fragment else count
                 count, rests_from = count + 1, line.stop

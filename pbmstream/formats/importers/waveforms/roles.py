@@ -10,8 +10,7 @@ from pbmstream.formats.importers.source import ImportOptions
 from pbmstream.formats.importers.waveforms.channels import MOST_CHANNELS, Channel, describe
 from pbmstream.instruments.waveforms.analogue.blanking import shot_noise_polarity
 from pbmstream.instruments.waveforms.counted.pulse_shape import NO_PULSES, survey_pulses
-from pbmstream.instruments.waveforms.lines.placement import filled
-from pbmstream.instruments.waveforms.lines.scan_signal import Pattern, find_pattern, ranked
+from pbmstream.instruments.waveforms.lines.scan_signal import Pattern, filled, find_pattern, ranked
 
 WINDOW = 1 << 23  # samples that are surveyed at a time
 # Each search is tried if those before it found no lines: how many windows, and how long.

@@ -35,7 +35,8 @@ class Blanking(NamedTuple):
 
 def flyback_span(stop: float, next_start: float) -> tuple[int, int] | None:
     """The samples between two lines that show the blanked level, if there are enough."""
-    first, last = (round(stop + share * (next_start - stop)) for share in _FLYBACK_USED)
+    gap = next_start - stop
+    first, last = round(stop + _FLYBACK_USED[0] * gap), round(stop + _FLYBACK_USED[1] * gap)
     return (first, last) if last - first >= SHORTEST_FLYBACK else None
 
 

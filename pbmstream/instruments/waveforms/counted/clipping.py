@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pbmstream.instruments.waveforms.counted.pulses import baseline
+from pbmstream.estimators.jit import brief_kernel, kernel, signed, unsigned
+from pbmstream.instruments.waveforms.counted.pulses import baseline, next_above
 
 TEMPLATE_REACH = 3.0  # pulse widths on either side of a pulse's middle
 TEMPLATE_POINTS = 241
@@ -14,26 +15,37 @@ _SHORTEST_HOLD = 64  # samples: a noisy signal never repeats one value for so lo
 _TALLEST = 6  # times the clipping level: the outer flanks of two pulses can fit one giant
 _FEWEST_AT_CEILING = 8  # pulses
 _MOST_BRIDGED = 1.5  # pulse widths
+_NO_RUNS = np.empty((0, 2), int)
 
 
 def runs(flags: np.ndarray) -> np.ndarray:
     """(k, 2): where each run of true flags starts and stops."""
     if not flags.any():
-        return np.empty((0, 2), int)
+        return _NO_RUNS
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def lost_stretches(voltage: np.ndarray, noisy: bool, width: float) -> np.ndarray:
     """Drivers fill in lost samples with NaN, with zeros or with the last value."""
-    found = runs(np.isnan(voltage)) if np.isnan(voltage.max(initial=0)) else np.empty((0, 2), int)
-    if noisy:
-        shortest = int(max(_SHORTEST_HOLD, _LONGEST_CLIP * width))
-        coarse = voltage[:: shortest // 4]
-        same = coarse[1:] == coarse[:-1]
-        if (same[2:] & same[1:-1] & same[:-2]).any():
-            held = runs(voltage[1:] == voltage[:-1]) + np.array([0, 1])
-            found = np.concatenate([found, held[held[:, 1] - held[:, 0] >= shortest]])
+    shortest = int(max(_SHORTEST_HOLD, _LONGEST_CLIP * width))
+    has_nan, may_hold = _signs_of_loss(voltage, shortest // 4)
+    found = runs(np.isnan(voltage)) if has_nan else _NO_RUNS
+    if noisy and may_hold:
+        held = runs(voltage[1:] == voltage[:-1]) + np.array([0, 1])
+        found = np.concatenate([found, held[held[:, 1] - held[:, 0] >= shortest]])
     return found
+
+
+@brief_kernel
+def _signs_of_loss(voltage: np.ndarray, step: int) -> tuple[bool, bool]:
+    """Whether any sample is NaN, and whether four in a row are equal when taken `step` apart."""
+    has_nan, may_hold, repeats = False, False, 0
+    for at in range(unsigned(len(voltage))):
+        has_nan |= voltage[at] != voltage[at]
+    for at in range(step, len(voltage), step):
+        repeats = (repeats + 1) * (voltage[unsigned(at)] == voltage[unsigned(at - step)])
+        may_hold |= repeats >= 3
+    return has_nan, may_hold
 
 
 def lost_between(lost: np.ndarray, start: float, stop: float) -> float:
@@ -43,9 +55,10 @@ def lost_between(lost: np.ndarray, start: float, stop: float) -> float:
 
 def centre(voltage: np.ndarray, lost: np.ndarray, polarity: int) -> np.ndarray:
     """A block about its baseline, with pulses upwards and the lost stretches at 0."""
-    if not len(lost) and np.isfinite(voltage).all():
-        level = np.float32(baseline(voltage) if len(voltage) else 0)
-        return voltage - level if polarity > 0 else level - voltage
+    if len(voltage) and not len(lost):
+        centred, finite = _about(voltage, np.float32(baseline(voltage)), np.float32(polarity))
+        if finite:
+            return centred
     kept = np.ones(len(voltage), bool)
     for start, stop in lost.tolist():
         kept[start:stop] = False
@@ -56,13 +69,33 @@ def centre(voltage: np.ndarray, lost: np.ndarray, polarity: int) -> np.ndarray:
     return np.where(kept, polarity * (in_range - np.float32(baseline(finite))), np.float32(0))
 
 
+@kernel
+def _about(voltage: np.ndarray, level: np.float32, sign: np.float32) -> tuple[np.ndarray, bool]:
+    """Also whether all of it is finite."""
+    centred, finite = np.empty(len(voltage), np.float32), True
+    for at in range(unsigned(len(voltage))):
+        centred[at] = value = sign * (voltage[at] - level)
+        finite &= abs(value) < np.float32(np.inf)
+    return centred, finite
+
+
+@brief_kernel
+def _places_above(signal: np.ndarray, level: np.float32) -> np.ndarray:
+    places, up = [0] * 0, np.float32(1)
+    at = next_above(signal, up, signed(0), level)
+    while at < len(signal):
+        places.append(at)
+        at = next_above(signal, up, at + 1, level)
+    return np.array(places)
+
+
 def clipping_level(signal: np.ndarray, noise: float) -> float:
     """The level at which positive pulses pile up, or infinity. The baseline is at 0."""
     top = float(signal.max(initial=0))
     band = max(7 * noise, top / 20)
     if top <= 3 * band:
         return np.inf
-    where = np.flatnonzero(signal > top - 2 * band)
+    where = _places_above(np.ascontiguousarray(signal, np.float32), np.float32(top - 2 * band))
     tall = signal[where]
     at_top, near_top = where[tall == top], where[tall > top - band]
     if len(at_top) >= 3 and 3 * len(at_top) > len(near_top) and (np.diff(at_top) == 1).any():

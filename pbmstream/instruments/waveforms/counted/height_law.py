@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from pbmstream.estimators.jit import brief_kernel, unsigned
+
 SYMMETRY_RANGE = (0.7, 8)
 SYMMETRY_STD = 1.2  # of its logarithm, about the Pólya law
 KEPT = 0.998  # of the pulses, in a histogram
@@ -98,7 +100,11 @@ def fit_heights(sizes: np.ndarray, threshold: float) -> HeightFit:
     return fit._replace(borders=tuple(np.maximum.accumulate(HALVES + moved).tolist()))
 
 
+@brief_kernel
 def count_electrons(sizes: np.ndarray, borders: tuple[float, ...]) -> np.ndarray:
     """Even a small pulse was a particle, and the dose is read from how many there were."""
-    beyond = np.floor(np.maximum(sizes - borders[-1], 0))
-    return 1 + np.searchsorted(borders, sizes, "right") + beyond
+    electrons = 1 + np.floor(np.maximum(sizes - borders[-1], 0))
+    for border in borders:
+        for at in range(unsigned(len(sizes))):
+            electrons[at] += sizes[at] >= border
+    return electrons

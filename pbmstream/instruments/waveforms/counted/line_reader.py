@@ -86,9 +86,10 @@ class LineReader:
 
     def _take_before(self, time: float) -> tuple[Pulses, Pulses, np.ndarray]:
         pulses, self._pulses = self._pulses.split(time)
-        dips, self._dips = self._dips.split(time)
-        cut = self._clipped[0].searchsorted(time)
-        restored, self._clipped = self._clipped[1, :cut], self._clipped[:, cut:]
+        (dips, self._dips), restored = self._dips.split(time), NONE.areas
+        if self._clipped.size:
+            cut = self._clipped[0].searchsorted(time)
+            restored, self._clipped = self._clipped[1, :cut], self._clipped[:, cut:]
         if len(self._lost):
             self._lost = self._lost[self._lost[:, 1] > time]
         return pulses, dips, restored

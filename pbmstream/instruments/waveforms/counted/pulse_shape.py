@@ -73,7 +73,8 @@ def _cleaned(signal: np.ndarray, moving: Baseline | None, echo: Echo | None) -> 
 
 def quiet_noise(sample: np.ndarray) -> float:
     """From the side of the baseline that has no pulses."""
-    below = np.sort(sample[sample < 0])
+    below = np.sort(sample)
+    below = below[: below.searchsorted(np.float32(0))]
     middle = below[(len(below) - 1) // 2 : len(below) // 2 + 1].tolist()
     return -1.48 * sum(middle) / len(middle) if middle else 0.0
 

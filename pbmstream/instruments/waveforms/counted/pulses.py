@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.jit import kernel, unsigned
+from pbmstream.estimators.counts.simd import LANES, above_mask, lowest_bit
+from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
+from pbmstream.estimators.jit import brief_kernel, inline, kernel, signed, unsigned
 from pbmstream.instruments.waveforms.readout import BLOCK
 
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.5  # of the threshold: where a pulse begins and ends, so that noise on a flank adds none
 _MERGED_WIDTH = 1.05  # times a lone pulse's area over height
-_TILE = 2048  # samples that are smoothed together, and stay in the first cache
-_RUN = 32  # samples that are passed over together, if they hold no pulse
+_RUN = 32  # samples that are smoothed together, in four vector registers
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 
 _STATE = np.dtype([(k, float) for k in ("peak", "time", "area", "valley", "valley_area", "shared")])
@@ -26,21 +27,28 @@ class Pulses(NamedTuple):
 
     def sizes(self, width: float) -> np.ndarray:
         """Heights in volts. Merged pulses add in area and not in height, so they go by area."""
-        by_area = self.areas / width
-        merged = (self.shared > 0) | (by_area > _MERGED_WIDTH * self.heights)
-        return np.where(merged, by_area, self.heights)
+        return _sizes(self.heights, self.areas, self.shared, width)
 
     def part(self, index: slice | np.ndarray) -> "Pulses":
         return Pulses(*(each[index] for each in self))
 
     def split(self, time: float) -> tuple["Pulses", "Pulses"]:
         """Those before that time, and the rest."""
-        if not (cut := self.times.searchsorted(time)):
+        if self is NONE or not (cut := self.times.searchsorted(time)):
             return NONE, self
         return Pulses(*[each[:cut] for each in self]), Pulses(*[each[cut:] for each in self])
 
 
 NONE = Pulses(*np.empty((4, 0)))
+
+
+@brief_kernel
+def _sizes(heights: np.ndarray, areas: np.ndarray, shared: np.ndarray, width: float) -> np.ndarray:
+    sizes = np.empty(len(heights))
+    for at in range(unsigned(len(sizes))):
+        merged = (shared[at] > 0) | (areas[at] / width > _MERGED_WIDTH * heights[at])
+        sizes[at] = areas[at] / width if merged else heights[at]
+    return sizes
 
 
 def join(parts: Iterable[Pulses]) -> Pulses:
@@ -50,11 +58,21 @@ def join(parts: Iterable[Pulses]) -> Pulses:
 def baseline(voltage: np.ndarray) -> float:
     """The most common level: pulses pull a mean or a median towards themselves."""
     ordered = np.sort(voltage[:: max(1, len(voltage) // _BASELINE_SAMPLES)])
-    span = len(ordered) // 3
-    start = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
-    low, high = float(ordered[start]), float(ordered[start + span])
-    near = ordered[(ordered >= 2 * low - high) & (ordered <= 2 * high - low)]
-    return float(near.mean(dtype=np.float64))
+    return _densest_level(ordered.astype(np.float32, copy=False))
+
+
+@brief_kernel
+def _densest_level(ordered: np.ndarray) -> float:
+    """The mean in and around the narrowest range that holds a third of the values."""
+    span, start = len(ordered) // 3, 0
+    for at in range(len(ordered) - span):
+        if ordered[at + span] - ordered[at] < ordered[start + span] - ordered[start]:
+            start = at
+    low, high, total, count = float(ordered[start]), float(ordered[start + span]), 0.0, 0
+    for value in ordered:
+        if 2 * low - high <= value <= 2 * high - low:
+            total, count = total + value, count + 1
+    return total / count
 
 
 class PulseFinder:
@@ -91,7 +109,8 @@ class PulseFinder:
 
     def _search(self, centred: np.ndarray, ways: int) -> list[Pulses]:
         smooth = _smooth(self._before, centred, self._taps)
-        self._before = np.append(self._before, centred[-len(self._before) :])[-len(self._before) :]
+        reach = len(self._before)
+        self._before = np.concatenate([self._before, centred[-reach:]])[-reach:]
         position, self._position = self._position, self._position + len(centred)
         return [
             Pulses(*_scan(smooth, np.float32(sign), position, self.threshold, state))
@@ -108,16 +127,43 @@ def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float)
 def _smooth(before: np.ndarray, samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """`before` holds the samples that the first windows reach back to."""
     smooth, reach = np.empty(len(samples), np.float32), len(before)
-    head = np.concatenate((before, samples[: max(_TILE, reach)]))
-    for start in range(0, len(samples), max(_TILE, reach)):
-        tile = smooth[start : start + max(_TILE, reach)]
-        source = samples[start - reach :] if start else head
-        tile[:] = 0
-        for offset in range(len(taps)):
-            shifted, tap = source[offset:], taps[offset]
-            for at in range(unsigned(len(tile))):
-                tile[at] += tap * shifted[at]
+    _convolve(np.concatenate((before, samples[:reach])), taps, smooth[:reach])
+    _convolve(samples, taps, smooth[reach:])
     return smooth
+
+
+@inline
+def _convolve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    whole = len(out) // _RUN * _RUN
+    for start in range(0, whole, _RUN):
+        a = b = c = d = scaled_vector(samples, start, 0.0)
+        for offset in range(len(taps)):
+            at, tap = start + offset, taps[unsigned(offset)]
+            a, b = a + scaled_vector(samples, at, tap), b + scaled_vector(samples, at + 8, tap)
+            c = c + scaled_vector(samples, at + 16, tap)
+            d = d + scaled_vector(samples, at + 24, tap)
+        store_vector(out, start, a)
+        store_vector(out, start + 8, b)
+        store_vector(out, start + 16, c)
+        store_vector(out, start + 24, d)
+    for start in range(whole, len(out)):
+        out[start] = 0
+        for offset in range(len(taps)):
+            out[start] += taps[offset] * samples[start + offset]
+
+
+@inline
+def next_above(signal: np.ndarray, sign: np.float32, start: int, level: np.float32) -> int:
+    """The first sample from `start` on at which sign·signal is above the level, or the end."""
+    whole = start + (len(signal) - start) // LANES * LANES
+    for at in range(start, whole, LANES):
+        mask = above_mask(signal, at, sign, level)
+        if mask:
+            return at + lowest_bit(mask)
+    for at in range(whole, len(signal)):
+        if sign * signal[at] > level:
+            return at
+    return len(signal)
 
 
 @kernel
@@ -127,33 +173,29 @@ def _scan(
     state, edge, dip = states[0], _EDGE * threshold, threshold
     peak, time, area = state["peak"], state["time"], state["area"]
     valley, valley_area, shared = state["valley"], state["valley_area"], state["shared"]
-    found, count, rough = np.empty((4, len(smooth) // 2 + 2)), 0, np.float32(0.99 * edge)
-    for start in range(0, len(smooth), _RUN):
-        run, raised = smooth[start : start + _RUN], np.int32(0)
-        if not peak and len(run) == _RUN:
-            for at in range(unsigned(_RUN)):
-                raised |= sign * run[at] > rough
-            if not raised:
-                continue
-        for at in range(len(run)):
-            x = sign * run[unsigned(at)]
-            if x <= edge:
-                if peak:
-                    found[0, count], found[1, count], found[2, count] = time, peak, area
-                    found[3, count] = shared
-                    count += peak > threshold
-                    peak = area = valley = shared = 0.0
-                continue
-            if peak - valley > dip and x - valley > dip:  # it fell and rose again: another pulse
-                found[0, count], found[1, count], found[2, count] = time, peak, valley_area
-                found[3, count] = shared = 1.0
-                count += 1
-                peak, valley, area = 0.0, 0.0, area - valley_area
-            area += x
-            if x > peak and not peak - valley > dip:
-                peak, time, valley = x, position + start + at, x
-            elif x < valley:
-                valley, valley_area = x, area
+    found, count, rough = np.empty((len(smooth) // 2 + 2, 4)), 0, np.float32(0.99 * edge)
+    at = 0 if peak else next_above(smooth, sign, signed(0), rough)
+    while at < len(smooth):
+        x = sign * smooth[unsigned(at)]
+        if x <= edge:
+            if peak:
+                found[count, 0], found[count, 1], found[count, 2] = time, peak, area
+                found[count, 3] = shared
+                count += peak > threshold
+                peak = area = valley = shared = 0.0
+            at = next_above(smooth, sign, at + 1, rough)
+            continue
+        if peak - valley > dip and x - valley > dip:  # it fell and rose again: another pulse
+            found[count, 0], found[count, 1], found[count, 2] = time, peak, valley_area
+            found[count, 3] = shared = 1.0
+            count += 1
+            peak, valley, area = 0.0, 0.0, area - valley_area
+        area += x
+        if x > peak and not peak - valley > dip:
+            peak, time, valley = x, position + at, x
+        elif x < valley:
+            valley, valley_area = x, area
+        at += 1
     state["peak"], state["time"], state["area"] = peak, time, area
     state["valley"], state["valley_area"], state["shared"] = valley, valley_area, shared
-    return found[:, :count].copy()
+    return found[:count].T.copy()

@@ -11,7 +11,7 @@ from pbmstream.instruments.waveforms.counted.pulses import Pulses, join
 from pbmstream.instruments.waveforms.counted.trace_check import NOISY, PulseTotals, judge
 from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, PlacedLine
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
-from pbmstream.instruments.waveforms.readout import LOST_SAMPLES, Fault, Row
+from pbmstream.instruments.waveforms.readout import BLOCK, LOST_SAMPLES, Fault, Row
 from pbmstream.protocol.conversion import Conversion
 from pbmstream.protocol.scan import Scan
 
@@ -31,12 +31,16 @@ class CountedReadout:
         self.calibration, self._timing, self._scan = calibration, timing, scan
         self._reader = LineReader(timing, calibration.shape, calibration.threshold_volts)
         self._conversion, self.unplaced = scan.conversion, 0
+        self._block = np.empty(BLOCK, np.float32)
         self._stretch: list[ReadLine] = []
         self._crossings, self._frame, self._frame_ended = 0, 0, False
         self._unreviewed: list[Pulses] = []
         self._step = 1  # of the pulses that are kept in it
         self._totals, self._noisy = PulseTotals(), False  # of the unreviewed pulses
         self.counting: Counting | None = None  # as of the last review
+
+    def next_block(self) -> np.ndarray:
+        return self._block
 
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
@@ -127,7 +131,7 @@ class CountedReadout:
         counts = np.zeros((1, len(starts), n), np.int64)
         times = read.pulses.times - line.origin
         self.unplaced += _bin(times, electrons(read.pulses), starts, timing.dwell, counts[0])
-        return as_counts(counts)[0]
+        return (counts.astype(np.uint8) if counts.max() <= 0xFF else as_counts(counts))[0]
 
 
 @brief_kernel

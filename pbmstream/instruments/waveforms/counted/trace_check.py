@@ -73,11 +73,12 @@ def judge(totals: PulseTotals, pulses: Pulses, shape: PulseShape) -> list[Fault]
         faults.append(Fault(NOISY, _NOISY, 100 * totals.dips / max(totals.pulses, 1)))
     if totals.restored > _MOST_RESTORED * totals.area and totals.pulses > _FEWEST_PULSES:
         faults.append(Fault("clipped", _CLIPPED, totals.restored / totals.area))
-    lone = pulses.part(pulses.shared == 0)
-    if len(lone.times) > _FEWEST_LONE and not faults:
-        widths = (lone.areas / lone.heights)[np.argsort(lone.heights)]
-        usual = np.quantile(widths[len(widths) // 4 : len(widths) // 2], 0.4)
-        broader = np.quantile(widths[-len(widths) // 8 :], 0.2) / usual
+    lone = pulses.shared == 0
+    if (count := np.count_nonzero(lone)) > _FEWEST_LONE and not faults:
+        heights = pulses.heights[lone]
+        widths = (pulses.areas[lone] / heights)[np.argsort(heights)]
+        usual, tallest = np.sort(widths[count // 4 : count // 2]), np.sort(widths[-count // 8 :])
+        broader = tallest[len(tallest) // 5] / usual[len(usual) * 2 // 5]
         if broader > _BROAD:
             # A moving baseline, an echo and pulses that merge broaden some too.
             alone = not (shape.baseline or shape.echo) and occupied < MOST_OCCUPIED / 2

@@ -1,24 +1,23 @@
 """The whole lines in a digitised ramp or sync signal, and what lies between them."""
 
 import math
-from collections import deque
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.jit import brief_kernel
 from pbmstream.instruments.numbering.costs import Edge, Gap, Signal
 from pbmstream.instruments.waveforms.lines.scan_signal import (
     averaged,
     crossing,
+    filled,
     traverses,
     without_spikes,
 )
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
 
 _CELLS = 32  # per line, in which the fragments of a broken line are looked for
-# A misfit in the first or last 1/20 of a line may be only a drift of the ramp's offset, so it sets
-# `odd_ends` instead of rejecting the line.
-_ENDS = 20
 # If a trace opens on less than this share of a line, that may be only the beam's lag.
 _SLIVER = 0.02
 _LATE_START_PERIODS = 2.2  # a first line that comes later is not explained by one broken line
@@ -30,15 +29,15 @@ class Line(NamedTuple):
     start: float
     stop: float
     gap: Gap | None = None  # since the line before, unless this one is the first or comes on time
-    odd_ends: bool = (
-        False  # its ends may be spoilt, so it counts only if its neighbours are on time
-    )
+    # Its ends may be spoilt, so it counts only if its neighbours are on time.
+    odd_ends: bool = False
     strays: int = 0  # sync pulses within it, which were ignored
 
 
 def _line(timing: LineTiming, origin: float, direction: int, odd_ends: bool) -> Line:
-    starts = origin + timing.sweeps[direction].starts[[0, -1]]
-    return Line(origin, direction, starts[0], starts[1] + timing.dwell, None, odd_ends)
+    starts = timing.sweeps[direction].starts
+    start, stop = origin + starts.item(0), origin + starts.item(-1) + timing.dwell
+    return Line(origin, direction, start, stop, None, odd_ends)
 
 
 class _SyncEdges:
@@ -47,11 +46,10 @@ class _SyncEdges:
     def __init__(self, timing: LineTiming) -> None:
         self._timing, self._signal, self._position = timing, np.empty(0, np.float32), 0
         self._first, self._before = not timing.edges.lag, np.empty(0, np.float32)
-        self.movements: deque[float] = deque()
+        self.movements: list[float] = []
 
-    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+    def find(self, points: np.ndarray, last: bool) -> list[Line]:
         timing, size, edges = self._timing, self._timing.averaging, self._timing.edges
-        points = averaged(block, size)
         sync = edges.sync(points, self._before if len(self._before) else None)
         if edges.lag and len(points) >= edges.lag:
             self._before = points[-edges.lag :].copy()
@@ -81,46 +79,46 @@ class _RampSweeps:
         self._timing, self._points, self._position = timing, np.empty(0, np.float32), 0
         self._opening, self._done = np.empty(0, np.float32), -1
         self._cell = max(1, int(timing.duration / timing.averaging / _CELLS))
+        # The points that are needed from before a traverse: the start of its line, and some cells.
+        earliest = min(sweep.times[0] for sweep in timing.sweeps.values())
+        self._lead = math.ceil(-earliest / timing.averaging) + 4 * self._cell
         self._cells_done = 0
-        self.movements: deque[float] = deque()  # times at which the signal moved as a line does
+        self.movements: list[float] = []  # times at which the signal moved as a line does
 
-    def find(self, block: np.ndarray, last: bool) -> list[Line]:
+    def find(self, fresh: np.ndarray, last: bool) -> list[Line]:
         timing, size = self._timing, self._timing.averaging
-        fresh, period = averaged(block, size), math.ceil(timing.period / size)
+        period = math.ceil(timing.period / size)
         if len(self._opening) < 2 * period:
             self._opening = np.concatenate([self._opening, fresh])
         self._points = np.concatenate([self._points, fresh])
         points, lines = without_spikes(self._points), []
         self._record_movement(points)
-        firsts, lasts, rising, _ = traverses(points, timing.low, timing.high)
-        new = lasts + self._position > self._done
-        for first, end, up in zip(firsts[new], lasts[new], rising[new], strict=True):
+        firsts, lasts, rising, needed = traverses(points, timing.low, timing.high)
+        for first, end, up in zip(firsts.tolist(), lasts.tolist(), rising.tolist(), strict=True):
+            if end + self._position <= self._done:
+                continue
             way = 1 if up else -1
             sweep = timing.sweeps.get(way)
             if sweep and 0.5 < (end - first) * size / sweep.traverse < 2:
                 middle = crossing(points, first, end, (timing.low + timing.high) / 2)[0]
                 if not last and max(middle, end) + sweep.times[-1] / size >= len(points) - 2:
+                    needed = first
                     break
-                misfits = sweep.misfits(points, middle, size)
-                outer = len(misfits) // _ENDS
-                if misfits[outer : len(misfits) - outer].max() <= timing.misfit:
+                inner, anywhere = sweep.misfits(points, middle, size)
+                if inner <= timing.misfit:
                     origin = (self._position + middle) * size + (size - 1) / 2
-                    lines.append(_line(timing, origin, way, misfits.max() > timing.misfit))
+                    lines.append(_line(timing, origin, way, anywhere > timing.misfit))
             self._done = end + self._position
-        spare = max(len(points) - 3 * period, 0)
+        spare = max(needed - self._lead, len(points) - 3 * period, 0)
         self._points, self._position = self._points[spare:], self._position + spare
         return lines
 
     def _record_movement(self, points: np.ndarray) -> None:
         timing, cell = self._timing, self._cell
         first = max(self._cells_done - 2, 0)
-        cells = averaged(points[first * cell - self._position :], cell)
         usual = (timing.high - timing.low) * cell * timing.averaging / timing.duration
-        steps = (cells[1:] - cells[:-1]) / usual
-        steps = steps * timing.direction if timing.direction else np.abs(steps)
-        moving = (steps > 0.5) & (steps < 1.8)
-        middles = first + 1.5 + np.flatnonzero(moving[1:] & moving[:-1])
-        self.movements.extend((middles * cell * timing.averaging).tolist())
+        cells = averaged(points[first * cell - self._position :], cell)
+        self.movements += _moving(cells, usual, timing.direction, first, cell * timing.averaging)
         self._cells_done = first + len(cells)
 
     def began_in_line(self, first: Line) -> bool:
@@ -130,8 +128,21 @@ class _RampSweeps:
         origin = first.start - timing.period - sweep.starts[0]
         if origin + sweep.times[-1] < _SLIVER * timing.duration:
             return False
-        misfits = sweep.misfits(self._opening, origin / timing.averaging, timing.averaging)
-        return bool(misfits.max() <= 2 * timing.misfit)
+        misfit = sweep.misfits(self._opening, origin / timing.averaging, timing.averaging)[1]
+        return bool(misfit <= 2 * timing.misfit)
+
+
+@brief_kernel
+def _moving(cells: np.ndarray, usual: float, way: int, first: int, size: int) -> list[float]:
+    """The middles, in samples, of the cells that are entered and left at about the `usual` step."""
+    middles, moved = [0.0] * 0, False
+    for at in range(1, len(cells)):
+        step = (cells[at] - cells[at - 1]) / usual
+        moves = 0.5 < (step * way if way else abs(step)) < 1.8
+        if moves and moved:
+            middles.append((first + at - 0.5) * size)
+        moved = moves
+    return middles
 
 
 class LineFinder:
@@ -158,7 +169,9 @@ class LineFinder:
         return min(earliest, self._waiting[0].start) if self._waiting else earliest
 
     def find(self, block: np.ndarray, last: bool = False) -> list[Line]:
-        self._waiting += self._source.find(block, last)
+        if not np.isfinite(points := averaged(block, self._timing.averaging)).all():
+            points = averaged(filled(block, self._timing.low), self._timing.averaging)
+        self._waiting += self._source.find(points, last)
         self._position += len(block)
         timing, lines = self._timing, []
         seen_at_start = self._sync and not timing.edges.lag
@@ -201,8 +214,8 @@ class LineFinder:
     def _has_fragment(self, after: float, before: float) -> bool:
         movements, margin = self._source.movements, self._timing.duration / _CELLS
         found, self._broken = self._broken, False
-        while movements and movements[0] < before:
-            found |= after + margin < movements.popleft() < before - margin
+        found |= bisect_right(movements, after + margin) < bisect_left(movements, before - margin)
+        del movements[: bisect_left(movements, before)]
         return found
 
     def _after_previous(self, line: Line) -> Line:

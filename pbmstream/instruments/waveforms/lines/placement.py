@@ -54,7 +54,7 @@ def number_with_hindsight(
 ) -> Hindsight:
     """`blocks` are the scan signal, as `LinePlacer` takes it. `whole`: the trace ends with them."""
     finder = LineFinder(timing)
-    lines = [line for block in blocks for line in finder.find(filled(block, timing.low))]
+    lines = [line for block in blocks for line in finder.find(block)]
     lines += finder.find(np.empty(0, np.float32), last=True)
     if not lines:
         raise InputError(timing.doubts[0].text if timing.doubts else NO_LINES)
@@ -118,16 +118,6 @@ def _findings(
         )
 
 
-def filled(signal: np.ndarray, level: float | None = None) -> np.ndarray:
-    """A scan signal that stands still where its samples are not numbers."""
-    finite = np.isfinite(signal := np.ascontiguousarray(signal, np.float32))
-    if finite.all():
-        return signal
-    if level is None:
-        level = float(signal[finite].min()) if finite.any() else 0.0
-    return np.where(finite, signal, np.float32(level))
-
-
 class LinePlacer:
     """Takes consecutive blocks of float32, whose length is a multiple of the timing's averaging.
 
@@ -153,7 +143,7 @@ class LinePlacer:
 
     def find(self, block: np.ndarray, last: bool = False) -> list[PlacedLine]:
         rows = self._rows
-        lines = self._finder.find(filled(block, self._timing.low), last)
+        lines = self._finder.find(block, last)
         placed = [PlacedLine(line, self._place(line)) for line in lines]
         if last and self._numberer:
             given = self._numberer.places

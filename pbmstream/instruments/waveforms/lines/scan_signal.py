@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbmstream.estimators.counts.vectors import FLOAT_LANES, lane_sum, scaled_vector
 from pbmstream.estimators.jit import brief_kernel, kernel, unsigned
 
 _NEAR_LEVEL = 0.2  # of the swing: a traverse runs from this near one level to this near the other
@@ -45,18 +46,21 @@ class Pattern(NamedTuple):
 def traverses(signal: np.ndarray, low: float, high: float) -> Traverses:
     near = _NEAR_LEVEL * (high - low)
     samples = np.ascontiguousarray(signal, np.float32)
-    found, settled = _traverse(samples, np.float32(low + near), np.float32(high - near))
-    return Traverses(found[::3], found[1::3], found[2::3] > 0, settled)
+    return Traverses(*_traverse(samples, low + near, high - near))
 
 
 @kernel
-def _traverse(signal: np.ndarray, below: np.float32, above: np.float32) -> tuple[np.ndarray, int]:
+def _traverse(
+    signal: np.ndarray, low_end: float, high_end: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    below, above = np.float32(low_end), np.float32(high_end)
     found, zone, settled = [0] * 0, 0, -1
     for start in range(0, len(signal), _RUN):
-        run, lows, highs = signal[start : start + _RUN], 0, 0
+        run, lows, highs, others = signal[start : start + _RUN], False, False, False
         for at in range(unsigned(len(run))):
-            lows, highs = lows + (run[at] < below), highs + (run[at] > above)
-        if zone and (highs if zone > 0 else lows) == len(run):
+            low, high = run[at] < below, run[at] > above
+            lows, highs, others = lows | low, highs | high, others | (low == high)
+        if zone and not (others or (lows if zone > 0 else highs)):
             settled = start + len(run) - 1
         elif lows or highs:
             for at in range(len(run)):
@@ -65,14 +69,39 @@ def _traverse(signal: np.ndarray, below: np.float32, above: np.float32) -> tuple
                     if now == -zone:
                         found.extend([settled, start + at, now])
                     zone, settled = now, start + at
-    return np.array(found), settled if zone else max(len(signal) - 1, 0)
+    table = np.array(found)
+    return table[::3], table[1::3], table[2::3] > 0, settled if zone else max(len(signal) - 1, 0)
+
+
+def filled(signal: np.ndarray, level: float | None = None) -> np.ndarray:
+    """A scan signal that stands still where its samples are not numbers."""
+    finite = np.isfinite(signal := np.ascontiguousarray(signal, np.float32))
+    if finite.all():
+        return signal
+    if level is None:
+        level = float(signal[finite].min()) if finite.any() else 0.0
+    return np.where(finite, signal, np.float32(level))
 
 
 def averaged(signal: np.ndarray, size: int) -> np.ndarray:
-    if size == 1:
-        return signal
-    whole = signal[: len(signal) // size * size].reshape(-1, size)
-    return np.einsum("ij->i", whole.astype(np.float32, copy=False)) / size
+    """The mean of each `size` samples."""
+    return signal if size == 1 else _averaged(np.ascontiguousarray(signal, np.float32), size)
+
+
+@brief_kernel
+def _averaged(signal: np.ndarray, size: int) -> np.ndarray:
+    points, whole = np.empty(len(signal) // size, np.float32), size // FLOAT_LANES * FLOAT_LANES
+    for index in range(len(points)):
+        first, total = index * size, np.float32(0)
+        if whole:
+            sums = scaled_vector(signal, first, 1.0)
+            for at in range(first + FLOAT_LANES, first + whole, FLOAT_LANES):
+                sums = sums + scaled_vector(signal, at, 1.0)
+            total = lane_sum(sums)
+        for at in range(unsigned(first + whole), unsigned(first + size)):
+            total += signal[at]
+        points[index] = total / np.float32(size)
+    return points
 
 
 @brief_kernel

@@ -24,6 +24,7 @@ _POINTS_A_LINE = 4096  # a ramp is averaged down to about this
 _SLOW = 0.7  # a traverse that takes less than this share of the longest is flyback
 _MOST_AVERAGED = 64  # lines that go into the mean shape
 _SEGMENTS = 128  # in which a line is compared with the mean shape
+_ENDS = 20  # a misfit in the first or last 1/20 of a line may be only a drift of the ramp's offset
 _LEAST_MISFIT = 0.0015  # of the swing: a line may always be this far from the mean shape
 
 
@@ -37,13 +38,13 @@ class Sweep:
     times: np.ndarray = field(default_factory=lambda: np.empty(0))  # of the part that repeats
     shape: np.ndarray = field(default_factory=lambda: np.empty(0))  # the mean signal at those
 
-    def misfits(self, points: np.ndarray, origin: float, averaging: int) -> np.ndarray:
-        """How far each segment of a line is from the mean shape; 0 beyond the points."""
-        return _misfits(points, origin + self.times[0] / averaging, self.shape)
+    def misfits(self, points: np.ndarray, origin: float, averaging: int) -> tuple[float, float]:
+        """How far a line strays from the mean shape: away from its ends, and anywhere."""
+        return _misfits(points, origin + self.times.item(0) / averaging, self.shape)
 
 
 @brief_kernel
-def _misfits(points: np.ndarray, first: float, shape: np.ndarray) -> np.ndarray:
+def _misfits(points: np.ndarray, first: float, shape: np.ndarray) -> tuple[float, float]:
     """The shape's points lie one to each of `points`, from `first` on."""
     offset, segments = int(np.floor(first)), min(_SEGMENTS, len(shape))
     share, misfits = first - offset, np.empty(segments)
@@ -54,7 +55,8 @@ def _misfits(points: np.ndarray, first: float, shape: np.ndarray) -> np.ndarray:
             before, after = points[unsigned(at)], points[unsigned(at + 1)]
             total += before + share * (after - before) - shape[unsigned(at - offset)]
         misfits[segment] = abs(total) / (stop - start)
-    return misfits
+    outer = segments // _ENDS
+    return misfits[outer : segments - outer].max(), misfits.max()
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ def _ramp_timing(
         for origin in origins[way][:: -(-len(origins[way]) // _MOST_AVERAGED)]:
             first = max(int(origin - period / size), 0)
             around = points[first : int(origin + period / size)]
-            misfits.append(sweep.misfits(around, origin - first, size).max())
+            misfits.append(sweep.misfits(around, origin - first, size)[1])
     timing = LineTiming(
         low,
         high,
