@@ -61,6 +61,7 @@ def run(
     from pbmstream.client.digitiser.buffer import SampleBuffer
     from pbmstream.client.digitiser.sending import send_rows
     from pbmstream.client.digitiser.source import ByteSource, SourceBroke
+    from pbmstream.client.digitiser.warm_up import warm_up
     from pbmstream.client.links import open_link
     from pbmstream.client.sender import fresh_stream_name
     from pbmstream.config import load_config
@@ -100,9 +101,9 @@ def run(
             ready, serving = stack.enter_context(processor_child("--once", "--monitor", *flags))
             print(ready, flush=True)
             address = ready.split()[1].removeprefix("listen=")
-        gc.freeze()  # as in `serve`
+        if not origin.is_pipe:  # a pipe's writer is already running, and can't wait for this
+            warm_up()
         link = stack.enter_context(open_link(address, **vars(sending)))
-        print(f"waiting for the scan on {printable(label)}", file=sys.stderr, flush=True)
         samples = SampleBuffer(
             origin.blocks(),
             lambda: importing.sample_rate or origin.stated_rate or 0.0,
@@ -111,6 +112,9 @@ def run(
             origin.can_wait,
         )
         stack.callback(samples.close)
+        if origin.is_pipe:
+            warm_up()
+        gc.freeze()  # as in `serve`
 
         def stop() -> None:
             origin.stop()
@@ -118,6 +122,7 @@ def run(
                 samples.close()
 
         stack.enter_context(first_signal_calls(stop))
+        print(f"waiting for the scan on {printable(label)}", file=sys.stderr, flush=True)
         try:
             with about(label):
                 sent = send_rows(samples, importing, lambda: origin.stated_rate, link, name)

@@ -59,7 +59,7 @@ class AcknowledgedLink(Link):
             with self._lock:
                 del self._outboxes[message.stream]
 
-    def finish(self, *ends: End) -> None:
+    def finish(self, *ends: Message) -> None:
         self._check_open()
         try:
             for end in ends:
@@ -72,7 +72,7 @@ class AcknowledgedLink(Link):
         finally:
             self._close()
 
-    def abort(self, *ends: End) -> str | None:
+    def abort(self, *ends: Message) -> str | None:
         if self.closed or self._connection.forked:
             return None
         self._timeout = ABORT_LINGER_S

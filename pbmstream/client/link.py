@@ -9,7 +9,7 @@ from pbmstream.client.connection import Connection
 from pbmstream.errors import InputError, PbmstreamError, SendTimeout
 from pbmstream.estimators.counts.validation import as_number
 from pbmstream.protocol.limits import MIB
-from pbmstream.protocol.messages import End, Message, sparse_codec
+from pbmstream.protocol.messages import Message, sparse_codec
 from pbmstream.transport.keys import KeyPath
 
 log = logging.getLogger(__name__)
@@ -48,11 +48,11 @@ class Link(ABC):
         """Queue a copy of one message."""
 
     @abstractmethod
-    def finish(self, *ends: End) -> None:
+    def finish(self, *ends: Message) -> None:
         """Send the last messages, wait until all are delivered, and close."""
 
     @abstractmethod
-    def abort(self, *ends: End) -> str | None:
+    def abort(self, *ends: Message) -> str | None:
         """Close after an error or Ctrl-C, with a moment for what is already queued.
 
         Return what is known not to have been delivered.

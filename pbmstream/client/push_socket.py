@@ -41,7 +41,7 @@ class PushSocket(Link):
         self._queue([tracked])
         self._last_end = tracked.tracker
 
-    def finish(self, *ends: End) -> None:
+    def finish(self, *ends: Message) -> None:
         connection = self._connection
         connection.check_process()
 
@@ -61,7 +61,7 @@ class PushSocket(Link):
             raise
         self._close(_LAST_WRITE_MS)
 
-    def abort(self, *ends: End) -> None:
+    def abort(self, *ends: Message) -> None:
         if self.closed or self._connection.forked:
             return
         self._timeout = ABORT_LINGER_S

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pbmstream.client.digitiser.batching import RowBatcher
 from pbmstream.client.link import MESSAGE_BYTES, Link
 from pbmstream.client.pacing import Pacer
 from pbmstream.errors import InputError, about
@@ -102,7 +103,9 @@ def file_messages(
             yield from picks.among(messages)
 
 
-def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: str | None) -> int:
+def replay(
+    passes: Iterable[Iterable[Timed]], link: Link | RowBatcher, speed: float, stream: str | None
+) -> int:
     """Send each pass, numbering its frames on from the one before. Return the rows sent."""
     open_streams: dict[str, None] = {}
     try:
@@ -116,7 +119,7 @@ def replay(passes: Iterable[Iterable[Timed]], link: Link, speed: float, stream: 
 
 def _send_passes(
     passes: Iterable[Iterable[Timed]],
-    link: Link,
+    link: Link | RowBatcher,
     speed: float,
     stream: str | None,
     open_streams: dict[str, None],

@@ -13,6 +13,7 @@ from pbmstream.formats.importers.waveforms.history import LostSamples
 log = logging.getLogger(__name__)
 
 Item = np.ndarray | LostSamples
+_LONGEST_RUN_S = 0.02  # of samples, between calls of `on_pause`
 _LOOK_S = 0.05  # between looks for Ctrl-C
 
 
@@ -37,6 +38,7 @@ class SampleBuffer:
         self._held = self._dropping = self.received = 0  # samples
         self.error: Exception | None = None
         self.closed = False
+        self.on_pause: Callable[[], None] = lambda: None  # see `__iter__`
         threading.Thread(target=self._read, args=(blocks,), name="digitiser", daemon=True).start()
 
     def close(self) -> None:
@@ -44,14 +46,20 @@ class SampleBuffer:
         self.closed = True
 
     def __iter__(self) -> Iterator[Item]:
+        """`on_pause` is called before any wait for samples, and after each few milliseconds."""
+        taken = 0
         while True:
+            if not self._items or taken >= _LONGEST_RUN_S * self._rate():
+                self.on_pause()
+                taken = 0
             with self._changed:
                 while not self._items:
                     if self.closed:
                         return
                     self._changed.wait(_LOOK_S)
                 item = self._items.popleft()
-                self._held -= 0 if isinstance(item, LostSamples) else item.shape[1]
+                count = 0 if isinstance(item, LostSamples) else item.shape[1]
+                self._held, taken = self._held - count, taken + count
                 self._changed.notify()
             yield item
 

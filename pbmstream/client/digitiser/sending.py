@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pbmstream.client.digitiser.batching import RowBatcher
 from pbmstream.client.digitiser.buffer import Item, SampleBuffer
+from pbmstream.client.digitiser.warm_up import warm_up
 from pbmstream.client.link import Link
 from pbmstream.client.links import open_link
 from pbmstream.client.replay import imported_messages, replay
@@ -72,6 +74,7 @@ def attach(
     limits = as_positive("buffer_s", buffer_s), options.limits.memory_bytes
     name = as_stream_name(stream or fresh_stream_name())
     with open_link(address, **connection) as link:
+        warm_up()
         buffer = SampleBuffer(_copied(blocks), lambda: rate, *limits, isinstance(blocks, Sequence))
         try:
             sent = send_rows(buffer, options, lambda: None, link, name)
@@ -90,6 +93,8 @@ def send_rows(
     stream: str,
 ) -> Sent:
     """If the source fails before any row can be made, that is the error which is raised."""
+    batcher = RowBatcher(link)
+    buffer.on_pause = batcher.flush
     try:
         if (first := next(items := iter(buffer), None)) is None:
             raise InputError("it holds no scan: no samples came")
@@ -99,7 +104,7 @@ def send_rows(
         source = (CountSeries if counts else LiveWaveform)(
             itertools.chain([first], items), options, stated_rate()
         )
-        rows = replay([imported_messages(stream, source, False)], link, math.inf, stream)
+        rows = replay([imported_messages(stream, source, False)], batcher, math.inf, stream)
     except InputError as error:
         raise buffer.error or error from None
     return Sent(rows, source.dropped_lines)

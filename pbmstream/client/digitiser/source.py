@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 import stat
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -43,7 +44,7 @@ class ByteSource:
         self.keep: BinaryIO | None = None  # gets every byte, whatever becomes of its samples
         self.keep_error: OSError | None = None
         self.growth: Growth | None = None
-        self.can_wait = self.ended = False
+        self.can_wait = self.is_pipe = self.ended = False
         if options.raw_type:
             raw_layout(options)
         elif options.parts:
@@ -52,11 +53,11 @@ class ByteSource:
             if (file := take_stdin()).isatty():
                 raise InputError("standard input is a terminal: pipe the samples into it")
             self.can_wait = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-            self._pieces = _from_pipe(file)
+            self._pieces, self.is_pipe = _from_pipe(file), True
         elif "://" in name:
             self._pieces = _from_tcp(_host_and_port(name))
         elif name.startswith(_WINDOWS_PIPES) or (os.path.exists(name) and not os.path.isfile(name)):
-            self._pieces = _from_pipe(name)
+            self._pieces, self.is_pipe = _from_pipe(name), True
         else:
             self.growth, self.can_wait = Growth(Path(name), quiet_s), True
             self._pieces = _from_file(self.growth, options)
@@ -147,6 +148,11 @@ def _from_tcp(address: tuple[str, int]) -> Iterator[bytes]:
 
 def _from_pipe(pipe: BinaryIO | str) -> Iterator[bytes]:
     with open(pipe, "rb", buffering=0) if isinstance(pipe, str) else pipe as file:
+        if sys.platform == "linux":  # whose pipes hold 64 KiB, or 0.16 ms at 100 MS/s
+            import fcntl
+
+            with suppress(OSError):
+                fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, _PIECE_BYTES)
         yield from iter(partial(file.read, _PIECE_BYTES), b"")
 
 

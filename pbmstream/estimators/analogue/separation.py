@@ -319,7 +319,8 @@ def _sum_along(row: np.ndarray, half: int, padded: np.ndarray, sums: np.ndarray)
 def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:
     """The law and the dose if the particles made half of the noise. A dose of 0 if none is seen."""
     bands, boxes, values = frame.bands, frame.boxes, frame.noise.values
-    means = (values if frame.exposed is None else values[frame.exposed]).mean(axis=0, dtype=float)
+    values = values if frame.exposed is None else values[frame.exposed]
+    means = np.einsum("ij->j", values, dtype=float) / len(values)
     floor = bands.of_noise(boxes.dark_noise) + boxes.volts_per_step**2 / 12
     powers, signal = np.maximum(means[POWERS:] - floor[:BANDS], 0), means[SETTLED_MEAN]
     law = NoiseLaw(floor, np.zeros(0), np.zeros(0), bands.freedom, boxes.ceiling_volts or np.inf)

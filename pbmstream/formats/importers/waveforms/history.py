@@ -57,12 +57,16 @@ class History:
             del self._blocks[:spare], self._starts[:spare]
             self.start = self._starts[0]
 
-    def read(self, channel: int, start: int, stop: int) -> np.ndarray:
+    def pieces(self, start: int, stop: int) -> list[np.ndarray]:
+        """Those samples, as (channels, samples) views of the blocks that they came in."""
         first = max(bisect.bisect_right(self._starts, start) - 1, 0)
-        parts = [
-            self._blocks[k][channel, max(start - self._starts[k], 0) : stop - self._starts[k]]
+        return [
+            self._blocks[k][:, max(start - self._starts[k], 0) : stop - self._starts[k]]
             for k in range(first, bisect.bisect_left(self._starts, stop))
         ]
+
+    def read(self, channel: int, start: int, stop: int) -> np.ndarray:
+        parts = [each[channel] for each in self.pieces(start, stop)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty(0)])
 
     def channels(self, start: int, stop: int, rate: float | None = None) -> list[Channel]:

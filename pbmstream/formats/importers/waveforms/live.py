@@ -172,7 +172,8 @@ class LiveWaveform(WaveformSource):
         unfit, last = 0, False
         while self._restart is None and not last:
             stop = history.reach(position + BLOCK)
-            waiting += converter._feed(*(history.read(k, position, stop) for k in roles))
+            for piece in history.pieces(position, stop):
+                waiting += converter._feed(piece[roles[0]], piece[roles[1]])
             last, position = stop < position + BLOCK, stop
             converter.cut_off = last and not history.ended
             waiting += converter._finish() if last else ()

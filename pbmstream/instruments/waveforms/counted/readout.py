@@ -96,7 +96,9 @@ class CountedReadout:
         ]
 
     def _keep_for_review(self, pulses: Pulses) -> None:
-        self._unreviewed.append(pulses.part(np.arange(0, len(pulses.times), self._step)))
+        self._unreviewed.append(
+            pulses.part(np.arange(0, len(pulses.times), self._step)) if self._step > 1 else pulses
+        )
         if self._totals.pulses > _MOST_REVIEWED * self._step:
             self._unreviewed, self._step = [join(self._unreviewed).part(np.s_[::2])], 2 * self._step
 
