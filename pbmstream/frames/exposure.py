@@ -53,7 +53,7 @@ def with_exposure(
 
 
 def is_pattern(exposed: np.ndarray) -> bool:
-    return 0 < np.count_nonzero(exposed) < (1 - _NOTABLE_BLANK_SHARE) * len(exposed)
+    return 0 < int(np.count_nonzero(exposed)) < (1 - _NOTABLE_BLANK_SHARE) * len(exposed)
 
 
 def read_exposed(counts: FrameCounts, exposure: Exposure, resolved: Resolved) -> Estimate | None:

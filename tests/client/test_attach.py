@@ -192,3 +192,21 @@ def test_a_full_buffer_drops_only_what_cannot_wait_and_says_how_much(rate, can_w
     wait_until(lambda: buffer.closed if drops else buffer.received > 1000, "a full buffer")
     items = [each if isinstance(each, LostSamples) else each[0, 0] for each in buffer]
     assert items == ([*range(10), LostSamples(4000)] if drops else list(range(50)))
+
+
+def test_rows_that_wait_together_share_a_message_and_none_waits_for_the_next(serve):
+    rig, more = serve(), threading.Event()
+
+    def blocks():
+        yield np.tile(samples().T, 4)
+        assert more.wait(PATIENCE_S)
+
+    options = {"sample_rate": 100e6, "rows": ROWS, "cols": COLS, "stream": "paused"}
+    with ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(pbmstream.attach, blocks(), rig.listen, **options)
+        try:
+            rig.expect("frame", frame=4 * FRAMES - 3)
+        finally:
+            more.set()
+        assert sending.result() == (4 * FRAMES * ROWS, 0)
+    assert sum(each.topic == "beam" for each in rig.seen) < FRAMES * ROWS

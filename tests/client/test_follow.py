@@ -183,3 +183,8 @@ def test_what_cannot_be_followed_gets_one_line(serve, tmp_path, arguments, cause
     assert_one_line_error(
         run_cli("replay", *arguments, "--to", serve().listen, cwd=tmp_path), cause
     )
+
+
+def test_the_quiet_time_does_not_run_before_the_first_wait(tmp_path):
+    growth = Growth(tmp_path / "late.raw", 0.01)
+    assert [growth.wait(), growth.wait()] == [True, False]

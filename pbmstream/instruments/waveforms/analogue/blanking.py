@@ -88,7 +88,7 @@ def is_noisiest_where_bright(signal: np.ndarray, blanking: Blanking) -> bool:
     dark = np.median([noise_power(each, _CHUNK_LAG) for each in blanking.stretches[:32]])
     # The very brightest may be clipped, and so quiet.
     bright = max(np.median(powers[-max(len(powers) // 200, 5) :]), np.median(powers))
-    return bool(bright > _NOISIER * dark or len(powers) == 1)  # or too short to tell
+    return bool(bright > _NOISIER * dark)
 
 
 def is_quiet_line(lines: np.ndarray) -> np.ndarray:

@@ -167,7 +167,7 @@ def survey_analogue(
         echo, _correlation_time(lines, starts, dwell, dark, sample_rate)
     ):
         notes.append(_DOUBTFUL_ECHO.format(-echo.height, echo.delay))
-        echo, doubtful = None, -echo.height
+        doubtful, echo = -echo.height, None
     if echo:
         notes.append(echo.note)
         lines = np.array([echo.cancel(each - level) + level for each in lines], np.float32)
