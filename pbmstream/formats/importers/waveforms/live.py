@@ -28,12 +28,10 @@ from pbmstream.instruments.waveforms.readout import BLOCK
 from pbmstream.instruments.waveforms.setup import WaveformSetup
 from pbmstream.protocol.scan import with_findings
 
-_MENDED_BY_A_SURVEY = {"crowded", "rescale", "noise", "gain"}  # causes of the converter's findings
-_OF_THE_RAMP = (
-    "curved ramp",
-    "slow ramp",
-    "scan signal",
-)  # the findings that hold however lines are numbered
+# Causes of the converter's findings. It follows a change of gain by itself, as in a file.
+_MENDED_BY_A_SURVEY = {"crowded", "rescale", "noise"}
+# Causes of the findings that hold however the lines are numbered.
+_OF_THE_RAMP = ("curved ramp", "slow ramp", "scan signal")
 _MISPLACED = doubt(
     "the frame ramp shows that the rows of this frame and those before it are misplaced. Later "
     "frames are right. State the scan mode next time, or `process` the kept samples.",
