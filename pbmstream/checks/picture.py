@@ -94,7 +94,7 @@ def _draw(
         above = np.linspace(0, curve.levels[-1] - fit.black)
         shot = above**2 / particles
         noise.plot(fit.black + above, fit.levels_per_electron * above + shot, "C1", label="fit")
-        noise.plot(fit.black + above, shot, "C2", label="the beam's part, which gives the current")
+        noise.plot(fit.black + above, shot, "C2", label="the beam's part, at the stated current")
     noise.set(xlabel="grey level", ylabel="variance of a pixel", ylim=(0, None))
     noise.set_title("The noise in flat patches", fontsize=10)
     noise.legend(frameon=False)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from pbmstream.cli import options
 from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError, about
+from pbmstream.number_text import duration
 from pbmstream.text import as_unicode, printable
 
 Facts = Iterator[tuple[str, dict[str, Any]]]
@@ -108,4 +109,4 @@ def _print_text(path: Path, facts: Facts) -> None:
             if fact["messages"] and 0 <= fact["first_time"] < 1e11:
                 start = datetime.fromtimestamp(fact["first_time"]).astimezone()
                 seconds = fact["last_time"] - fact["first_time"]
-                print(f"  from {start:%Y-%m-%d %H:%M:%S %z}, for {seconds:.1f} s")
+                print(f"  from {start:%Y-%m-%d %H:%M:%S %z}, for {duration(seconds)}")

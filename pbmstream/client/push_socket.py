@@ -89,4 +89,6 @@ class PushSocket(Link):
                 log.warning("the connection to %s broke: rows on their way are lost", self.address)
             if done():
                 return
-            wait.check("is not keeping up" if connection.connected else _NO_ANSWER)
+            wait.check(
+                "is still starting, or is not keeping up" if connection.connected else _NO_ANSWER
+            )

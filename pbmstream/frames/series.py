@@ -66,6 +66,9 @@ def _by_row(result: FrameResult) -> FrameResult:
 
     layers: dict[str, Any] = {name: mean(name) for name in _YIELDS}
     layers |= {name: cols * mean(name) for name in _DOSES}
+    # The pixels' own noise averages out along a row, and the error of their dose does not.
+    shared = np.nan_to_num(layers["eta"] * layers["dose_std"] / layers["dose"])
+    layers["eta_std"] = np.hypot(layers["eta_std"] / np.sqrt(pixels.clip(1), dtype="f4"), shared)
     layers |= {"total": cols * mean("total"), "valid": pixels > 0, "exposed": exposed}
     return replace(result, **layers)
 

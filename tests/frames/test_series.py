@@ -92,6 +92,7 @@ def test_a_long_series_of_counts_makes_few_results_which_add_up(tmp_path):
     ]
     totals = [summarise(each)["total_particles"] for each in results]
     assert sum(totals) == pytest.approx(900_000, rel=0.01)
+    assert np.std((results[0].eta - 3) / results[0].eta_std) == pytest.approx(1, abs=0.35)
     assert summarise(results[1])["mean_current_pa"] == pytest.approx(0.01602, rel=0.02)
     assert summarise(results[1])["total_particles_high"] < 1.05 * totals[1]
     report = run_cli("report", tmp_path / "out")

@@ -8,6 +8,7 @@ from PIL import Image
 
 from folders import SCAN, START_S, report, store, store_run
 from pbmsim.beams import Beam
+from pbmstream import Scan, reconstruct
 from pbmstream.monitor.report.stability import Series, allan_deviation, beam_series
 from pbmstream.storage.logbook.database import open_logbook
 from support import assert_one_line_error, run_cli, simulate
@@ -145,3 +146,14 @@ def test_the_dose_in_a_rectangle_or_a_mask_and_over_a_stated_area(tmp_path):
     text = report(out, "--area", "2 µm²")[0].stdout
     per_cm2 = next(printed_total(text, "particles/cm²"))
     assert per_cm2 == pytest.approx(next(printed_total(text)) / 2e-8, rel=1e-3)
+
+
+def test_the_mean_current_weighs_each_frame_by_its_time(tmp_path):
+    rng = np.random.default_rng(0)
+    (folder := tmp_path / "run").mkdir()
+    for number, dwell_s in enumerate([9e-6, 1e-6]):
+        counts = rng.poisson(3 * rng.poisson(0.2, (48, 48, 100)))
+        result = reconstruct(counts, scan=Scan(48, 48, 100, dwell_s=dwell_s))
+        result.save(folder / f"frame-{number:06}.h5")
+    printed = re.search(r"mean ([\d.]+) ±", run_cli("report", tmp_path).stdout)[1]
+    assert float(printed) == pytest.approx(40 * 1.602e-19 / 10e-6 * 1e12, rel=0.02)

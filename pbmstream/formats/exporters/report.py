@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
 from pbmstream.instruments.waveforms.counted.gain_fit import GainFit
@@ -19,27 +19,18 @@ _TRACE_POINTS = 4000
 
 def write_report(result: FrameResult, path: Path, layer: str) -> None:
     """Another `layer` takes the place of the yield's error."""
-    figure = Figure(figsize=(15, 8.2), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
     title = f"{printable(result.stream)[:80]}, frame {result.frame}"
     integrated = f" ({result.frames} frames integrated)" if result.frames > 1 else ""
     started = f", {printable(result.started)}" if result.started else ""
-    images = top.subplots(1, 4)
-    trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
-    usual = layer in ("conventional", "eta", "dose")
-    names = ["conventional", "eta", "eta_std" if usual else layer, "dose"]
-    if not result.measured:
-        names = ["conventional"] + [layer] * (not usual)
-    panels = [captioned_panel(result, name) for name in names]
-    # The layout overlooks the further lines of a panel's title, so blank lines make room for them.
-    room = "\n" * max(each.title.count("\n") for each in panels)
+    if result.scan.no_scan:
+        bottom = figure = Figure(figsize=(15, 4), layout="constrained")
+        room = ""
+    else:
+        figure = Figure(figsize=(15, 8.2), layout="constrained")
+        top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
+        room = _show_images(top, result, layer)
     figure.suptitle(title + integrated + started + room, parse_math=False)
-    for axes, each in zip(images, panels, strict=False):
-        shown = show_image(axes, each.image, each.title, each.limits, each.colours)
-        top.colorbar(shown, ax=axes, location="bottom", label=each.unit, aspect=30)
-    for axes in images[len(names) :]:
-        axes.set_axis_off()
-    add_scale_bar(images[0], result.scan)
+    trace, notes = bottom.subplots(1, 2, width_ratios=(3, 2))
     if result.measured:
         _plot_beam(trace, result)
     else:
@@ -50,6 +41,22 @@ def write_report(result: FrameResult, path: Path, layer: str) -> None:
     notes.set_axis_off()
     notes.text(0, 1, text, va="top", fontsize=9, parse_math=False).set_in_layout(False)
     save(figure, path)
+
+
+def _show_images(top: SubFigure, result: FrameResult, layer: str) -> str:
+    """The layout overlooks the further lines of a panel's title. Return blank lines for those."""
+    images, usual = top.subplots(1, 4), layer in ("conventional", "eta", "dose")
+    names = ["conventional", "eta", "eta_std" if usual else layer, "dose"]
+    if not result.measured:
+        names = ["conventional"] + [layer] * (not usual)
+    panels = [captioned_panel(result, name) for name in names]
+    for axes, each in zip(images, panels, strict=False):
+        shown = show_image(axes, each.image, each.title, each.limits, each.colours)
+        top.colorbar(shown, ax=axes, location="bottom", label=each.unit, aspect=30)
+    for axes in images[len(names) :]:
+        axes.set_axis_off()
+    add_scale_bar(images[0], result.scan)
+    return "\n" * max(each.title.count("\n") for each in panels)
 
 
 def _plot_beam(axes: Axes, result: FrameResult) -> None:

@@ -104,7 +104,8 @@ def choose_readout(
         return Choice(*survey_counted(shape, *known))
     note = f"the analogue readout is used, {why}"
     if sums.blanked_in:
-        note += f". The blanked level, {sums.level:.4g}, is taken from {sums.blanked_in}"
+        level_text = f"{sums.level:.4g} in the samples' unit"
+        note += f". The blanked level, {level_text}, is taken from {sums.blanked_in}"
     return Choice(sums, sums.n, [note, *sums.notes])
 
 

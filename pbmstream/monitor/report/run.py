@@ -1,6 +1,7 @@
 """What a report says, and its form for a terminal."""
 
 import math
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
@@ -112,10 +113,10 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
     if any(untimed for _, untimed, _ in groups):
         report.facts["frames"] += " (by the result files' dates, where they hold no time)"
     if series is not None and particles:
-        unit, value = "pA" if series.in_seconds else "particles per pixel", series.value
+        unit, mean = _unit(series), float(np.average(series.value, weights=series.lengths))
         error = 1 - particles.low / particles.value
         report.facts["beam"] = (
-            f"mean {with_error(value.mean(), error * value.mean())} {unit}, "
+            f"mean {with_error(mean, error * mean)} {unit}, "
             f"lowest {digits(series.lowest.min())}, highest {digits(series.highest.max())}"
         )
         report.facts["within a frame"], hums = _changes_within_frames(database, report.name)
@@ -130,6 +131,10 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
         kinds.update(dict.fromkeys(filter(None, text.split("; ")), count))
     phrases = [f"{kind} in {count} frame{'s' * (count > 1)}" for kind, count in kinds.most_common()]
     report.facts["warnings"] = ", ".join(phrases) or "none"
+
+
+def _unit(series: Series) -> str:
+    return "pA" if series.in_seconds else "particles per pixel"
 
 
 def _changes_within_frames(database: Database, stream: str) -> tuple[str, bool]:
@@ -158,7 +163,10 @@ def fact_lines(heading: str, text: str) -> list[str]:
 
 
 def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), _FACT_WIDTH, break_on_hyphens=False)
+    """No line ends in a number whose unit would begin the next."""
+    joined = re.sub(r"(?<=\d) ", "\0", printable(text))
+    lines = textwrap.wrap(joined, _FACT_WIDTH, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
 
 
 def comparison(report: RunReport) -> list[list[str]]:
@@ -175,7 +183,7 @@ def comparison(report: RunReport) -> list[list[str]]:
     for run, stream, each in zip(runs, streams, series, strict=True):
         rows[0].append(f"{stream.name} in {run.folder}")
         rows[1].append(stream.facts.get("beam", "").partition(",")[0])
-        rows[2].append(f"{digits(each.lowest.min())} to {digits(each.highest.max())}")
+        rows[2].append(f"{digits(each.lowest.min())} to {digits(each.highest.max())} {_unit(each)}")
     times = [point.time for stream in streams for point in stream.allan]
     round_times = (step * 10.0**power for power in range(-9, 12) for step in (1, 3))
     for time in (each for each in round_times if times and min(times) <= each <= max(times)):

@@ -9,7 +9,7 @@ from pbmstream.results.run_clock import frame_starts
 from pbmstream.storage.logbook.database import Database, tuples
 from pbmstream.storage.logbook.entry import SEGMENTS
 
-_FEWEST_PAIRS = 3
+_FEWEST_PAIRS = 7  # which give a deviation to about a third; fewer can be off severalfold
 _NUMBERS = ("start_s", "timed", "frame", "dwells", "dwell_s", "variance")
 _BLOBS = (("segments", f"V{4 * SEGMENTS}"), ("extremes", f"V{8 * SEGMENTS}"))
 _ROW = np.dtype([*((name, float) for name in _NUMBERS), *_BLOBS])
@@ -32,6 +32,7 @@ class Series(NamedTuple):
     noise: float  # what counting alone gives one part, as a share of its value
     lowest: np.ndarray  # within each part. A hum is in these two, and not in `value`.
     highest: np.ndarray
+    lengths: np.ndarray | None = None  # of each part, where they may differ
 
 
 class AllanPoint(NamedTuple):
@@ -64,8 +65,9 @@ def beam_series(database: Database, stream: str) -> Series | None:
     known = np.isfinite(values)
     step, noise = np.median(lengths) / SEGMENTS, np.sqrt(SEGMENTS * np.median(variance))
     lowest, highest = extremes[:, 0][known], extremes[:, 1][known]
+    spans = np.broadcast_to(lengths[:, None] / SEGMENTS, values.shape)[known]
     return Series(
-        times[known], values[known], float(step), in_seconds, float(noise), lowest, highest
+        times[known], values[known], float(step), in_seconds, float(noise), lowest, highest, spans
     )
 
 
