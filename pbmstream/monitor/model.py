@@ -79,7 +79,8 @@ class Model:
         elif topic == "trace":
             step = data["step_pixels"] * (data["dwell_s"] or 1)
             self._view(data["stream"]).spectrum.add(arrays["dose"], step)
-        elif topic == "preview":
+        # With no scan there is no image, and a result's pixel is a whole row of the live ones.
+        elif topic == "preview" and not data["scan"].get("no_scan"):
             picture = self._view(data["stream"]).take_scan(data["scan"])
             picture.paint_refined(data["frame"], data["row"], arrays)
         elif topic == "rows":

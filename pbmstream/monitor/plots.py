@@ -63,7 +63,7 @@ def _beam(name: str, **options: Any) -> Any:
     plot.segment("time", "lowest", "time", "highest", source=lone, color=_MUTED)
     plot.scatter("time", "mean", source=lone, color=_ACCENT, size=5)
     plot.xaxis.name, plot.yaxis.name = f"{name}-time", f"{name}-value"
-    plot.xaxis.ticker.desired_num_ticks, plot.min_border_right = 5, 20
+    plot.xaxis.ticker.desired_num_ticks, plot.min_border_right = 4, 20
     return plot
 
 

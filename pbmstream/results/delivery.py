@@ -18,6 +18,9 @@ _RESIDUAL_BIAS = {"adaptive": 0.004, "sequential": 0.03}
 # With few bursts per pixel, neighbours are taken to share a yield, which adds a bias of its own.
 _FEW_BURSTS, _POOLED_BIAS = (0, 10), (0.012, 0.005)
 _CONTRAST_MARGIN = 1.5  # on the variance at the mean yield: dim parts of a specimen tell less
+# Relative, of the dose that one pixel's noise gives, at 2 µs and ion yields. It doesn't fall with
+# the current, as that of counts does.
+_NOISE_READING_VARIANCE = 0.2
 _LOWEST_YIELD, _HIGHEST_YIELD = 0.01, 30.0
 
 
@@ -99,6 +102,9 @@ def frame_tally(result: FrameResult, region: np.ndarray | None = None) -> Tally:
     tally = lit_tally(
         particles * flagged, lit_pixels * flagged, counts * flagged, result.method, result.scale_std
     )
+    if result.readout == "analogue":
+        of_noise = _NOISE_READING_VARIANCE * tally.particles**2 / tally.lit_pixels
+        tally = tally._replace(variance=tally.variance + of_noise)
     covered = (
         float(np.sum(frames_per_pixel(result), where=chosen)) if result.frames > 1 else lit_pixels
     )

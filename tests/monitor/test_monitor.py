@@ -7,12 +7,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from folders import START_S, store
 from pbmsim.beams import Beam
-from pbmstream import reconstruct
+from pbmstream import Scan, reconstruct
 from pbmstream.monitor.history import History
 from pbmstream.monitor.model import Model
 from pbmstream.monitor.picture import Picture
 from pbmstream.monitor.snapshot import snapshot
 from pbmstream.monitor.spectrum import Spectrum
+from pbmstream.protocol.publications import Publication
 from pbmstream.results.summary import dose_trace
 from pbmstream.server.reports import preview_reports
 from rigs import free_address, ready_line, running
@@ -193,3 +194,15 @@ def test_a_folder_is_browsed_with_no_processor_and_nothing_outside_it_is_served(
     for query in ("result?id=../x", "history?span=-1", "history?until=inf", "results?offset=1e99"):
         assert fetch(url + query)[0] == 400
     assert sorted((out / "run").iterdir()) == files
+
+
+def test_with_no_scan_a_result_leaves_the_live_currents_scale_alone():
+    live = Scan(4, 100, 20, dwell_s=1e-6, no_scan=True)
+    model, pixels = Model(), np.ones((1, 100), "f4")
+    data = {"stream": "spot", "frame": 0, "row": 0, "measured": True, "time": 0.0}
+    layers = dict.fromkeys(("eta", "dose", "dose_std", "total"), pixels)
+    model.take(Publication("rows", data | {"scan": live.to_dict()}, layers), 0.0)
+    by_row = Scan(4, 1, 20, dwell_s=1e-4, no_scan=True).to_dict()
+    layers = dict.fromkeys(("eta", "dose", "total"), np.ones((4, 1), "f4"))
+    model.take(Publication("preview", data | {"scan": by_row}, layers), 0.0)
+    assert model.streams["spot"].scan.picoamps_per_dose == live.picoamps_per_dose

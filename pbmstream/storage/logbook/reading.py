@@ -66,7 +66,7 @@ def dose_map(database: Database, stream: str) -> DoseMap | None:
         f"WHERE stream_id = {_STREAM} AND lit_pixels > 0 ORDER BY last_s DESC LIMIT 1",
         (stream,),
     ).fetchone()
-    if row is None:
+    if row is None or row["rows"] * row["cols"] == 1:  # as with no scan
         return None
     dose = np.frombuffer(row["dose"], "<f4").reshape(math.ceil(row["rows"] / row["binning"]), -1)
     return DoseMap(dose, FieldOfView(*row[:3]), row["frames"])
