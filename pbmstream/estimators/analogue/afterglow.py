@@ -9,11 +9,11 @@ import numpy as np
 from pbmstream.estimators.analogue.bands import SETTLED_MEAN
 from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
 
-_WINDOWS = np.array([0, 1, 4, 16])  # their edges, in pixels to either side
+_WINDOWS = np.array([0, 1, 4, 16])  # The windows' edges lie this many pixels to either side.
 _MOST_PIXELS = 1 << 16
 _SURE_SIGMAS = 3.5
 _LEAST_SHARE = 0.02  # the scale's usual error allows for a smaller one
-_PULSE_LAG = 0.125  # of the time that a step takes to settle
+_PULSE_LAG = 0.125  # The mean lags the noise by this share of the settling time.
 _WHOLE_OVER_SEEN = 3  # a tail of half a dwell leaves only a third of itself to later pixels
 _LARGEST_TAIL = 0.35
 

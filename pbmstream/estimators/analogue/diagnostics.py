@@ -9,6 +9,7 @@ from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.estimators.analogue.scale import Scale
 from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
 from pbmstream.findings import DETECTOR_MISMATCH, NO_BURSTS, NO_SIGNAL, Finding, warning
+from pbmstream.number_text import duration
 
 _SIGNAL_SIGMAS = 3.5  # of a blanked pixel's mean
 _MOST_BELOW = 0.02  # the share of pixels that may lie clearly below the blanked level
@@ -62,7 +63,7 @@ def obstacle(frame: NoiseFrame) -> Finding | None:
         return unmeasured(
             "short dwell",
             "a pixel is too short to show this detector's noise apart from the specimen. Use a "
-            f"dwell of {2e6 * least_s:.1g} µs or more.",
+            f"dwell of {duration(2 * least_s)} or more.",
         )
     return None
 

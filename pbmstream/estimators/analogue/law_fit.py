@@ -60,7 +60,8 @@ def fit_law(
         return None
     x = (bands.by_frequency @ squared_frequencies())[:BANDS]
     dose, spread = plain[DOSE] / plain[WEIGHT], law.burst[-1]
-    # The share as it shows against the square of the mean, in which that mean's variance is.
+    # The particles' share is measured against the squared mean, which includes the mean's own
+    # variance. `kept` corrects for that.
     kept = dose / (dose + spread)
     before = 1 / (1 + (law.shot[:BANDS] - (1 - kept) * law.shot[-1]) * linear / quadratic)
     lowest = 1 / (1 + kept * law.shot[-1] * linear / quadratic)
@@ -146,7 +147,7 @@ def _fit_decay(
     """The spectrum that gives these bands, and the relative error of its power at zero."""
     used, x = np.flatnonzero(bursts > 0), squared_frequencies()
     weights, filters, logs = 1 / errors[used], bands.by_frequency[used], np.log(bursts[used])
-    level = weights / np.linalg.norm(weights)  # which is free, and is projected out
+    level = weights / np.linalg.norm(weights)  # The overall level is free, so it is projected out.
 
     def judged(decay: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The misfits, and their slopes in the three numbers."""

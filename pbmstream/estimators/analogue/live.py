@@ -48,7 +48,7 @@ _SUSPECT_ROW = 4.5  # standard deviations: one such row may already be at anothe
 
 
 class AnalogueLive:
-    """It looks at the law between rows, at fixed counts, so message sizes don't matter.
+    """A live filter that refits the noise law at fixed pixel counts, whatever the message sizes.
 
     The law lasts through a flat stretch of the specimen, and is learned afresh if the gain changes.
     """
@@ -107,7 +107,10 @@ class AnalogueLive:
         self._rise = self._fall = 0.0
 
     def _hold(self, values: np.ndarray, mirrored: bool, output: np.ndarray) -> float:
-        """The signal stands in for the yield, but not while a law may be moments away."""
+        """Keep a row to learn the law from, and output its signal in place of the yield.
+
+        The first rows get NaN instead, since a law may soon be found.
+        """
         self._held.append((values, mirrored))
         nominal = self._hints.dose or math.nan
         output[0] = values[:, MEAN] if self._seen > _LONGEST_WAIT // 4 else np.nan
@@ -131,7 +134,8 @@ class AnalogueLive:
         allowed = MOST_ERROR if self._seen >= _LONGEST_WAIT else _EARLY_ERROR
         if found.fit is None or found.fit.error > allowed:
             return
-        # The gain has changed, and probably not the beam: the two laws then share one footing.
+        # If the dose is close to that under the last law, probably only the gain has changed.
+        # The ratio then goes into `_footing`, so that dose / footing stays continuous.
         if abs(math.log(found.mean / self._last_dose)) < 3 * found.fit.error:
             self._footing *= found.mean / self._last_dose
         self._filter = forward_filter.ForwardFilter(replace(self._hints, dose=None))

@@ -16,7 +16,9 @@ _CLIPPING_SIGMAS = 4.0  # a pixel this near to the ceiling has lost some of its 
 _CLIFF_SIGMAS = 10.0  # neighbours that differ by this, and by half their signal, flank a cliff
 LEFT_OUT = -np.inf  # in place of a pixel's expected signal
 _LUMPINESS = 0.7  # over the particles, and over the electrons: what few pulses add to the variance
-_BATCH = 128  # pixels, whose rows hold the columns of their values and then these:
+# A batch holds this many pixels. It has a row for each column of `PixelNoise.values`, and then
+# the eight working rows named below.
+_BATCH = 128
 _ROWS = POWERS + BANDS + 8
 _LEVEL, _DOSE, _USUAL, _QUADRATIC, _EXCESS, _PRECISION, _VARIANCE, _WEIGHT = range(_ROWS - 8, _ROWS)
 

@@ -23,7 +23,11 @@ from pbmstream.findings import Finding
 def refine(
     frame: NoiseFrame, hints: BeamHints, calibration: Calibration
 ) -> tuple[Estimate, np.ndarray, float]:
-    """Also each pixel's total, in noise-equivalent electrons, and the volts of one or else 0."""
+    """Return the frame's estimate, each pixel's total, and the volts of one electron.
+
+    The totals are in noise-equivalent electrons. If the dose can't be measured, the volts are 0
+    and the totals are the signal, times any stated dose.
+    """
     spread = diagnostics.blanked_spread(frame.boxes, frame.n)
     lit = diagnostics.lit_signal(frame.noise, spread)
     if finding := diagnostics.obstacle(frame):
@@ -46,7 +50,7 @@ def refine(
 
 
 def _printed_error(found: Separation) -> float:
-    """A law that splits the noise wrongly prints the specimen faintly on the dose."""
+    """Return the dose's relative error from specimen contrast that an inexact law leaks in."""
     assert found.fit is not None
     return found.fit.error * found.contrast_spread
 

@@ -11,8 +11,10 @@ MOST_ERROR = 0.35  # a reading that is less sure than this is not given
 # the frame's own scatter.
 BURST_ERROR = 0.12
 _TAIL_ERROR = 0.04  # a tail much longer than a pixel adds to the mean, and not to the noise
-_COMPRESSION_ERROR = 0.007  # over the particles' share of the noise: 1% at the top of the range
-_NOTABLE_TILT = 0.04  # against the profile's; less may be that one's own error
+# This allows for an amplifier that compresses by 1% at the top of its range. It is divided by the
+# particles' share of the noise to give the dose's relative error.
+_COMPRESSION_ERROR = 0.007
+_NOTABLE_TILT = 0.04  # A smaller change from the profile's tilt may be the profile's own error.
 _TILT_SIGMAS = 3.0
 
 

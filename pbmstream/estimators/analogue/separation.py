@@ -30,8 +30,8 @@ from pbmstream.estimators.detector.calibration import NoiseProfile, NoiseShape
 from pbmstream.estimators.jit import inline, kernel, unsigned
 
 _MOST_ROUNDS = 10
-_SETTLED = 0.004  # a round's change of the scale
-_SETTLED_TRACK = 0.02  # and of the track, as a relative RMS
+_SETTLED = 0.004  # To converge, a round must change the mean dose by less than about this share.
+_SETTLED_TRACK = 0.02  # It must also change the dose along the scan by less than this relative RMS.
 _GROUPS = 256  # of pixels, whose scatter gives the law's error
 _FIT_SAMPLES = 8192
 _NEIGHBOUR_PARTICLES = 100  # that a pixel's neighbourhood holds, so that it shows the contrast
@@ -76,7 +76,7 @@ def pool_starts(cols: int, dose: float) -> np.ndarray:
 
 @kernel
 def contrast_of(brightness: np.ndarray, typical: float) -> np.ndarray:
-    """It falls with the yield as the electrons' share of the noise does, and is bounded."""
+    """Map brightness to 0–1, falling with the yield as the electrons' share of the noise does."""
     return typical / (typical + np.maximum(brightness, 0))
 
 
@@ -151,7 +151,7 @@ class Separation:
                 return
 
     def _match_scatter(self) -> None:
-        """Weights that are too hopeful would have the beam's fit find a flicker in the noise."""
+        """Scale the weights to the scatter seen, or the beam's fit may take noise for flicker."""
         seen = np.einsum("i,i", self.score, self.score) / max(self.information.sum(), 1e-300)
         dispersion = float(np.clip(seen * self.law.dispersion, *_DISPERSION_RANGE))
         for information in (self.information, self.readings.information):
@@ -243,7 +243,7 @@ class Separation:
 def separate(
     frame: NoiseFrame, hints: BeamHints, profile: NoiseProfile | None
 ) -> tuple[Separation, bool]:
-    """Also whether it rests on the profile's gain, for want of contrast."""
+    """Return the separation, and whether it took the profile's gain for want of contrast."""
     if profile is None:
         return Separation(frame, hints), False
     own = Separation(frame, hints, profile.shape)
@@ -253,7 +253,7 @@ def separate(
     given = Separation(frame, hints, profile.shape, profile.electron_volt_seconds / dwell_s)
     # The share is compared as it was fitted: a flat specimen's may be anything from 0 to 1.
     allowed = _SAME_GAIN_SIGMAS * own.fit.error * own.fit.share
-    # One that never settles has only contrast that a change of the beam would explain as well.
+    # If `own` never converged, a change of the beam would explain its contrast just as well.
     if given.fit and (
         abs(given.fit.share - own.fit.share) < allowed or given.converged > own.converged
     ):
@@ -278,7 +278,10 @@ def _spread(values: np.ndarray) -> float:
 
 @kernel
 def _neighbours(image: np.ndarray, reach: int, own_row: bool) -> np.ndarray:
-    """The mean of each pixel's neighbours, and that of those in other rows; or in its `own_row`."""
+    """Return two means for each pixel: of all its neighbours, and of those in other rows.
+
+    With `own_row`, both are the mean of its neighbours in the same row.
+    """
     rows, cols = image.shape
     means, padded, width = np.empty((2, rows, cols)), np.empty(cols + 2 * reach), unsigned(cols)
     beside, others, column = np.empty(cols), np.empty(cols), np.empty(cols)

@@ -26,8 +26,9 @@ from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.protocol.scan import Scan
 
 READOUTS = ("auto", "counted", "analogue")
-_MERGED = 0.6  # pulses that overlap: beyond it there is no need to look for single ones
-_ANALOGUE_SAMPLES = 1 << 21  # to find a stepped beam's faint steps in
+# If `overlap` reaches this, the pulses have merged and single ones are not looked for.
+_MERGED = 0.6
+_ANALOGUE_SAMPLES = 1 << 21  # This many lit samples are wanted, to show a beam's faint steps.
 _PEAKS_SAMPLES = 1 << 23  # in which the pulse heights are given the chance to show peaks
 
 
@@ -66,7 +67,9 @@ def choose_readout(
     stated: Stated,
     final: bool,
 ) -> Choice:
-    """`starts` are the lines' within `voltage`, and `idle` stretches from outside the scan.
+    """Choose the counted or the analogue readout, and calibrate it on `voltage`.
+
+    `starts` are where the lines start in `voltage`. `idle` holds stretches from outside the scan.
 
     Unless this stretch is the `final` one on offer, TooSoon may ask for a longer one.
     """

@@ -68,7 +68,7 @@ class WaveformConverter:
             else CountedReadout(setup.detector, setup.lines, setup.scan)
         )
         self._voltage, self._signal = self._readout.next_block(), np.empty(BLOCK, np.float32)
-        self._filled = 0  # samples of those two
+        self._filled = 0  # This many samples of `_voltage` and `_signal` are filled.
         self.even_direction = 0  # of a serpentine scan's even rows
         self.newest_lines: list[PlacedLine] = []  # those that the last block showed
         self.cut_off = False  # the samples end, but not the scan, so their end says nothing of it
@@ -145,7 +145,7 @@ class WaveformConverter:
         return placed._replace(place=frame * rows + row if kept else LEFT_OUT)
 
     def _checked(self, row: Row) -> Row:
-        """In the direction that its number implies, and with any fault that the frame shows."""
+        """Reverse the row if it ran against its number's direction. Add any scan-mode fault."""
         assert row.values is not None
         (line, place), values, scan = row.placed, row.values, self._setup.scan
         frame, number = divmod(place, scan.rows)

@@ -14,7 +14,7 @@ from pbmstream.protocol.line_order import LineOrder
 _BINS = 64  # along a row
 _FEWEST = 16  # rows and columns
 _SURE = 6.0  # standard errors
-_ALSO = 2.0  # standard errors, by which the columns show the same
+_ALSO = 2.0  # A pattern is the specimen's if the columns show it by this many standard errors.
 _LEAST_GAIN = 0.02  # of the squared difference between neighbours
 _REPEATS, _FIELDS = (2, 3, 4, 5, 8, 16, 32), (2, 3, 4, 8)
 _MOST_EXTRA = 16  # lines
@@ -33,7 +33,10 @@ class RowCheck:
         self._fault: Fault | None = None
 
     def add(self, frame: int, line: int, values: np.ndarray, zero: float) -> Fault | None:
-        """`values` are (cols, n), each `zero` with no beam. A frame's last line gets the answer."""
+        """Add a line, and return any fault if it is the frame's last.
+
+        `values` has the shape (cols, n), and each value equals `zero` when there is no beam.
+        """
         if frame != self._frame:
             self._frame, self._lines, self._image[:] = frame, 0, 0
         last = line == len(self._rows) - 1
@@ -74,7 +77,7 @@ def _closer(rival: np.ndarray, assumed: np.ndarray) -> float:
 
 
 def _repeated(rows: np.ndarray, repeats: int) -> float:
-    """Rows differ more from one group to the next than within a group."""
+    """Score, in standard errors, how much more rows differ between groups than within one."""
     steps = _apart(rows[1:], rows[:-1])
     groups = steps[: len(steps) // repeats * repeats].reshape(-1, repeats)
     if len(groups) < _FEWEST // 2 - 1:
@@ -84,7 +87,7 @@ def _repeated(rows: np.ndarray, repeats: int) -> float:
 
 
 def _interlaced(rows: np.ndarray, fields: int) -> float:
-    """A row is more like the one a field later than like any near it."""
+    """Score, in standard errors, how much better rows match a field apart than close by."""
     lag = -(-len(rows) // fields)
     if lag < 4:
         return 0.0

@@ -53,7 +53,7 @@ class WaveformSetup:
 
     @property
     def blanked_level(self) -> tuple[float | None, float]:
-        """None if it was not measured; and the noise of a sample there."""
+        """The blanked level, or None if it was not measured, and the RMS noise at that level."""
         if isinstance(detector := self.detector, PulseCalibration):
             return None, detector.shape.noise
         return detector.level if detector.blanked_in else None, math.sqrt(detector.flyback_power)

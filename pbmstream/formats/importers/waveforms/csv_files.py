@@ -32,8 +32,8 @@ def csv_channels(path: Path, options: ImportOptions) -> list[Channel]:
     for written, meant in _SPELLINGS.items():
         text = text.replace(written, meant)
     early = text[: 1 << 16].split("\n")[:-1][-_PROBED_LINES:]
-    most = (mark for mark in ";\t|," if 2 * sum(mark in line for line in early) > len(early) / 2)
-    mark = next(most, " ")
+    common = (mark for mark in ";\t|," if sum(mark in line for line in early) > len(early) / 4)
+    mark = next(common, " ")
     if mark != ",":
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     lines = text.split("\n")

@@ -18,7 +18,7 @@ _FEWEST_POINTS = 1 << 14  # a short stretch is searched in smaller steps, to giv
 
 
 class LostSamples(NamedTuple):
-    """Stands among the blocks for so many missing samples of each channel; None if unknown."""
+    """Marks a gap in the blocks. `samples` is its length in each channel, or None if unknown."""
 
     samples: int | None = None
 

@@ -7,8 +7,8 @@ import numpy as np
 from pbmstream.errors import InputError
 
 _HEADER_REACH = 32  # bytes into a block, in which its header is expected to repeat some word
-_MOST_BLOCKS = 64  # are compared
-_CHANCE = 1e-9  # that samples would repeat as a header does
+_MOST_BLOCKS = 64  # At most this many blocks are compared.
+_CHANCE = 1e-9  # A repeat is a header only if samples are less likely than this to produce it.
 _NEARBY_BYTES = 2048  # after a header, in which a slow signal might repeat as well
 _MOST_PERIODS = 2048  # are tried for each word
 _RANDOM_LEAP = 52  # random bytes differ by 64 on average

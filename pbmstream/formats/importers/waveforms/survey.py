@@ -77,7 +77,7 @@ def survey_trace(
 def _number_lines(
     trace: Trace, lines: LineTiming, stated: Stated, whole: bool
 ) -> tuple[Hindsight, Stated]:
-    """By the frame ramp too, if one was recorded. It may show a scan mode that was not stated."""
+    """Number the lines, using any frame ramp too. That ramp may change the stated scan mode."""
     found = number_with_hindsight(lines, stated.frame_lines, in_blocks(trace.scan_chunks()), whole)
     for channel in trace.spare_channels if whole and not stated.size.no_scan else ():
         levels = [line_level(channel, at + lines.duration / 2) for at in found.starts[:MOST_LINES]]
@@ -94,7 +94,7 @@ def _number_lines(
 
 
 def _dark(trace: Trace, options: ImportOptions) -> np.ndarray | None:
-    """The detector's channel of the blanked trace, which is laid out as the scan's or has one."""
+    """Read the detector's channel from the dark file: the one of the same name, or the only one."""
     if options.dark_file is None:
         return None
     with ExitStack() as stack, about(options.dark_file):
@@ -127,7 +127,7 @@ def _time_lines(trace: Trace, stated: Stated, can_wait: bool) -> LineTiming:
 def _survey_detector(
     trace: Trace, lines: LineTiming, hindsight: Hindsight, stated: Stated, can_wait: bool
 ) -> WaveformSetup:
-    """On the first lines; or on later ones, if the beam was blanked for those."""
+    """Survey the detector on the first lines, or on later ones if that fails, as when blanked."""
     first = max(int(hindsight.starts[0]), 0)
     spans = [(first, length) for length in _lengths()]
     later = hindsight.starts[:: -(-len(hindsight.starts) // _LATER_SURVEYS)]

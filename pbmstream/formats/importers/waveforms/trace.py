@@ -117,7 +117,7 @@ class Trace:
             )
 
     def require_pulses(self) -> None:
-        """Any steady wave passes for a scan signal, but not with no detector beside it."""
+        """Refuse a trace with no detector pulses, as any steady wave can pass for a scan signal."""
         spans = (self._in_detector_samples(start, stop) for start, stop, _ in self._stretches)
         if self.scan and all(pulse_fault(self.detector, *span) == NO_PULSES for span in spans):
             raise InputError(

@@ -50,7 +50,7 @@ def find_echo(lines: np.ndarray, dark: Sequence[np.ndarray], dwell: float) -> Ec
 
 
 def bouncing(height: float, delay: int) -> Echo:
-    """The filter keeps a steady level as it is, so the blanked level holds after it."""
+    """Build a filter that cancels one echo. Its DC gain is 1, so it keeps the blanked level."""
     taps = np.zeros(_BOUNCES * delay + 1, np.float32)
     taps[::delay] = (-height) ** np.arange(_BOUNCES + 1)
     return Echo(taps / taps.sum(), height, delay)

@@ -1,4 +1,4 @@
-"""How far the blanked level may be off while the beam is on, and so can't be seen."""
+"""Estimate how far the blanked level may move while the beam is on, when it can't be measured."""
 
 import math
 

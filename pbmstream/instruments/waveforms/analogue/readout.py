@@ -19,7 +19,7 @@ _BUFFER_TURNS = 6  # times the samples that are held: a larger buffer would leav
 _USUAL_BOX = 5  # samples: 50 ns at 100 MS/s
 _FEWEST_CLIPPED = 30  # samples at the highest value, which noise alone seldom reaches again
 _MOST_CLIPPED = 1e-3  # of a frame's samples
-_LIT_FLYBACK = 4.0  # times a blanked flyback's variance
+_LIT_FLYBACK = 4.0  # A flyback is lit if its variance is over this many times a blanked one's.
 
 _CLIPPED = (
     "{value:.1%} of the samples in {frames} are at the end of the digitiser's range. Bright areas "
@@ -79,7 +79,7 @@ class AnalogueReadout:
         return rows
 
     def _note_losses(self, voltage: np.ndarray) -> None:
-        """A lit signal is never constant, but a blanked one may be."""
+        """Record NaN or constant stretches as lost, except where a blanked signal is constant."""
         if not len(lost := lost_stretches(voltage, True, self._calibration.width)):
             return
         blanked = np.abs(voltage[lost[:, 0]] - self._level) ** 2 <= self._calibration.flyback_power

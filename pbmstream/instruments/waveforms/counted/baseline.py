@@ -11,13 +11,14 @@ from scipy import ndimage
 
 _ENVELOPE_CELLS = 25  # even a crowded trace comes down to its baseline within so many
 _SMOOTHED_CELLS = 5
-_STEADY_CELLS = 96  # in the segment of a tone that keeps its phase
-_UNSTEADY_CELLS = 12  # in that of one that doesn't
-_FEWEST_CYCLES = 2  # of a tone, in such a segment
+_STEADY_CELLS = 96  # A tone that keeps its phase is fitted in segments this long.
+_UNSTEADY_CELLS = 12  # A tone whose phase drifts is fitted in segments this long.
+_FEWEST_CYCLES = 2  # A segment spans at least this many cycles of its tone.
 _ROUNDS = 3  # each finds the pulses better than the last
 _PULSE_DEVIATIONS = 3.0  # a cell that stands so far above the others holds a pulse
 _LEAST_PULSE = 0.05  # of a tall one: a lower crest is the baseline's, however little the noise
-_SPECTRUM_CELLS = 512  # in a piece of a spectrum, which then shows any tone too quick to follow
+# Spectra are taken over at least this many cells, to show any tone too quick for the slow part.
+_SPECTRUM_CELLS = 512
 _MOST_TONES = 8
 _PEAK_RATIO = 6  # of a tone's power to that at the frequencies around it
 _LEAST_GAIN = 0.015  # a tone must take this share off what is left, or it is dropped
@@ -58,7 +59,11 @@ class Baseline(NamedTuple):
 
 
 def _without_slow_part(signal: np.ndarray, cell: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lower envelope keeps a step sharp, and the cells between the pulses then correct it."""
+    """Return the signal less its slow baseline, and 1 for each sample clear of any pulse.
+
+    The baseline starts as the lower envelope, which keeps a step sharp. The cells between the
+    pulses then correct it.
+    """
     means = _means(signal, cell)
     slow = ndimage.grey_opening(means, _ENVELOPE_CELLS, mode="nearest")
     slow = ndimage.median_filter(slow, _ENVELOPE_CELLS, mode="nearest")  # without brief dips
@@ -76,7 +81,7 @@ def _without_slow_part(signal: np.ndarray, cell: int) -> tuple[np.ndarray, np.nd
 
 
 def learn_baseline(signal: np.ndarray, width: float) -> Baseline | None:
-    """From a block about its commonest level. None if that level serves as well."""
+    """Fit a moving baseline to a block centred on 0. Return None if a constant one will do."""
     best = Baseline(max(round(width), 1))
     if len(signal) < _ENVELOPE_CELLS * _SMOOTHED_CELLS * best.cell:
         return None
@@ -121,7 +126,7 @@ def _means(signal: np.ndarray, cell: int) -> np.ndarray:
 
 
 def _neighbours(values: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two factors, whose product joins values at the middles of segments by straight lines."""
+    """Return two matrices whose product interpolates `values` between the segments' middles."""
     along, padded = (np.arange(length) + 0.5) / length - 0.5, np.pad(values, 1, "edge")
     shares = np.maximum([-along, 1 - np.abs(along), along], 0)
     return np.stack([padded[:-2], values, padded[2:]], axis=1), shares

@@ -15,14 +15,16 @@ from pbmstream.instruments.waveforms.counted.pulse_shape import PulseShape
 from pbmstream.instruments.waveforms.counted.pulses import Pulses
 from pbmstream.instruments.waveforms.readout import Fault
 
-_THRESHOLD_RANGE = (0.2, 0.6)  # of one electron; within it, just clear of the noise
+# The threshold is set just above the noise, but kept in this range of one electron's height.
+_THRESHOLD_RANGE = (0.2, 0.6)
 _PICKUP_THRESHOLD = 0.5  # of one electron: what is left of pickup comes in bursts, unlike noise
 _SHARP_SPREAD = 0.15  # with heights this even, plain rounding miscounts no pulse to speak of
 _GAIN_FOLLOWED = 0.04  # a smaller change of one electron's height may be the fit's own error
 _GAIN_TOLERANCE = 0.15  # a larger one is a fault
 _QUANTILES = np.linspace(0.05, 0.95, 19)
 _LEAST_CHANGE = 0.03  # in the share of pulses below any height: less is not worth a new fit
-_CHANCE_CHANGE = 2.0  # over √pulses: Kolmogorov's limit, which chance passes once in 1,500 times
+# This is the Kolmogorov–Smirnov limit, in units of 1/√pulses. Chance exceeds it once in 1,500.
+_CHANCE_CHANGE = 2.0
 
 
 class PulseCalibration(NamedTuple):
@@ -46,7 +48,7 @@ class PulseCalibration(NamedTuple):
         return count_electrons(sizes, (self.heights or HeightFit(0, 0)).borders)
 
     def updated(self, pulses: Pulses, noisy: bool) -> tuple["PulseCalibration", Fault | None]:
-        """Fitted to these pulses if they differ from the last, and what was wrong in counting them.
+        """Return the calibration, refitted if the pulse sizes have changed, and any gain fault.
 
         A fit takes as long as millions of samples do, so it is not repeated without need. In a
         `noisy` trace, false pulses would pass for a peak of their own.

@@ -26,7 +26,10 @@ def runs(flags: np.ndarray) -> np.ndarray:
 
 
 def lost_stretches(voltage: np.ndarray, noisy: bool, width: float) -> np.ndarray:
-    """Drivers fill in lost samples with NaN, with zeros or with the last value."""
+    """Return the (start, stop) of each stretch of lost samples.
+
+    Drivers fill these in with NaN, with zeros or with the last value.
+    """
     shortest = int(max(_SHORTEST_HOLD, _LONGEST_CLIP * width))
     has_nan, may_hold = _signs_of_loss(voltage, shortest // 4)
     found = runs(np.isnan(voltage)) if has_nan else _NO_RUNS
@@ -71,7 +74,7 @@ def centre(voltage: np.ndarray, lost: np.ndarray, polarity: int) -> np.ndarray:
 
 @kernel
 def _about(voltage: np.ndarray, level: np.float32, sign: np.float32) -> tuple[np.ndarray, bool]:
-    """Also whether all of it is finite."""
+    """Return sign·(voltage − level), and whether all of it is finite."""
     centred, finite = np.empty(len(voltage), np.float32), True
     for at in range(unsigned(len(voltage))):
         centred[at] = value = sign * (voltage[at] - level)

@@ -8,19 +8,21 @@ from pbmstream.instruments.waveforms.counted.pulses import Pulses
 
 _REACH_WIDTHS = 128  # how long after a pulse its echoes are looked for
 _LONGEST_REACH = 4096  # samples
-_LEAD_WIDTHS = 8  # before a pulse, whose first half shows the level that it starts from
-_OWN_WIDTHS = 2.0  # after its peak: up to here, a fall that doesn't turn is the pulse's own
+# This many widths before a pulse are read. Their first three quarters give its starting level.
+_LEAD_WIDTHS = 8
+# For this many widths after a peak, a steady fall belongs to the pulse and is not a tail.
+_OWN_WIDTHS = 2.0
 _MOST_AVERAGED = 500  # pulses
 LEAST_ECHO = 0.015  # of the height: less stays under the threshold, even after ten electrons
-_DEVIATIONS = 6  # that it must stand out of the mean pulse's noise
-_VALLEY = 0.3  # of the height: a higher one is a ripple on the pulse itself
+_DEVIATIONS = 6  # An echo must be this many standard deviations above the mean pulse's noise.
+_VALLEY = 0.3  # A pulse can end only at a minimum below this share of its height.
 _DAMPING = 1e-4  # keeps the filter from raising the noise where the pulse has no power
 
 
 class Echo(NamedTuple):
     taps: np.ndarray  # of the filter
-    height: float  # of the most that it cancels, over the pulse's
-    delay: int  # of that, in samples
+    height: float  # the largest echo's height, as a share of the pulse's
+    delay: int  # samples from the pulse's peak to the largest echo
 
     @property
     def note(self) -> str:
@@ -36,7 +38,7 @@ class Echo(NamedTuple):
 
 
 def learn_echo(signal: np.ndarray, pulses: Pulses, width: float) -> Echo | None:
-    """From the median of the tallest `pulses`, in which other particles' pulses don't show."""
+    """Find any echo in the median of the tallest `pulses`, which drops unrelated pulses."""
     lead, reach = int(_LEAD_WIDTHS * width), int(min(_REACH_WIDTHS * width, _LONGEST_REACH))
     tall = pulses.part(np.argsort(-pulses.heights)[: min(_MOST_AVERAGED, len(pulses.times) // 2)])
     around = signal.take(tall.times.astype(int)[:, None] + np.arange(-lead, reach), mode="clip")

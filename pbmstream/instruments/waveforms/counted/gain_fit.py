@@ -16,7 +16,7 @@ _POLISHED = 4  # starting points that are fitted in full
 _WIDEST_RESOLVED_SPREAD = 0.35
 _FAR_WORSE = 0.1  # in log-likelihood per pulse: no polishing makes up for more
 _LEAST_RIPPLE = 3.5  # standard deviations by which the peaks stand out from a smooth curve
-_CLEAR_PEAK = 1.2  # times the least height that was looked for
+_CLEAR_PEAK = 1.2  # One electron's height must exceed the least height sought by this factor.
 
 
 class GainFit(NamedTuple):
@@ -28,7 +28,10 @@ class GainFit(NamedTuple):
 
     @property
     def blurred(self) -> bool:
-        """A fine enough comb fits any smooth histogram, so the peaks must be in view as well."""
+        """Whether the peaks are too broad, too low or too faint to give one electron's height.
+
+        Closely spaced peaks fit any smooth histogram, so a good fit alone is not enough.
+        """
         period = self.volts_per_electron / (self.edges[1] - self.edges[0])
         ripples = np.array([self.fitted, self.seen], float)
         for _ in range(2):

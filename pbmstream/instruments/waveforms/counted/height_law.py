@@ -13,8 +13,8 @@ from scipy import optimize, special
 from pbmstream.estimators.jit import brief_kernel, unsigned
 
 SYMMETRY_RANGE = (0.7, 8)
-SYMMETRY_STD = 1.2  # of its logarithm, about the Pólya law
-KEPT = 0.998  # of the pulses, in a histogram
+SYMMETRY_STD = 1.2  # This is the prior's standard deviation for log(symmetry), whose mean is 0.
+KEPT = 0.998  # A histogram of heights holds this share of the pulses, without the tallest.
 EFFECTIVE_PULSES = 4000  # heights follow no law exactly, so more than these add no weight
 _ODD = 0.005  # of the pulses follow no law
 _BINS = 80  # of the histogram of heights
@@ -62,7 +62,7 @@ def rounded_heights(sizes: np.ndarray, spread: float) -> HeightFit:
 
 
 def fit_heights(sizes: np.ndarray, threshold: float) -> HeightFit:
-    """Both are in units of one electron's height.
+    """Fit the law to the pulses' `sizes`. They and `threshold` are in electrons.
 
     The yield is read from how the pulses divide into ones, twos and so on. Rounding would move
     more of a common kind into a rare one than the other way, so each border is put where the two
@@ -102,7 +102,7 @@ def fit_heights(sizes: np.ndarray, threshold: float) -> HeightFit:
 
 @brief_kernel
 def count_electrons(sizes: np.ndarray, borders: tuple[float, ...]) -> np.ndarray:
-    """Even a small pulse was a particle, and the dose is read from how many there were."""
+    """Return each pulse's electrons: at least 1, as even a small pulse counts for the dose."""
     electrons = 1 + np.floor(np.maximum(sizes - borders[-1], 0))
     for border in borders:
         for at in range(unsigned(len(sizes))):

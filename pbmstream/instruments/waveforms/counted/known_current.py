@@ -33,14 +33,15 @@ _NEARNESS = np.outer([0.15, 0.6, 1, 0.6, 0.15], [0.2, 0.5, 0.8, 1, 0.8, 0.5, 0.2
 _BINS = 120  # of a histogram of heights
 _MOST_ELECTRONS = 60  # in one pulse
 _YIELD_STEPS = 30
-_CLEAR = 3.0  # pulse widths after a pulse, from which on it hides no other
+_CLEAR = 3.0  # A pulse can't hide another that comes this many pulse widths later.
 _SAME_RATE = 256  # pulses, over which the beam is taken as steady
 _CURRENT_STD = 0.01  # a Faraday cup's error, and ours in counting pulses
 _FEWEST_SEEN = 0.05  # of the particles: no specimen is dimmer
 _MOST_DOUBT = 0.2  # a height that fits as well when this far off has not been measured
 _MOST_MISMATCH = 0.1  # between the stated current and the one that the pulses suit
 
-# `height` is 0 unless it stands alone; `wait` is until the next pulse, if that `ended` it.
+# `height` is 0 if the pulse overlaps another. `wait` is the samples until the next pulse if `ended`
+# is true, and until the line's end if not.
 _PULSE = np.dtype(
     [*((name, "f4") for name in ("size", "height", "x", "wait")), ("line", "i4"), ("ended", "?")]
 )
@@ -108,7 +109,7 @@ def _arrived(pulses: np.ndarray, width: float, samples: float) -> float:
 
 
 def _group(pulses: np.ndarray, edges: np.ndarray, arrived: float) -> list[_Group]:
-    """By the mean size of the other pulses nearby, in the same line and the lines beside it."""
+    """Group the pulses by the mean size of their neighbours in the same and nearby lines."""
     sizes, lines = pulses["size"].astype(float), pulses["line"][-1] + 1
     cells = max(1, round(len(sizes) / lines))  # in a line: about one for each pulse
     place = pulses["line"], np.minimum(pulses["x"] * cells, cells - 1).astype(int)

@@ -19,10 +19,10 @@ from pbmstream.instruments.waveforms.readout import BLOCK
 
 _SMOOTHING_DIP = 0.15  # of the pulse's height, at most
 _NOISIER = (
-    1.5  # times the surveyed noise: the baseline may have begun to move, or to move otherwise
+    1.5  # If the noise exceeds the surveyed noise by this factor, the baseline is learned again.
 )
 _PROBE_STEP = 127  # samples: odd, so that it meets each of several interleaved converters
-_RETRY_SAMPLES = 32 * BLOCK  # between tries to learn it, which are slow
+_RETRY_SAMPLES = 32 * BLOCK  # Learning the baseline is slow, so tries are this far apart.
 
 
 class ReadLine(NamedTuple):
@@ -102,7 +102,7 @@ class LineReader:
 
 
 def _count_real(dips: Pulses, pulses: Pulses, width: float) -> int:
-    """Smoothing itself puts a shallow dip just before a steep pulse."""
+    """Count the dips, except the shallow ones that smoothing puts just before a steep pulse."""
     if not len(dips.times):
         return 0
     following = np.searchsorted(pulses.times, dips.times)

@@ -19,7 +19,8 @@ _NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is 
 _NARROW = 4.0  # samples
 _REPEATS_IF_NOISY = 0.6  # the share of samples that equal the one before
 _FIRST_LOOK_SAMPLES = 1024  # longer than a pulse, and far shorter than a cycle of hum
-_AS_CALM = 1.15  # ripple can pass for an echo, but cancelling that makes the trace less calm
+# Ripple can pass for an echo, so an echo is rejected if cancelling it raises `unrest` this much.
+_AS_CALM = 1.15
 _TRIED_BLOCKS = 3  # in which a moving baseline is looked for
 
 
@@ -72,7 +73,7 @@ def _cleaned(signal: np.ndarray, moving: Baseline | None, echo: Echo | None) -> 
 
 
 def quiet_noise(sample: np.ndarray) -> float:
-    """From the side of the baseline that has no pulses."""
+    """Estimate the noise's standard deviation from the samples below 0, which hold no pulses."""
     below = np.sort(sample)
     below = below[: below.searchsorted(np.float32(0))]
     middle = below[(len(below) - 1) // 2 : len(below) // 2 + 1].tolist()

@@ -12,7 +12,7 @@ from pbmstream.instruments.waveforms.readout import BLOCK
 
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.5  # of the threshold: where a pulse begins and ends, so that noise on a flank adds none
-_MERGED_WIDTH = 1.05  # times a lone pulse's area over height
+_MERGED_WIDTH = 1.05  # A pulse this many times as wide as a lone one is taken to be merged.
 _RUN = 32  # samples that are smoothed together, in four vector registers
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 

@@ -15,7 +15,7 @@ from pbmstream.instruments.waveforms.readout import BLOCK, LOST_SAMPLES, Fault, 
 from pbmstream.protocol.conversion import Conversion
 from pbmstream.protocol.scan import Scan
 
-_STRETCH_PULSES = 2000  # are judged together: enough for shares of a few percent
+_STRETCH_PULSES = 2000  # Pulses are checked in batches this large, to show shares of a few %.
 _LONGEST_WAIT = 1 << 22  # samples for which rows wait for that many pulses
 _MOST_REVIEWED = 1 << 18  # pulses: a large frame is reviewed on an even sample of so many
 
@@ -35,7 +35,7 @@ class CountedReadout:
         self._stretch: list[ReadLine] = []
         self._crossings, self._frame, self._frame_ended = 0, 0, False
         self._unreviewed: list[Pulses] = []
-        self._step = 1  # of the pulses that are kept in it
+        self._step = 1  # `_unreviewed` keeps one pulse in this many.
         self._totals, self._noisy = PulseTotals(), False  # of the unreviewed pulses
         self.counting: Counting | None = None  # as of the last review
 

@@ -11,7 +11,7 @@ from pbmstream.instruments.waveforms.counted.pulse_shape import PulseShape
 
 
 class NoPeaks(InputError):
-    """The pulse heights don't show one electron's."""
+    """The pulse heights show no separate peaks, so one electron's height can't be fitted."""
 
 
 def survey_counted(

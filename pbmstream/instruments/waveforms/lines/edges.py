@@ -1,4 +1,4 @@
-"""A scan signal that is active low, or a ramp that only its flybacks time, as a sync signal."""
+"""Make a rising sync signal from an active-low one, or from a ramp's flybacks."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Edges(NamedTuple):
 
 
 def flyback_edges(signal: np.ndarray, pattern: Pattern) -> tuple[Edges, int]:
-    """What turns a sawtooth's flybacks into pulses, and the samples in one of its points."""
+    """Return the Edges that turn a sawtooth's flybacks into pulses, and the samples per point."""
     size = 1 << int(np.log2(np.clip(pattern.period / _LAG_PARTS / _LAG_POINTS, 1, 4096)))
     points = averaged(signal, size)
     moves = points[_LAG_POINTS:] - points[:-_LAG_POINTS]

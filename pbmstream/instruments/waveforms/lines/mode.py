@@ -48,7 +48,7 @@ class ScanMode:
 
     @property
     def flags(self) -> str:
-        """Those that say which row each line is."""
+        """The command-line flags that state this mode's repeats, interlace and extra lines."""
         before, after = self.extra_lines
         return " ".join(
             [f"--line-repeats {self.repeats}"] * (self.repeats > 1)

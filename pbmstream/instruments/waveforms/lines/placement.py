@@ -24,8 +24,8 @@ from pbmstream.instruments.waveforms.lines.timing import NO_LINES, LineTiming
 
 __all__ = ["LEFT_OUT", "Hindsight", "LinePlacer", "PlacedLine", "number_with_hindsight"]
 
-_OPEN_END = 0.6  # the weight of where a stretch ends, if the trace may go on
-_FEWEST_WAITS = 4  # beyond the pauses between frames
+_OPEN_END = 0.6  # If the trace may go on, the closing costs get only this weight.
+_FEWEST_WAITS = 4  # A warning needs this many late lines, beyond two for each frame.
 _LEAST_COUNTED = 0.95  # of a line's time: with less, the dose differs enough to say so
 
 
@@ -41,7 +41,7 @@ class Hindsight(NamedTuple):
     places: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
     paused: tuple[bool, ...] = ()  # whether the scan rested before each
-    # For a stretch that follows another: the row of a first line that starts then, if it is known.
+    # For a stretch that follows another, this maps the first line's start to its row, or to None.
     first_row: Callable[[float], int | None] | None = None
 
 
@@ -132,8 +132,8 @@ class LinePlacer:
         self._gaps: dict[int, Gap] = {}
         self._faults: list[Event] = []
         self._reported = 0  # of the faults
-        # Of all the lines so far. After the last block they are those of the whole trace with
-        # hindsight, and a further one says if that places any row differently.
+        # These findings cover all the lines so far. After the last block the whole trace is
+        # numbered again, which replaces them and adds one if any row was given the wrong place.
         self.findings = list(hindsight.findings)
 
     @property

@@ -40,7 +40,10 @@ def scan_signal_doubts(signal: np.ndarray, pattern: Pattern, cols: int) -> Itera
 
 
 def _rests_high(signal: np.ndarray, pattern: Pattern) -> bool:
-    """No line or sync pulse lasts longer than a period. Lost samples may, but have no noise."""
+    """Whether the sync signal is high in all its rests that are longer than a line period.
+
+    If the signal is noisy, a rest with no noise is taken for lost samples and ignored.
+    """
     firsts, lasts, rising, _ = traverses(signal, pattern.low, pattern.high)
     starts, stops = np.append(0, lasts), np.append(firsts, len(signal))
     high, long = np.append(~rising[0], rising), stops - starts > 1.15 * pattern.period
@@ -64,9 +67,9 @@ def _is_clipped(signal: np.ndarray, pattern: Pattern) -> bool:
 
 
 def clipped_flyback(signal: np.ndarray, pattern: Pattern, way: int) -> float:
-    """Samples for which a flyback that goes this way is under way before it shows.
+    """Return how many samples clipping hides at the start of a flyback in the direction `way`.
 
-    The line and the flyback share the clipped time as they share the rest of the ramp's range.
+    The clipped time is split between the line and the flyback in the ratio of their durations.
     """
     if not _is_clipped(signal, pattern):
         return 0.0
@@ -78,7 +81,7 @@ def clipped_flyback(signal: np.ndarray, pattern: Pattern, way: int) -> float:
 
 
 def _level_moves(signal: np.ndarray, pattern: Pattern, cols: int) -> bool:
-    """Both of its ends move together, which noise or a spike would not make them."""
+    """Whether the ramp's two ends shift together between lines, unlike with noise or a spike."""
     size = max(int(pattern.period / _POINTS), 1)
     cycles = pattern.cycles[:_MOST_LINES]
     lines = [averaged(signal[start:stop], size) for start, stop in cycles]

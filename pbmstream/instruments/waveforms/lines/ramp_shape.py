@@ -15,7 +15,8 @@ _STRAIGHT_PIXELS = 0.3  # a ramp that bends by less is straight
 _STRAIGHT_SWING = 0.003  # a digitiser itself bends a ramp by this share of its swing
 _ASTRAY_PIXELS = 0.75  # a beam that is further from its column shows another one
 _DEGREE = 9  # follows half a sine to a millionth
-_STAIRS_PIXELS = 0.15  # ripple at the pixel rate; square steps give 1/π
+# A ramp whose ripple at the pixel rate exceeds this may be a staircase. Square steps give 1/π.
+_STAIRS_PIXELS = 0.15
 
 
 class PixelTimes(NamedTuple):

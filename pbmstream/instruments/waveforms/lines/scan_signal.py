@@ -139,7 +139,7 @@ def find_pattern(signal: np.ndarray) -> Pattern | None:
 
 
 def ranked(patterns: Sequence[Pattern]) -> list[int]:
-    """Their indices, with the one that is most likely the acquisition's first."""
+    """Return the patterns' indices, starting with the one most likely to be the real scan."""
     # The swing counts as well as the time, or the hum on a parked signal could outlast the lines.
     order = sorted(range(len(patterns)), key=lambda k: -patterns[k].swing * patterns[k].covered)
     for index in order[1:]:  # a scan for focusing may last longer too, but its lines are quicker
@@ -159,7 +159,10 @@ def _is_frames_of(slow: Pattern, quick: Pattern) -> bool:
 
 
 def _likely_levels(signal: np.ndarray) -> list[tuple[float, float]]:
-    """Pairs of levels to try, widest first. They come from pieces, as some hold only lines."""
+    """Return (low, high) pairs to try, widest first.
+
+    They are also measured in pieces of the signal, since a piece may hold nothing but lines.
+    """
     if len(signal) < _PIECES * _SHORTEST_LINE_SAMPLES:
         return []
     fine = np.array([_levels(piece) for piece in np.array_split(signal, _PIECES)])

@@ -45,7 +45,7 @@ class Sweep:
 
 @brief_kernel
 def _misfits(points: np.ndarray, first: float, shape: np.ndarray) -> tuple[float, float]:
-    """The shape's points lie one to each of `points`, from `first` on."""
+    """Compute `Sweep.misfits`, with shape[0] at the fractional index `first` of `points`."""
     offset, segments = int(np.floor(first)), min(_SEGMENTS, len(shape))
     share, misfits = first - offset, np.empty(segments)
     for segment in range(segments):
@@ -76,12 +76,12 @@ class LineTiming:
     misfit: float = 0.0  # how far a ramp may be from its mean shape, in volts
     astray: int = 0  # columns in whose time the beam is somewhere else
     staircase: bool = False  # the scan signal shows the beam resting in each pixel
-    edges: Edges = field(default_factory=Edges)  # a sync signal's levels are of what they give
+    edges: Edges = field(default_factory=Edges)  # `low` and `high` apply after this conversion.
     wait: float = 0.0  # the longest that a line may wait to start
     doubts: tuple[Finding, ...] = ()
 
     def on_time(self, late: float) -> bool:
-        """Whether a line that comes so long after it was due follows the one before."""
+        """Whether a line that starts `late` samples after it was due still counts as on time."""
         earliest = self.jitter + min(self.wait, self.period - self.duration)
         return -earliest <= late <= self.jitter + self.wait
 
