@@ -13,6 +13,14 @@ if TYPE_CHECKING:
 _ARRAY_FILES = (".npy", ".npz", ".mat")
 _BEAM, _DETECTOR, _MESSAGES = "The beam", "The detector", "Messages"
 _PHYSICAL = "A physical detector, for --waveform"
+# Flags that only the physical detector has, with their defaults.
+_OF_A_SCINTILLATOR = {
+    "scintillator": None,
+    "excess_variance": 0,
+    "gain": 1,
+    "bits": 12,
+    "ramped": False,
+}
 _MOST_PULSES_PA = 2.0  # above it, single Gaussian pulses are no model of a detector
 
 
@@ -190,9 +198,15 @@ def _microscope(flags: dict[str, Any]) -> "Microscope":
             "--waveform draws its own pulses, so it takes no flag of the detector but "
             "--excess-variance"
         )
-    if flags["scintillator"] and flags["flyback"] is None:
+    current_pa = beam.dose * (Scan(1, 1, 1, dwell_s=flags["dwell"]).picoamps_per_dose or 0)
+    if flags["waveform"] and flags["flyback"] is None and _has_scintillator(flags, current_pa):
         fields["flyback_pixels"] = eta.shape[1] / 12  # The blanked level is read from the flyback.
     return Microscope(eta, beam, n, flags["seed"], faults, dose=beam.dose, **fields)
+
+
+def _has_scintillator(flags: dict[str, Any], current_pa: float) -> bool:
+    stated = any(flags[name] != usual for name, usual in _OF_A_SCINTILLATOR.items())
+    return stated or current_pa > _MOST_PULSES_PA
 
 
 def _digitiser(flags: dict[str, Any], microscope: "Microscope") -> "Digitiser":
@@ -200,11 +214,9 @@ def _digitiser(flags: dict[str, Any], microscope: "Microscope") -> "Digitiser":
     from pbmsim.scintillator import Scintillator
     from pbmstream.estimators.counts.validation import as_positive
 
-    decay, b, gain, bits, ramped = (
-        flags[name] for name in ("scintillator", "excess_variance", "gain", "bits", "ramped")
-    )
+    decay, b, gain, bits, ramped = (flags[name] for name in _OF_A_SCINTILLATOR)
     current = microscope.beam.dose * (microscope.scan.picoamps_per_dose or 0)
-    if (decay, b, gain, bits, ramped) == (None, 0, 1, 12, False) and current <= _MOST_PULSES_PA:
+    if not _has_scintillator(flags, current):
         return Digitiser()
     decay = Scintillator.decay_s if decay is None else as_positive("--scintillator", decay)
     return Digitiser(

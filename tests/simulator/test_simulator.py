@@ -26,7 +26,7 @@ def test_counts_follow_the_neyman_law(eta, dose, n):
     assert totals.mean() == pytest.approx(dose * eta, rel=0.01)
     assert totals.var() == pytest.approx(dose * eta * (1 + eta), rel=0.04)
     for values, mean in ((counts.ravel(), dose / n), (totals, dose)):
-        seen = np.bincount(values)
+        seen = np.bincount(values.astype(int))
         expected = len(values) * estimators.neyman_pmf(np.arange(len(seen)), eta, mean)
         common = expected > 10
         assert (

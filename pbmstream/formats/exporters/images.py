@@ -47,7 +47,8 @@ def write_ome(result: FrameResult, path: Path, layer: str) -> None:
     metadata: dict[str, object] = {
         "axes": "YX",
         "Name": layer,
-        "Description": _description(result, layer),
+        # Older tifffile leaves a text unescaped if any of it looks escaped already.
+        "Description": _description(result, layer).replace("&", "\\u0026"),
     }
     if size := result.scan.pixel_size_m:
         metadata.update(PhysicalSizeX=size * 1e6, PhysicalSizeY=size * 1e6)

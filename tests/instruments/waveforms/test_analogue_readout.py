@@ -326,3 +326,9 @@ def test_ripple_on_a_merged_signal_does_no_harm_or_is_named(trace, hertz, size):
     if size < 0.1:
         assert current(found) == pytest.approx(current(process(trace, ETA.shape)), rel=0.04)
     assert ("baseline" in causes(found)) == (size > 0.1)
+
+
+def test_a_simulated_trace_at_an_ordinary_current_needs_no_other_flag(tmp_path):
+    beam = ("--beam", "steady", "--current-pa", 20, "--size", "64x128")
+    assert run_cli("simulate", "--waveform", "--out", tmp_path / "a.npy", *beam).returncode == 0
+    assert covers(process(np.load(tmp_path / "a.npy"), SHAPE), 20)
