@@ -197,7 +197,9 @@ class AnalogueLive:
         error = math.hypot(scale_std, UNMEASURED_SPREAD if suspect else doubt)
         output[:] = _scaled(row, factor, error)
         if not suspect:
-            self._last_dose = self._mean = 0.9 * self._mean + 0.1 * last
+            self._mean = 0.9 * self._mean + 0.1 * last
+            if doubt < self._fit.error:  # or else this row may already be at another gain
+                self._last_dose = self._mean
             self._signal = 0.9 * self._signal + 0.1 * signal
         elif max(self._rise, self._fall) > _GAIN_LIMIT:
             self._forget()
