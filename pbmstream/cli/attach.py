@@ -112,8 +112,7 @@ def run(
             origin.can_wait,
         )
         stack.callback(samples.close)
-        if origin.is_pipe:
-            warm_up()
+        warm_up()  # which does nothing a second time
         gc.freeze()  # as in `serve`
 
         def stop() -> None:

@@ -46,7 +46,7 @@ class SampleBuffer:
         self.closed = True
 
     def __iter__(self) -> Iterator[Item]:
-        """`on_pause` is called before any wait for samples, and after each few milliseconds."""
+        """`on_pause` is called before any wait for samples, and after each `_LONGEST_RUN_S`."""
         taken = 0
         while True:
             if not self._items or taken >= _LONGEST_RUN_S * self._rate():

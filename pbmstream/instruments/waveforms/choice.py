@@ -80,7 +80,8 @@ def choose_readout(
         return Choice(*survey_counted(survey_pulses(voltage), *known))
     samples = LineSamples.cut(voltage, starts, timing, idle)
     if stated.dark is None:
-        blanking = find_blanking(*samples[:4], usual_box(stated.sample_rate), stated.size.no_scan)
+        stretches = samples.lines, samples.flybacks, samples.idle, samples.quiet_lines
+        blanking = find_blanking(*stretches, usual_box(stated.sample_rate), stated.size.no_scan)
     else:
         blanking = blanking_of(_pieces(stated.dark), "the blanked trace", consecutive=True)
     stored = stated.profile.blanked_volts if stated.profile else None

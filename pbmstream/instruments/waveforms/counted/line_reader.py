@@ -18,9 +18,8 @@ from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.instruments.waveforms.readout import BLOCK
 
 _SMOOTHING_DIP = 0.15  # of the pulse's height, at most
-_NOISIER = (
-    1.5  # If the noise exceeds the surveyed noise by this factor, the baseline is learned again.
-)
+# If the noise exceeds the surveyed noise by this factor, the baseline is learned again.
+_NOISIER = 1.5
 _PROBE_STEP = 127  # samples: odd, so that it meets each of several interleaved converters
 _RETRY_SAMPLES = 32 * BLOCK  # Learning the baseline is slow, so tries are this far apart.
 
