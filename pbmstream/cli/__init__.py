@@ -92,6 +92,8 @@ def main(arguments: list[str] | None = None) -> None:
     if sys.platform == "win32":
         arguments = [name for word in arguments for name in _expanded(word)]
     _print_any_text()
+    # Our matrices are small, and after each product BLAS's idle threads would keep a core spinning.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     app = build_app((arguments[0],) if arguments[0] in COMMANDS else COMMANDS)
     try:
         sys.exit(app(arguments, prog_name="pbmstream", standalone_mode=False))

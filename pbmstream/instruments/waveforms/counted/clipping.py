@@ -83,30 +83,31 @@ def _about(voltage: np.ndarray, level: np.float32, sign: np.float32) -> tuple[np
 
 
 @brief_kernel
-def _places_above(signal: np.ndarray, level: np.float32) -> np.ndarray:
-    places, up = [0] * 0, np.float32(1)
-    at = next_above(signal, up, signed(0), level)
+def _highest_samples(signal: np.ndarray, noise: float) -> tuple[float, np.ndarray, int, bool]:
+    """The top level; the samples near it; the pulses that they belong to; whether it is flat."""
+    bits, most = signal.view(np.int32), np.int32(0)
+    for at in range(unsigned(len(bits))):  # positive floats sort as their bits, which vectorises
+        most = max(most, bits[at])
+    top = float(np.int32(most).view(np.float32))
+    band, near, up = max(7 * noise, top / 20), [np.float32(0)] * 0, np.float32(1)
+    level, pulses, at_top, last, adjacent = np.float32(top - band), 0, 0, -2, False
+    at = next_above(signal, up, signed(0), level) if top > 3 * band else len(signal)
     while at < len(signal):
-        places.append(at)
-        at = next_above(signal, up, at + 1, level)
-    return np.array(places)
+        near.append(signal[at])
+        pulses, at_top = pulses + (at > last + 1), at_top + (signal[at] == top)
+        adjacent |= at == last + 1 and signal[at] == signal[last] == top
+        last, at = at, next_above(signal, up, at + 1, level)
+    return top, np.array(near), pulses, adjacent and at_top >= 3 and 3 * at_top > len(near)
 
 
 def clipping_level(signal: np.ndarray, noise: float) -> float:
     """The level at which positive pulses pile up, or infinity. The baseline is at 0."""
-    top = float(signal.max(initial=0))
-    band = max(7 * noise, top / 20)
-    if top <= 3 * band:
-        return np.inf
-    where = _places_above(np.ascontiguousarray(signal, np.float32), np.float32(top - 2 * band))
-    tall = signal[where]
-    at_top, near_top = where[tall == top], where[tall > top - band]
-    if len(at_top) >= 3 and 3 * len(at_top) > len(near_top) and (np.diff(at_top) == 1).any():
-        return top
-    if np.count_nonzero(near_top[1:] > near_top[:-1] + 1) < _FEWEST_AT_CEILING:
-        return np.inf
+    top, near, pulses, flat = _highest_samples(np.ascontiguousarray(signal, np.float32), noise)
+    if flat or pulses <= _FEWEST_AT_CEILING:
+        return top if flat else np.inf
     # An amplifier that clips ahead of the digitiser leaves the noise on its ceiling.
-    ceiling = float(np.median(signal[near_top]))
+    ceiling = float(np.median(near))
+    tall = signal[signal > ceiling - 9 * noise]
     on_it = np.count_nonzero(np.abs(tall - ceiling) < 3 * noise)
     below = np.count_nonzero(np.abs(tall - ceiling + 6 * noise) < 3 * noise)
     return ceiling - 3 * noise if on_it > 3.5 * below else np.inf

@@ -1,5 +1,6 @@
 """One electron's height, from the peaks in the histogram of pulse heights."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -51,14 +52,19 @@ def fit_gain(shape: PulseShape) -> GainFit:
     seen = np.histogram(heights, edges)[0]
     mean = float(heights.mean())
 
+    @functools.lru_cache(8)  # it is slow, and the steps in η and the size leave it as it is
+    def peaks(volts: float, spread: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers of electrons, and the share of each one's pulses in each bin."""
+        k = np.arange(1, min(edges[-1] / volts * (1 + spread) + 4, _MOST_ELECTRONS + 1))[:, None]
+        return k, np.diff(special.ndtr((edges / volts - k) / np.sqrt(k * spread**2 + noise**2)))
+
     def expected(logs: np.ndarray) -> np.ndarray:
         volts, spread, noise, eta, size = np.exp(logs)
-        k = np.arange(1, min(edges[-1] / volts * (1 + spread) + 4, _MOST_ELECTRONS + 1))[:, None]
+        k, in_bins = peaks(volts, spread, noise)
         weights = (
             special.gammaln(k + size) - special.gammaln(k + 1) + k * np.log(eta / (eta + size))
         )
-        below = special.ndtr((edges / volts - k) / np.sqrt(k * spread**2 + noise**2))
-        shares = (np.exp(weights - weights.max()) * np.diff(below)).sum(axis=0) + 1e-12
+        shares = (np.exp(weights - weights.max()) * in_bins).sum(axis=0) + 1e-12
         return seen.sum() * (0.99 * shares / shares.sum() + 0.01 / _BINS)  # some pulses are odd
 
     bounds = np.log([(mean / 15, 1.5 * mean), (0.01, 1), (0.01, 0.3), (0.02, 20), (0.5, 500)])

@@ -5,6 +5,7 @@ variance k·spread², in units of one electron. It is a shifted gamma variable, 
 1 for a photomultiplier's Pólya law and large for a normal one.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -76,9 +77,13 @@ def fit_heights(sizes: np.ndarray, threshold: float) -> HeightFit:
     seen, most = np.histogram(sizes, edges)[0], min(int(1.5 * top) + 8, _MOST_ELECTRONS)
     weight = min(1, EFFECTIVE_PULSES / len(sizes))
 
+    @functools.lru_cache(8)  # it is slow, and the steps in η and the excess leave it as it is
+    def at_edges(volts: float, spread: float, symmetry: float) -> np.ndarray:
+        return share_above(edges / volts, spread, symmetry, most)
+
     def parts(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         volts, spread, symmetry, eta, excess = np.exp(logs)
-        return electron_law(eta, excess, most), share_above(edges / volts, spread, symmetry, most)
+        return electron_law(eta, excess, most), at_edges(volts, spread, symmetry)
 
     def loss(logs: np.ndarray) -> float:
         pulls = logs[[0, 2]] / (_VOLTS_STD, SYMMETRY_STD)

@@ -9,7 +9,7 @@ from pbmstream.instruments.waveforms.counted.clipping import lost_between
 from pbmstream.instruments.waveforms.counted.pulse_shape import (
     PulseShape,
     Repaired,
-    quiet_noise,
+    is_noisier,
     repair,
 )
 from pbmstream.instruments.waveforms.counted.pulses import NONE, PulseFinder, Pulses, join
@@ -74,7 +74,7 @@ class LineReader:
             voltage = np.concatenate([self._before, voltage])
             self._before = voltage[-len(shape.echo.taps) :]
         repaired = repair(voltage, shape, known)
-        noisier = quiet_noise(repaired.signal[::_PROBE_STEP]) > _NOISIER * shape.noise
+        noisier = is_noisier(repaired.signal[::_PROBE_STEP], _NOISIER * shape.noise)
         if noisier and self._position >= self._retry_at:
             self._retry_at = self._position + _RETRY_SAMPLES
             centred = repair(voltage, shape._replace(baseline=None), known).signal

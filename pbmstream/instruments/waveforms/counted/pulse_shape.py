@@ -16,6 +16,7 @@ NO_PULSES = "the detector channel shows no pulses clear of its noise"
 _FEWEST_PULSES = 20  # to learn their shape from
 _MOST_AVERAGED = 1000  # pulses, for their mean shape
 _NOISE_MARGIN = 3.5  # deviations of the raw noise, which is about 6 once it is smoothed
+_STD_PER_MEDIAN = 1.48  # of a normal variable, over the median of its size
 _NARROW = 4.0  # samples
 _REPEATS_IF_NOISY = 0.6  # the share of samples that equal the one before
 _FIRST_LOOK_SAMPLES = 1024  # longer than a pulse, and far shorter than a cycle of hum
@@ -74,10 +75,14 @@ def _cleaned(signal: np.ndarray, moving: Baseline | None, echo: Echo | None) -> 
 
 def quiet_noise(sample: np.ndarray) -> float:
     """Estimate the noise's standard deviation from the samples below 0, which hold no pulses."""
-    below = np.sort(sample)
-    below = below[: below.searchsorted(np.float32(0))]
-    middle = below[(len(below) - 1) // 2 : len(below) // 2 + 1].tolist()
-    return -1.48 * sum(middle) / len(middle) if middle else 0.0
+    below = sample[sample < 0]
+    return -_STD_PER_MEDIAN * float(np.median(below)) if len(below) else 0.0
+
+
+def is_noisier(sample: np.ndarray, noise: float) -> bool:
+    """Whether `quiet_noise` is over `noise`, with no sorting."""
+    sample = np.ascontiguousarray(sample)
+    return 2 * np.count_nonzero(sample < -noise / _STD_PER_MEDIAN) > np.count_nonzero(sample < 0)
 
 
 def survey_pulses(voltage: np.ndarray) -> PulseShape:

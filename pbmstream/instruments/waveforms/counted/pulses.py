@@ -7,13 +7,14 @@ import numpy as np
 
 from pbmstream.estimators.counts.simd import LANES, above_mask, lowest_bit
 from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
-from pbmstream.estimators.jit import brief_kernel, inline, kernel, signed, unsigned
+from pbmstream.estimators.jit import brief_kernel, helper, inline, kernel, signed, unsigned
 from pbmstream.instruments.waveforms.readout import BLOCK
 
 _BASELINE_SAMPLES = 1024
 _EDGE = 0.5  # of the threshold: where a pulse begins and ends, so that noise on a flank adds none
 _MERGED_WIDTH = 1.05  # A pulse this many times as wide as a lone one is taken to be merged.
 _RUN = 32  # samples that are smoothed together, in four vector registers
+_TILE = 4096  # samples that are smoothed and then searched, while they are in the L1 cache
 _SMOOTHING = 0.3  # the half-window, in pulse widths
 
 _STATE = np.dtype([(k, float) for k in ("peak", "time", "area", "valley", "valley_area", "shared")])
@@ -88,13 +89,13 @@ class PulseFinder:
         taps = 3 * half * half + 3 * half - 1 - 5 * np.arange(-half, half + 1) ** 2
         self._taps = (polarity * taps / taps.sum()).astype(np.float32)
         self._before = np.zeros(2 * half, np.float32)
-        self._states = np.zeros((2, 1), _STATE)  # of the pulses, and of the dips
+        self._states = np.zeros(2, _STATE)  # of the pulses, and of the dips
         self._position = -half
 
     @property
     def complete_before(self) -> int:
         """Every pulse that peaks before this sample has been returned."""
-        state = self._states[0, 0]
+        state = self._states[0]
         return int(state["time"]) if state["peak"] else self._position
 
     def find(self, voltage: np.ndarray) -> Pulses:
@@ -108,14 +109,9 @@ class PulseFinder:
         return self._search(centred, ways=2)
 
     def _search(self, centred: np.ndarray, ways: int) -> list[Pulses]:
-        smooth = _smooth(self._before, centred, self._taps)
-        reach = len(self._before)
-        self._before = np.concatenate([self._before, centred[-reach:]])[-reach:]
         position, self._position = self._position, self._position + len(centred)
-        return [
-            Pulses(*_scan(smooth, np.float32(sign), position, self.threshold, state))
-            for sign, state in zip((1, -1)[:ways], self._states, strict=False)
-        ]
+        given = self._before, centred, self._taps, position, self.threshold
+        return [Pulses(*table) for table in _find(*given, self._states[:ways])]
 
 
 def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float) -> Pulses:
@@ -124,12 +120,32 @@ def find_all(voltage: np.ndarray, threshold: float, polarity: int, width: float)
 
 
 @kernel
-def _smooth(before: np.ndarray, samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """`before` holds the samples that the first windows reach back to."""
-    smooth, reach = np.empty(len(samples), np.float32), len(before)
-    _convolve(np.concatenate((before, samples[:reach])), taps, smooth[:reach])
-    _convolve(samples, taps, smooth[reach:])
-    return smooth
+def _find(
+    before: np.ndarray,
+    samples: np.ndarray,
+    taps: np.ndarray,
+    position: int,
+    threshold: float,
+    states: np.ndarray,
+) -> list[np.ndarray]:
+    """A table of `Pulses` for each state.
+
+    `before` holds the samples that the first windows reach back to, and is renewed for the next.
+    """
+    reach, ways, smooth = len(before), len(states), np.empty(max(_TILE, len(before)), np.float32)
+    found, counts = np.empty((ways, len(samples) // 2 + 2, 4)), np.zeros(ways, np.int64)
+    opening, start = np.concatenate((before, samples[:reach])), 0
+    while start < len(samples):
+        tile = smooth[: min(_TILE if start else reach, len(samples) - start)]
+        _convolve(samples[start - reach :] if start else opening, taps, tile)
+        for way in range(ways):
+            sign, rest = np.float32(1 - 2 * way), found[way, counts[way] :]
+            counts[way] += _scan(tile, sign, position + start, threshold, states[way], rest)
+        start += len(tile)
+    latest = samples if len(samples) > reach else opening
+    for at in range(reach):
+        before[at] = latest[len(latest) - reach + at]
+    return [found[way, : counts[way]].T.copy() for way in range(ways)]
 
 
 @inline
@@ -166,14 +182,20 @@ def next_above(signal: np.ndarray, sign: np.float32, start: int, level: np.float
     return len(signal)
 
 
-@kernel
+@helper
 def _scan(
-    smooth: np.ndarray, sign: np.float32, position: int, threshold: float, states: np.ndarray
-) -> np.ndarray:
-    state, edge, dip = states[0], _EDGE * threshold, threshold
+    smooth: np.ndarray,
+    sign: np.float32,
+    position: int,
+    threshold: float,
+    state: np.void,
+    found: np.ndarray,
+) -> int:
+    """Put a row into `found` for each pulse that ends here, and return how many."""
+    edge, dip = _EDGE * threshold, threshold
     peak, time, area = state["peak"], state["time"], state["area"]
     valley, valley_area, shared = state["valley"], state["valley_area"], state["shared"]
-    found, count, rough = np.empty((len(smooth) // 2 + 2, 4)), 0, np.float32(0.99 * edge)
+    count, rough = 0, np.float32(0.99 * edge)
     at = 0 if peak else next_above(smooth, sign, signed(0), rough)
     while at < len(smooth):
         x = sign * smooth[unsigned(at)]
@@ -198,4 +220,4 @@ def _scan(
         at += 1
     state["peak"], state["time"], state["area"] = peak, time, area
     state["valley"], state["valley_area"], state["shared"] = valley, valley_area, shared
-    return found[:count].T.copy()
+    return count

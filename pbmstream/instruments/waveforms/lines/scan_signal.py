@@ -165,7 +165,9 @@ def _likely_levels(signal: np.ndarray) -> list[tuple[float, float]]:
     """
     if len(signal) < _PIECES * _SHORTEST_LINE_SAMPLES:
         return []
-    fine = np.array([_levels(piece) for piece in np.array_split(signal, _PIECES)])
+    starts = np.arange(_PIECES) * len(signal) // _PIECES
+    extremes = _extremes(signal, starts)
+    fine, whole = _levels(*extremes), _levels(extremes[0].min(axis=1), extremes[1].max(axis=1))
     found: list[list[float]] = []
     for count in (1, 4, 16, 64, _PIECES):
         grouped = fine.reshape(count, -1, 2)
@@ -173,19 +175,25 @@ def _likely_levels(signal: np.ndarray) -> list[tuple[float, float]]:
         levels = levels[np.diff(levels)[:, 0] > np.ptp(fine) / 100]
         found += levels.tolist() if count <= 16 or not len(levels) else [list(np.median(levels, 0))]
     distinct: list[tuple[float, float]] = []
-    for low, high in sorted([_levels(signal), *found], key=lambda pair: pair[0] - pair[1]):
+    for low, high in sorted([whole.tolist(), *found], key=lambda pair: pair[0] - pair[1]):
         near = (high - low) / 10
         if near and not any(abs(low - a) < near and abs(high - b) < near for a, b in distinct):
             distinct.append((float(low), float(high)))
     return distinct
 
 
-def _levels(signal: np.ndarray) -> tuple[float, float]:
-    """The lowest and highest levels that last two samples, unless sync pulses last only one."""
-    low, high = float(signal.min()), float(signal.max())
+def _extremes(signal: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each piece's lowest and highest levels: [0] of any sample, and [1] that last two samples."""
     pairs = signal[:-1], signal[1:]
-    held = float(np.maximum(*pairs).min(initial=high)), float(np.minimum(*pairs).max(initial=low))
-    return held if held[1] - held[0] > (high - low) / 4 else (low, high)
+    lows = [np.minimum.reduceat(each, starts) for each in (signal, np.maximum(*pairs))]
+    highs = [np.maximum.reduceat(each, starts) for each in (signal, np.minimum(*pairs))]
+    return np.array(lows, float), np.array(highs, float)
+
+
+def _levels(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """(low, high) from `_extremes`: those that last two samples, unless sync pulses last one."""
+    held = highs[1] - lows[1] > (highs[0] - lows[0]) / 4
+    return np.where(held, (lows[1], highs[1]), (lows[0], highs[0])).T
 
 
 def _patterns(signal: np.ndarray, low: float, high: float) -> list[Pattern]:
