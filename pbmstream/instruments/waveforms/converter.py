@@ -15,7 +15,7 @@ from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
 from pbmstream.instruments.waveforms.counted.readout import CountedReadout
 from pbmstream.instruments.waveforms.lines.finder import Line
 from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, LinePlacer, PlacedLine
-from pbmstream.instruments.waveforms.readout import BLOCK, Fault, Readout, Row
+from pbmstream.instruments.waveforms.readout import Fault, Readout, Row, step_samples
 from pbmstream.instruments.waveforms.row_check import RowCheck
 from pbmstream.instruments.waveforms.samples import copy_samples
 from pbmstream.instruments.waveforms.setup import WaveformSetup
@@ -67,10 +67,11 @@ class WaveformConverter:
             if isinstance(setup.detector, SumCalibration)
             else CountedReadout(setup.detector, setup.lines, setup.scan)
         )
-        self._voltage, self._signal = self._readout.next_block(), np.empty(BLOCK, np.float32)
+        self.step = step_samples(setup.lines)
+        self._voltage, self._signal = self._readout.next_step(), np.empty(self.step, np.float32)
         self._filled = 0  # This many samples of `_voltage` and `_signal` are filled.
         self.even_direction = 0  # of a serpentine scan's even rows
-        self.newest_lines: list[PlacedLine] = []  # those that the last block showed
+        self.newest_lines: list[PlacedLine] = []  # those that the last step showed
         self.cut_off = False  # the samples end, but not the scan, so their end says nothing of it
         self._episodes: dict[str, _Episode] = {}  # by cause
         self._frame_faults: dict[int, dict[str, Fault]] = {}  # by frame and cause
@@ -101,17 +102,17 @@ class WaveformConverter:
         return [row.block for row in self._finish()]
 
     def _feed(self, detector: ArrayLike, scan_signal: ArrayLike) -> list[DescribedRow]:
-        # Whole numbers are left as they are, as the copy into the block converts them.
+        # Whole numbers are left as they are, as the copy into the step converts them.
         whole = getattr(detector, "dtype", None) == getattr(scan_signal, "dtype", None) == np.int16
         voltage, signal = as_channels(detector, scan_signal, np.int16 if whole else np.float32)
         rows, at = [], 0
         while at < len(voltage):
-            taken = min(BLOCK - self._filled, len(voltage) - at)
+            taken = min(self.step - self._filled, len(voltage) - at)
             given, free = slice(at, at + taken), slice(self._filled, self._filled + taken)
             copy_samples(voltage[given], signal[given], self._voltage[free], self._signal[free])
-            at, self._filled = at + taken, (self._filled + taken) % BLOCK
+            at, self._filled = at + taken, (self._filled + taken) % self.step
             if not self._filled:
-                rows += self._convert(BLOCK, last=False)
+                rows += self._convert(self.step, last=False)
         return rows
 
     def _finish(self) -> list[DescribedRow]:
@@ -126,7 +127,7 @@ class WaveformConverter:
         if any(self._setup.mode.extra_lines):
             lines = [*map(self._without_extra_lines, lines)]
         rows = self._readout.feed(self._voltage[:count], lines, self._lines.pending_from, last)
-        self._voltage = self._readout.next_block()
+        self._voltage = self._readout.next_step()
         if not rows:
             return []
         rows = [row if row.values is None else self._checked(row) for row in rows]

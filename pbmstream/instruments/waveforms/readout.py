@@ -1,14 +1,22 @@
 """The stage that turns the detector's samples into a row for each line."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pbmstream.findings import Finding, doubt
 from pbmstream.instruments.waveforms.lines.placement import PlacedLine
+from pbmstream.instruments.waveforms.lines.timing import LineTiming
 from pbmstream.protocol.conversion import Conversion
 
-BLOCK = 1 << 17  # samples that every stage takes at a time, so that the user's cuts change nothing
+BLOCK = 1 << 17  # samples that are judged together, so that the user's cuts change nothing
+_STEP_LINES, _MOST_STEP_BLOCKS = 4, 4
+
+
+def step_samples(timing: LineTiming) -> int:
+    """How many are converted at a time: whole blocks, and a few lines, to spare Python's work."""
+    return BLOCK * min(math.ceil(_STEP_LINES * timing.period / BLOCK), _MOST_STEP_BLOCKS)
 
 
 class Fault(NamedTuple):
@@ -40,12 +48,12 @@ class Row(NamedTuple):
 class Readout(Protocol):
     unplaced: int  # electrons that fell in no line
 
-    def next_block(self) -> np.ndarray:
-        """Where to put the next BLOCK samples, as float32, so that they are copied only once."""
+    def next_step(self) -> np.ndarray:
+        """Where to put the next `step_samples`, as float32, so that they are copied only once."""
 
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool
     ) -> list[Row]:
-        """Take that block, or the start of it, and the lines found so far. No later line starts
+        """Take that step, or the start of it, and the lines found so far. No later line starts
         before `pending_from`. Return the rows that are complete, in order.
         """

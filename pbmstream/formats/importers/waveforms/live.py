@@ -169,10 +169,10 @@ class LiveWaveform(WaveformSource):
         length = shortest = max(BLOCK, int(2 * FEWEST_CYCLES * timing.period))
         unfit, last = 0, False
         while self._restart is None and not last:
-            stop = history.reach(position + BLOCK)
+            stop = history.reach(position + converter.step)
             for piece in history.pieces(position, stop):
                 waiting += converter._feed(piece[roles[0]], piece[roles[1]])
-            last, position = stop < position + BLOCK, stop
+            last, position = stop < position + converter.step, stop
             converter.cut_off = last and not history.ended
             waiting += converter._finish() if last else ()
             for line, place in converter.newest_lines:

@@ -11,7 +11,7 @@ from pbmstream.instruments.waveforms.analogue.survey import SumCalibration
 from pbmstream.instruments.waveforms.counted.clipping import lost_between, lost_stretches
 from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, PlacedLine
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
-from pbmstream.instruments.waveforms.readout import BLOCK, LOST_SAMPLES, Fault, Row
+from pbmstream.instruments.waveforms.readout import LOST_SAMPLES, Fault, Row, step_samples
 from pbmstream.protocol.scan import Scan
 
 _LARGEST_SUM = 0xFFFF
@@ -39,7 +39,7 @@ class AnalogueReadout:
         self._calibration, self._timing, self._rows = calibration, timing, scan.rows
         self._conversion, self._level = calibration.conversion, calibration.level
         self._samples, self._position = np.empty(0, np.float32), 0  # of the first that is held
-        self._buffer, self._end = self._samples, 0
+        self._buffer, self._end, self._step = self._samples, 0, step_samples(timing)
         self._lost = np.empty((0, 2))
         self._reach = len(calibration.echo.taps) if calibration.echo else 0
         self._starts = {
@@ -49,15 +49,15 @@ class AnalogueReadout:
         self._frame, self._frame_samples = -1, 0
         self._top = np.array([-np.inf, 0.0])  # the highest sample, and how often this frame had it
 
-    def next_block(self) -> np.ndarray:
+    def next_step(self) -> np.ndarray:
         """The samples that are held are moved only when the buffer's end is reached."""
-        if self._end + BLOCK > len(self._buffer):
+        if self._end + self._step > len(self._buffer):
             held = len(self._samples)
-            if 2 * (held + BLOCK) > len(self._buffer):
-                self._buffer = np.empty(_BUFFER_TURNS * (held + BLOCK), np.float32)
+            if 2 * (held + self._step) > len(self._buffer):
+                self._buffer = np.empty(_BUFFER_TURNS * (held + self._step), np.float32)
             self._buffer[:held], self._end = self._samples, held
             self._samples = self._buffer[:held]
-        return self._buffer[self._end : self._end + BLOCK]
+        return self._buffer[self._end : self._end + self._step]
 
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool

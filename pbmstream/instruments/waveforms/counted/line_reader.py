@@ -47,18 +47,11 @@ class LineReader:
     ) -> tuple[list[ReadLine], list[Pulses]]:
         """As `Readout.feed`. Return the complete lines, and the pulses that fell in none."""
         self._finder.threshold = self.threshold
-        signal, lost, clipped_at, restored = self._repair(voltage)
-        pulses, dips = self._finder.find_with_dips(signal, last)
-        self._pulses = join([self._pulses, pulses])
-        if len(dips.times):
-            self._dips = join([self._dips, dips])
-        if len(restored):
-            clipped = np.stack([clipped_at + self._position, restored])
-            self._clipped = np.append(self._clipped, clipped, axis=1)
-        if len(lost):
-            self._lost = np.concatenate([self._lost, lost + self._position])
+        pulses = [self._pulses]
+        for at in range(0, max(len(voltage), 1), BLOCK):
+            pulses.append(self._search(voltage[at : at + BLOCK], last and at + BLOCK >= len(voltage)))
+        self._pulses = join(pulses)
         self._lines += lines
-        self._position += len(voltage)
         # A pulse that never ends is a step in the baseline, and must not hold the lines back.
         complete = np.inf if last else max(self._finder.complete_before, self._position - BLOCK)
         done, strays = [], []
@@ -67,6 +60,20 @@ class LineReader:
             done.append(self._read(self._lines.pop(0)))
         needed = min([pending_from, *(each.line.start for each in self._lines)])
         return done, [*strays, self._take_before(np.inf if last else needed)[0]]
+
+    def _search(self, block: np.ndarray, last: bool) -> Pulses:
+        """Return a block's pulses, and note its dips, its clipping and its losses."""
+        signal, lost, clipped_at, restored = self._repair(block)
+        pulses, dips = self._finder.find_with_dips(signal, last)
+        if len(dips.times):
+            self._dips = join([self._dips, dips])
+        if len(restored):
+            clipped = np.stack([clipped_at + self._position, restored])
+            self._clipped = np.append(self._clipped, clipped, axis=1)
+        if len(lost):
+            self._lost = np.concatenate([self._lost, lost + self._position])
+        self._position += len(block)
+        return pulses
 
     def _repair(self, voltage: np.ndarray) -> Repaired:
         shape, known = self._shape, len(self._before)

@@ -218,6 +218,14 @@ def _scan(
         elif x < valley:
             valley, valley_area = x, area
         at += 1
+        # The same steps for the rest of a flank. With fewer cases to tell apart, they run faster.
+        while at < len(smooth) and valley == peak < sign * smooth[unsigned(at)]:
+            peak = valley = sign * smooth[unsigned(at)]
+            area, time, at = area + peak, position + at, at + 1
+        while at < len(smooth) and edge < sign * smooth[unsigned(at)] < valley:
+            valley = sign * smooth[unsigned(at)]
+            area = valley_area = area + valley
+            at += 1
     state["peak"], state["time"], state["area"] = peak, time, area
     state["valley"], state["valley_area"], state["shared"] = valley, valley_area, shared
     return count

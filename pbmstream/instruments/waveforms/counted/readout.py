@@ -11,7 +11,7 @@ from pbmstream.instruments.waveforms.counted.pulses import Pulses, join
 from pbmstream.instruments.waveforms.counted.trace_check import NOISY, PulseTotals, judge
 from pbmstream.instruments.waveforms.lines.placement import LEFT_OUT, PlacedLine
 from pbmstream.instruments.waveforms.lines.timing import LineTiming
-from pbmstream.instruments.waveforms.readout import BLOCK, LOST_SAMPLES, Fault, Row
+from pbmstream.instruments.waveforms.readout import LOST_SAMPLES, Fault, Row, step_samples
 from pbmstream.protocol.conversion import Conversion
 from pbmstream.protocol.scan import Scan
 
@@ -31,7 +31,7 @@ class CountedReadout:
         self.calibration, self._timing, self._scan = calibration, timing, scan
         self._reader = LineReader(timing, calibration.shape, calibration.threshold_volts)
         self._conversion, self.unplaced = scan.conversion, 0
-        self._block = np.empty(BLOCK, np.float32)
+        self._step_voltage = np.empty(step_samples(timing), np.float32)
         self._stretch: list[ReadLine] = []
         self._crossings, self._frame, self._frame_ended = 0, 0, False
         self._unreviewed: list[Pulses] = []
@@ -39,8 +39,8 @@ class CountedReadout:
         self._totals, self._noisy = PulseTotals(), False  # of the unreviewed pulses
         self.counting: Counting | None = None  # as of the last review
 
-    def next_block(self) -> np.ndarray:
-        return self._block
+    def next_step(self) -> np.ndarray:
+        return self._step_voltage
 
     def feed(
         self, voltage: np.ndarray, lines: list[PlacedLine], pending_from: float, last: bool

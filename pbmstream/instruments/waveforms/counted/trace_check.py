@@ -76,8 +76,9 @@ def judge(totals: PulseTotals, pulses: Pulses, shape: PulseShape) -> list[Fault]
     lone = pulses.shared == 0
     if (count := np.count_nonzero(lone)) > _FEWEST_LONE and not faults:
         heights = pulses.heights[lone]
-        widths = (pulses.areas[lone] / heights)[np.argsort(heights)]
-        usual, tallest = np.sort(widths[count // 4 : count // 2]), np.sort(widths[-count // 8 :])
+        widths, ordered = pulses.areas[lone] / heights, np.sort(heights)
+        middling = (ordered[count // 4] <= heights) & (heights <= ordered[count // 2])
+        usual, tallest = np.sort(widths[middling]), np.sort(widths[heights >= ordered[-count // 8]])
         broader = tallest[len(tallest) // 5] / usual[len(usual) * 2 // 5]
         if broader > _BROAD:
             # A moving baseline, an echo and pulses that merge broaden some too.
