@@ -1,4 +1,5 @@
 import ctypes
+import os
 import signal
 import threading
 from contextlib import ExitStack
@@ -19,6 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for pytest's workers, as the commands do
 # A shell that runs the tests in the background has them, and their children, ignore Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if WINDOWS:

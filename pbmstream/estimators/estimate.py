@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pbmstream.estimators.beam_models.model import BeamModel, scaled_beam
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.laws.detector import ASSUMED_IDEAL, Detector
 from pbmstream.estimators.laws.interface import CountLaw, ideal_law
 from pbmstream.findings import Finding
@@ -43,5 +44,13 @@ class Estimate:
             self.mean_std, self.dose_factor = self.mean_std * factor, self.dose_factor * factor
         if scale_std:
             for value, error in ((self.dose, self.dose_std), (self.eta, self.eta_std)):
-                np.sqrt(np.square(error) + np.square(scale_std * value), out=error)
+                add_scale_error(value, error, scale_std)
             self.scale_std = math.hypot(self.scale_std, scale_std)
+
+
+@kernel
+def add_scale_error(values: np.ndarray, errors: np.ndarray, scale_std: float) -> None:
+    """Widen `errors` in place by that share of the `values`."""
+    for at in range(unsigned(len(errors))):
+        shared = scale_std * values[at]
+        errors[at] = math.sqrt(errors[at] * errors[at] + shared * shared)

@@ -77,7 +77,7 @@ class RefinementPool:
         self._recorder = recorder
         self._config, self._notify, self._wanted = config, notify, wanted
         self._settings, self._out = config.settings(), Path(config.out)
-        workers = config.workers or min(max((os.cpu_count() or 1) - 1, 1), _MOST_WORKERS)
+        workers = config.workers or min(os.cpu_count() or 1, _MOST_WORKERS)
         self._pool = ThreadPoolExecutor(workers, "refine", _lower_priority)
         self._jobs: queue.SimpleQueue[_Job | _Release | str | None] = queue.SimpleQueue()
         self._integrators: dict[str, Integrator] = {}

@@ -65,6 +65,21 @@ def lane_sum(vector: Any) -> Any:
     return low + ((lane(vector, 1) + lane(vector, 5)) + (lane(vector, 3) + lane(vector, 7)))
 
 
+@inline
+def bilinear(table: Any, row: int, column: int, down: float, across: float) -> Any:
+    """The four values of table[row, column], moved by those shares towards the next of each."""
+    top = (row * table.shape[1] + column) * 4
+    # Each vector holds the four values at two neighbouring columns.
+    pair = scaled_vector(table, top, 1 - down)
+    pair = pair + scaled_vector(table, top + 4 * table.shape[1], down)
+    return (
+        lane(pair, 0) + across * (lane(pair, 4) - lane(pair, 0)),
+        lane(pair, 1) + across * (lane(pair, 5) - lane(pair, 1)),
+        lane(pair, 2) + across * (lane(pair, 6) - lane(pair, 2)),
+        lane(pair, 3) + across * (lane(pair, 7) - lane(pair, 3)),
+    )
+
+
 def _define(operation: Any, instruction: str) -> None:
     def result_type(a: Any, b: Any) -> Any:
         vector = a if isinstance(a, _Vector) else b

@@ -105,7 +105,7 @@ def _background(
         # At a low dose, exposed pixels have small totals too. Their neighbours give them away.
         around = _neighbour_sums(totals, _QUIET_REACH_PIXELS, _QUIET_REACH_PIXELS)
         around = around.ravel()[::step][valid.ravel()[::step]]
-        quiet = _lowest_cluster(values[around <= np.quantile(around, _QUIET_SHARE)])
+        quiet = _lowest_cluster(values[around <= _quantile(around, _QUIET_SHARE)])
     if quiet is None or not (level := float(quiet.mean(dtype=float))):
         return 0.0, False
     bright = values[values > hit_threshold(level)]
@@ -118,7 +118,7 @@ def _background(
 
 def _lowest_cluster(values: np.ndarray) -> np.ndarray | None:
     """The values that the lowest one's Poisson law allows, or None if they scatter as bursts do."""
-    quiet, size = values[values <= max(np.quantile(values, 0.01), 1)], 0
+    quiet, size = values[values <= max(_quantile(values, 0.01), 1)], 0
     while len(quiet) > size:
         size, quiet = len(quiet), values[values <= hit_threshold(quiet.mean(dtype=float))]
         total = float(quiet.sum(dtype=float))
@@ -126,6 +126,11 @@ def _lowest_cluster(values: np.ndarray) -> np.ndarray | None:
         if has_bursts(total, excess, 2 * total * total / len(quiet)):
             return None
     return quiet
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    """The value at or just below it. `np.quantile` is several times slower where many are equal."""
+    return float(np.sort(values)[int(share * (len(values) - 1))])
 
 
 def _miss_chance(hits: np.ndarray, valid: np.ndarray) -> tuple[float, float]:

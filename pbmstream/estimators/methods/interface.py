@@ -6,6 +6,7 @@ import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms, concatenate
 from pbmstream.estimators.detector.calibration import Calibration
+from pbmstream.estimators.estimate import add_scale_error
 from pbmstream.estimators.jit import kernel
 
 UNMEASURED_SPREAD = 0.5  # the relative error given to a nominal dose that counts can't confirm
@@ -63,13 +64,14 @@ def live_rows(output: np.ndarray, flags: np.ndarray) -> LiveRows:
 def rescale_rows(rows: LiveRows, factor: float, scale_std: float, has_nominal: bool) -> None:
     """Correct, in place, rows from a filter that was told the nominal dose over `factor`."""
     rows.scale_std.fill(scale_std)
-    if factor != 1 or scale_std:
+    if factor != 1:
         eta, dose, dose_std = (layer.reshape(len(rows.measured), -1) for layer in rows[:3])
         # With no nominal dose, an unmeasured row's η holds plain counts.
         factors = np.where(rows.measured | has_nominal, factor, 1.0)[:, None]
         dose *= factors
         eta /= factors
-        np.hypot(dose_std * factors, scale_std * dose, out=dose_std)
+        dose_std *= factors
+    add_scale_error(rows.dose, rows.dose_std, scale_std)
 
 
 class LiveFilter(Protocol):

@@ -3,6 +3,8 @@
 import math
 from collections import deque
 
+import numpy as np
+
 from pbmstream.estimators.methods.interface import LiveRows
 from pbmstream.frames.alarms import BEAM_CURRENT, HOLD_S, LINGER_S, NO_SIGNAL, AlarmStates
 from pbmstream.frames.frame import Frame
@@ -103,25 +105,22 @@ class BeamAlarms:
         allowed, pixels, scale = self._tolerance * reference, len(rows.dose), readings[-1].scale
         first = self._first.dose(scan) if self._first.same_scale else None
         looks = slice((pixels - 1) % _SAMPLE_PIXELS, None, _SAMPLE_PIXELS)
-        doses, errors = rows.dose[looks].tolist(), rows.dose_std[looks].tolist()
-        outside, near_limit, each = None, False, pixels / len(doses)
-        for pixel, dose, error in zip(range(pixels)[looks], doses, errors, strict=True):
-            reading = readings[pixel // scan.cols]
-            dose, error = dose * scale / reading.scale, error * scale / reading.scale
-            deviation, common = abs(dose - reference), reading.scale_std * dose
-            change = math.nan if first is None else abs(dose / first - 1)
-            unchanged = change < _CLEAR_SHARE * self._tolerance
-            leeway = _CERTAINTY * common if unchanged and reading.scale_std > _UNSURE_SCALE else 0
-            if deviation - leeway < _CLEAR_SHARE * allowed:
-                self._in_tolerance_pixels += each
-                continue
-            self._in_tolerance_pixels, near_limit = 0, True
-            noise = math.sqrt(max(error * error - common * common, 0.0))
-            changed = change - _CERTAINTY * noise / (first or 1) > self._tolerance
-            sure = deviation - _CERTAINTY * error > allowed or (changed and deviation > allowed)
-            if sure and (outside is None or deviation > abs(outside - reference)):
-                outside = dose
-        return outside, near_limit
+        row = np.arange(looks.start, pixels, looks.step) // scan.cols
+        factors, scale_std = scale / rows.scale[row], rows.scale_std[row]
+        dose, error = rows.dose[looks] * factors, rows.dose_std[looks] * factors
+        deviation, common = np.abs(dose - reference), scale_std * dose
+        change = np.abs(dose / (first or math.nan) - 1)
+        excused = (change < _CLEAR_SHARE * self._tolerance) & (scale_std > _UNSURE_SCALE)
+        near_limit = ~(deviation - _CERTAINTY * common * excused < _CLEAR_SHARE * allowed)
+        if not near_limit.any():
+            self._in_tolerance_pixels += pixels
+            return None, False
+        self._in_tolerance_pixels = int(near_limit[::-1].argmax()) * pixels / len(dose)
+        noise = np.sqrt(np.maximum(error * error - common * common, 0.0))
+        changed = change - _CERTAINTY * noise / (first or 1) > self._tolerance
+        sure = (deviation - _CERTAINTY * error > allowed) | (changed & (deviation > allowed))
+        furthest = np.where(sure & near_limit, deviation, 0).argmax()
+        return float(dose[furthest]) if (sure & near_limit)[furthest] else None, True
 
     def _hold_s(self) -> float:
         times = self._raised_at

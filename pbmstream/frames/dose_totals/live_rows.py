@@ -78,6 +78,10 @@ def _totals(block: Block, latest: Block) -> tuple[np.ndarray, float]:
     return beam_signal(block.noise, boxes, n, cast(AnalogueBlock, latest).electron_volts)
 
 
+def _sum_of(values: np.ndarray, chosen: np.ndarray) -> float:
+    return float((values if chosen.all() else values[chosen]).sum())
+
+
 class LiveExposure:
     """Looks for the pattern in a stream's latest rows, whichever frames they belong to.
 
@@ -157,9 +161,9 @@ class LiveExposure:
             sums[_READ_AGAIN_STD] = self._dose[1] * sums[_READ_AGAIN]
         else:
             chosen = chosen & np.isfinite(rows.dose)
-            sums[_FILTERED] = rows.dose[chosen].sum()
+            sums[_FILTERED] = _sum_of(rows.dose, chosen)
         sums[_MEASURED] = np.count_nonzero(chosen)
         sums *= pixels_each
-        sums[_COUNTS] = totals[chosen].sum()
+        sums[_COUNTS] = _sum_of(totals, chosen)
         rows.frame.sums += sums - rows.sums
         rows.sums = sums

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbmstream.estimators.counts.vectors import lane, scaled_vector
+from pbmstream.estimators.counts.vectors import bilinear
 from pbmstream.estimators.jit import inline, kernel
 from pbmstream.estimators.laws.ideal.neyman import log_probability, particle_moments
 
@@ -84,16 +84,7 @@ def sensitivity(table: np.ndarray, eta: float, log_mu: float) -> tuple[float, fl
     b = −E[z·(s_η² + v − y/η²)]/(2I) of a pixel's dose score at its TRML, I·η/μ, and β.
     """
     row, column, down, across = _cell(eta, log_mu)
-    top = (row * table.shape[1] + column) * 4
-    # Each vector holds the four values at two neighbouring columns.
-    pair = scaled_vector(table, top, 1 - down)
-    pair = pair + scaled_vector(table, top + 4 * table.shape[1], down)
-    return (
-        lane(pair, 0) + across * (lane(pair, 4) - lane(pair, 0)),
-        lane(pair, 1) + across * (lane(pair, 5) - lane(pair, 1)),
-        lane(pair, 2) + across * (lane(pair, 6) - lane(pair, 2)),
-        lane(pair, 3) + across * (lane(pair, 7) - lane(pair, 3)),
-    )
+    return bilinear(table, row, column, down, across)
 
 
 @inline

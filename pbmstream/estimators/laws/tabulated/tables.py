@@ -67,7 +67,6 @@ def tabulate(detector: Detector, conditions: Conditions) -> TabulatedLaw:
         bias,
         information / widening / (mu * inner),
         beta * inner,
-        law[:, 1] / np.maximum(1 - law[:, 0], _SMALLEST),
     )
     logs = logs[1:-1, :, 2:-2]
     return TabulatedLaw(
@@ -76,6 +75,7 @@ def tabulate(detector: Detector, conditions: Conditions) -> TabulatedLaw:
         ),
         np.ascontiguousarray(weight[:, None] * z, np.float32),
         np.stack(sensitivity, axis=-1),
+        law[:, 1] / np.maximum(1 - law[:, 0], _SMALLEST),
         mus[1:-1].copy(),
         spacing,
         dark,

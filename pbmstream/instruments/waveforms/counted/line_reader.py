@@ -49,7 +49,9 @@ class LineReader:
         self._finder.threshold = self.threshold
         pulses = [self._pulses]
         for at in range(0, max(len(voltage), 1), BLOCK):
-            pulses.append(self._search(voltage[at : at + BLOCK], last and at + BLOCK >= len(voltage)))
+            pulses.append(
+                self._search(voltage[at : at + BLOCK], last and at + BLOCK >= len(voltage))
+            )
         self._pulses = join(pulses)
         self._lines += lines
         # A pulse that never ends is a step in the baseline, and must not hold the lines back.
