@@ -27,6 +27,16 @@ if WINDOWS:
     ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    begun = set()
+    for item in items:
+        if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
+            if item.function in begun:
+                item.add_marker(pytest.mark.slow)
+            begun.add(item.function)
+
+
 @pytest.fixture(autouse=True)
 def no_thread_is_left_running():
     before = set(threading.enumerate())

@@ -73,6 +73,7 @@ def test_a_mistake_is_named(tmp_path, content, cause):
 
 
 @pytest.mark.parametrize("as_json", [False, True])
+@pytest.mark.slow
 def test_a_streams_name_cannot_forge_a_log_line(serve_process, counts, as_json):
     rig, name = serve_process("--once", *["--log-json"] * as_json), "a\n2026 error: forged\x1b[2J"
     rig.send(counts, [0, 0], stream=name)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 _HEADROOM_SIGMAS = 7.0  # the operator sets the gain so that the brightest part's noise just fits
 _TALLEST_BURST = 5.0  # times the mean one, and as many electrons again
@@ -29,6 +28,8 @@ class Scintillator:
         """A function from the mean particles and the yield at consecutive samples to the output,
         as a share of the range. The gain suits `most_particles` a sample at `most_eta`.
         """
+        from scipy import signal  # slow to import, and only this detector needs it
+
         glow, pole = (math.exp(-1 / (t * sample_rate)) for t in (self.decay_s, self.amplifier_s))
         decay, amplifier = ([1 - glow], [1, -glow]), ([(1 - pole) ** 2], [1, -2 * pole, pole**2])
         pulse = signal.lfilter(*amplifier, signal.lfilter(*decay, np.eye(1, 4096)[0]))

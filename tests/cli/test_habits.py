@@ -119,6 +119,7 @@ def test_long_help_is_grouped(command):
 
 
 @pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_ctrl_c_prints_the_summary_so_far(tmp_path, jobs):
     run_cli("simulate", "--out", "a.npy", "--size", "8x32", "--frames", 300, cwd=tmp_path)
     (tmp_path / "0.npy").write_text("")
@@ -134,6 +135,7 @@ def test_ctrl_c_prints_the_summary_so_far(tmp_path, jobs):
     assert on_disk - 1 <= written <= on_disk < 300
 
 
+@pytest.mark.slow
 def test_any_text_works_in_an_ascii_locale(tmp_path, counts):
     np.savez(tmp_path / "顕微鏡.npz", **{"Zähler": counts, "other": counts})
     (tmp_path / "a.toml").write_text('out\xa0= "Größe"', encoding="utf-8")

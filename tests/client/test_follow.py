@@ -151,6 +151,7 @@ def test_following_ends_after_the_quiet_time(serve, recording):
         np.testing.assert_array_equal(rig.result().total, frame.counts.sum(-1))
 
 
+@pytest.mark.slow
 def test_ctrl_c_sends_what_is_there_and_ends_the_stream(serve, recording, tmp_path):
     rig, path, data = serve(idle_timeout=1000.0), tmp_path / "late.pbm", recording.read_bytes()
     with running("replay", path, "--follow", "--to", rig.listen) as process:

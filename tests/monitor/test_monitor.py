@@ -36,6 +36,7 @@ def samples(url):
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
 
+@pytest.mark.slow
 def test_metrics_follow_the_processor_and_health_fails_when_it_is_silent(watched, counts):
     watched.send(counts, [0], size=32, stream=HOSTILE, scan={"dwell_s": 2e-6, "dose": 40})
     beam, name = watched.expect("beam"), ("pbmstream_beam_current_amperes", HOSTILE)
@@ -54,6 +55,7 @@ def test_metrics_follow_the_processor_and_health_fails_when_it_is_silent(watched
     assert samples(watched.url) == {("pbmstream_processor_up",): 0}
 
 
+@pytest.mark.slow
 def test_the_page_is_read_only_and_refuses_other_sites(watched):
     own = watched.url.rstrip("/")
     for path in ("", "static/page.js", "bokeh/bokeh.min.js", "api/state", "metrics", "healthz"):

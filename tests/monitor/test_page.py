@@ -266,6 +266,7 @@ def test_the_pointer_reads_images_and_charts_and_both_zoom(serve_process, page):
     assert page.errors == []
 
 
+@pytest.mark.slow
 def test_both_themes_reach_the_charts_and_numbers_read_as_in_the_terminal(serve_process, page):
     page.goto(serve_process("--monitor", "--http", "127.0.0.1:0").addresses["monitor"])
     colours = """() => [getComputedStyle(document.querySelector("section")).backgroundColor,

@@ -33,6 +33,7 @@ def test_systemd_accepts_the_units(tmp_path):
     assert "pbmstream" not in check(tool("systemd-analyze"), "verify", *tmp_path.glob("*.service"))
 
 
+@pytest.mark.slow
 def test_the_units_command_line_and_configuration_record(serve_process, counts):
     line = re.search(
         r"ExecStart=\S+ serve (.*)",

@@ -40,9 +40,8 @@ def free_addresses():
 
 
 def with_cost(page):
-    """Each command is a fresh process, so a page with many of them is slow."""
-    commands = sum(code.count("pbmstream ") for _, code in blocks(page, "sh"))
-    slow = commands > 2 and page.stem != "tutorial"
+    """Each command is a fresh process, so a page that has any is slow."""
+    slow = any(blocks(page, "sh")) and page.stem != "tutorial"
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
 
 

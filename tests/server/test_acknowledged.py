@@ -112,6 +112,7 @@ def test_thirty_frames_outlive_kills_and_restarts(tmp_path, frames, address, sig
     assert_recorded_once(out, frames)
 
 
+@pytest.mark.slow
 def test_a_clean_exit_means_that_a_kill_costs_nothing(serve_process, serve, frames):
     rig = serve_process("--acknowledged", ANY_PORT)
     with sender_to(rig.acknowledged, sparse=True) as sender:

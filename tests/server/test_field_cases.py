@@ -36,6 +36,8 @@ from support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.sweep
+
 
 @pytest.fixture(
     autouse=True,
@@ -156,6 +158,7 @@ def test_stray_bytes_on_the_port_are_counted_and_do_no_harm(serve, counts):
 
 
 @needs_prlimit
+@pytest.mark.slow
 def test_an_enormous_frame_is_refused_under_a_memory_cap(serve_process, counts):
     rig = serve_process()
     server = psutil.Process(rig.process.pid)
@@ -251,6 +254,7 @@ def reconstruct_unpatched(monkeypatch, counts):
 
 
 @needs_prlimit
+@pytest.mark.slow
 def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
     rig = serve_process("--record")
     server = psutil.Process(rig.process.pid)
@@ -282,6 +286,7 @@ def test_a_full_disk_is_loud_and_writing_resumes(serve_process, counts):
     assert [(frame.frame, frame.valid_rows.all()) for frame in recorded] == [(0, True), (1, True)]
 
 
+@pytest.mark.slow
 def test_results_that_never_find_a_folder_are_in_the_exit_status(serve_process, counts):
     rig = serve_process("--record", "--once")
     shutil.rmtree(rig.out)

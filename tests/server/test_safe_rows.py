@@ -25,6 +25,8 @@ from support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.sweep
+
 SCAN = Scan(32, 64, 20)
 ONE_FRAME = 100 * SCAN.pixels  # as memory_bytes: a frame is charged 64 bytes a pixel or more
 NOISE = np.random.default_rng(0).integers(0, 256, (2, 8, 2000), "u1")  # which can't be packed

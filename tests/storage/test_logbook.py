@@ -235,6 +235,7 @@ def test_a_writer_killed_in_a_commit_leaves_the_logbook_as_it_was(out, steady):
         assert reading.frame_list(database, "run", 0, 9)[1] == 1
 
 
+@pytest.mark.slow
 def test_a_killed_processor_loses_no_result_and_little_of_an_episode(serve_process, serve, out):
     rig, microscope = serve_process(), simulate(beam=Beam("steady"))
     for frame in range(3):

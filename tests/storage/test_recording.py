@@ -111,6 +111,7 @@ def test_no_bytes_crash_the_reader(junk, pairs, size, with_preamble):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on address space")
 @pytest.mark.parametrize("stated", [200, 2**32 - 1])
 @pytest.mark.parametrize("sized", [True, False])
+@pytest.mark.slow
 def test_a_record_that_would_inflate_without_bound_is_refused_under_a_memory_cap(
     tmp_path, stated, sized
 ):

@@ -30,6 +30,8 @@ from pbmstream.frames.settings import Settings
 from pbmstream.results.summary import summarise
 from support import outside_data
 
+pytestmark = pytest.mark.sweep
+
 ETA = texture()
 SHAPE = ETA.shape
 

@@ -12,6 +12,8 @@ from pbmsim.study.scoring import excess_percent, run_trial
 from pbmstream import estimators, reconstruct
 from support import assert_same_final, kinds, outside_data, simulate
 
+pytestmark = pytest.mark.sweep
+
 
 def check_example(number, picture):
     example = EXAMPLES[number]

@@ -19,6 +19,8 @@ from instruments.time_tags.tagger import (
 from pbmstream import InputError, read_result
 from support import run_cli
 
+pytestmark = pytest.mark.sweep
+
 COUNTS = draw(specimen(12, 16), frames=4)
 PERIOD = 16 * DWELL_NS + 4000
 

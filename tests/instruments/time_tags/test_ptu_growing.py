@@ -10,6 +10,8 @@ from pbmstream.formats.importers import ImportOptions
 from pbmstream.formats.importers.ptu import source as ptu
 from support import outside_data
 
+pytestmark = pytest.mark.sweep
+
 COUNTS = draw(specimen(24, 48), frames=4)
 
 

@@ -8,6 +8,8 @@ from patterns import patterns
 from pbmstream.frames.noise_calibration import calibrate_noise
 from pbmstream.results.summary import summarise
 
+pytestmark = pytest.mark.sweep
+
 PATTERNS, ETA = patterns(128), texture((128, 128))
 CURRENT_PA = 4
 

@@ -32,6 +32,8 @@ from pbmstream.protocol.messages import Rows, decode, encode
 from pbmstream.storage.profiles import read_profile, write_profile
 from support import ROOT, assert_one_line_error, assert_same_final, run_cli
 
+pytestmark = pytest.mark.sweep
+
 ETA = texture()
 SHAPE = ETA.shape
 PERIOD = SHAPE[1] * DWELL + FLYBACK

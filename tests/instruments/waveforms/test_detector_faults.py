@@ -27,6 +27,8 @@ from waveform_rig import (
     record,
 )
 
+pytestmark = pytest.mark.sweep
+
 CURRENT_PA = DOSE * 1.602176634e-7 * RATE / DWELL
 
 

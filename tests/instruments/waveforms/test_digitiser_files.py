@@ -19,6 +19,8 @@ from pbmstream.formats.importers.waveforms.digitisers import open_channels
 from pbmstream.formats.importers.waveforms.raw import raw_layout
 from waveform_rig import FLYBACK, LINE, OPTIONS, RATE, ROWS, VOLTS, lines, read, record, wrong_rows
 
+pytestmark = pytest.mark.sweep
+
 TRACE, TRUTH = record(lines(ROWS))
 STEPS = np.rint(TRACE.T * 8000).astype("<i2", order="C")
 RAW = replace(OPTIONS, raw_type="int16", raw_channels=2, volts_per_electron=VOLTS * 8000)

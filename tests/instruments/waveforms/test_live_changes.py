@@ -27,6 +27,8 @@ from waveform_rig import (
     wrong_rows,
 )
 
+pytestmark = pytest.mark.sweep
+
 FIRST = (ROWS, COLS, DWELL)
 
 

@@ -22,6 +22,8 @@ from pbmstream.instruments import ScanMode
 from pbmstream.results.summary import beam_in_time
 from pbmstream.storage.results import write_result
 
+pytestmark = pytest.mark.sweep
+
 DWELL, FLYBACK, VOLTS = 400, 2000, 0.1  # samples, samples, and volts for an electron
 PA = {"counted": 0.1, "analogue": 10.0}
 SHAPES = [(32, 48), (50, 32)]

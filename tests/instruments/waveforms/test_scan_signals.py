@@ -23,6 +23,8 @@ from waveform_rig import (
     wrong_rows,
 )
 
+pytestmark = pytest.mark.sweep
+
 STATED = {"scan_fields": {"dwell_s": DWELL / RATE}}
 HUM = moving(0.5 + 0.03 * np.sin(np.arange(60 * PERIOD) / 3000))
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from pbmstream.findings import Finding, doubt, note
 from pbmstream.formats.importers.waveforms.channels import Channel
@@ -68,8 +67,10 @@ def read_frames(
     rivals = [_misfits(levels, each) for each in plain]
     unlike = all(each.min(initial=np.inf) > _WORSE * least for each in rivals)
     allowed = noise / np.sqrt(_SAMPLES) * 3 + _BENT * np.ptp(levels)
+    from scipy.signal import find_peaks  # slow to import, and few traces have a frame ramp
+
     padded = np.pad(fits[best], 1, constant_values=np.inf)
-    starts = signal.find_peaks(-padded, -(_WORSE * least + allowed), distance=frame)[0] - 1
+    starts = find_peaks(-padded, -(_WORSE * least + allowed), distance=frame)[0] - 1
     if not ended and len(starts) < 2 and len(levels) < 3 * max(frame, sweep):
         return None
     lines = int(np.median(np.diff(starts))) if len(starts) > 1 else frame + int(starts[0])
@@ -100,13 +101,15 @@ def _orders(sweep: int, rows: int) -> Iterator[LineOrder]:
 
 def _misfits(levels: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """For each line as a frame's first: how far the levels are from a ramp over these rows."""
+    from scipy.signal import correlate
+
     template, count = rows - rows.mean(), len(rows)
     if count > len(levels) or not template.any():
         return np.empty(0)
     levels = levels - levels.mean()
     sums, squares = (np.cumsum(np.append(0, each)) for each in (levels, levels**2))
     spread = squares[count:] - squares[:-count] - (sums[count:] - sums[:-count]) ** 2 / count
-    explained = signal.correlate(levels, template, "valid") ** 2 / (template @ template)
+    explained = correlate(levels, template, "valid") ** 2 / (template @ template)
     misfits = np.sqrt(np.maximum(spread - explained, 0) / count)
     return np.where(explained > spread / 2, misfits, np.ptp(levels))  # a parked ramp fits anything
 

@@ -22,6 +22,7 @@ _FEWEST_CHUNKS = 200
 # A ratio of median noise powers above this is too large to be chance.
 _NOISIER = 1.2
 _GAP = 1024  # samples: about the shortest blanking between shapes that shows the level
+_CACHED_SAMPLES = 1 << 16  # worked on at a time, so that they stay in the cache
 _ROUNDING = 1e-4  # of the range: less noise than this is that of floating point
 
 
@@ -43,23 +44,28 @@ def flyback_span(stop: float, next_start: float) -> tuple[int, int] | None:
 def noise_power(samples: np.ndarray, lag: int, skip_steps: bool = False) -> np.ndarray:
     """The noise variance along the last axis, from second differences, which cancel any slope."""
     with np.errstate(invalid="ignore"):  # Some digitisers store a clipped sample as infinity.
-        bends = samples[..., 2 * lag :] - 2 * samples[..., lag:-lag] + samples[..., : -2 * lag]
-    power = np.square(bends)
+        bends = samples[..., lag:-lag] * -2.0  # the rest is done in place, to spare memory
+        bends += samples[..., 2 * lag :]
+        bends += samples[..., : -2 * lag]
+    power = np.square(bends, out=bends)
     if skip_steps:  # Steps give a few large second differences, so drop the largest quarter.
-        power = np.sort(power, axis=-1)[..., : power.shape[-1] * 3 // 4]
+        power.sort(axis=-1)
+        power = power[..., : power.shape[-1] * 3 // 4]
     return power.mean(axis=-1, dtype=float) / 6
 
 
 def _noise_by_level(voltage: np.ndarray, skip_steps: bool = False) -> np.ndarray:
     """The noise power of short chunks, sorted by their mean. With too few chunks, it is [0]."""
     chunks = voltage[: len(voltage) // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
-    if len(chunks := chunks[np.isfinite(chunks).all(axis=1)]) < _FEWEST_CHUNKS:
+    with np.errstate(invalid="ignore"):
+        means = chunks.mean(axis=1, dtype=float)
+    if not (finite := np.isfinite(means)).all():
+        chunks, means = chunks[finite], means[finite]
+    if len(chunks) < _FEWEST_CHUNKS:
         return np.zeros(1)
-    means = chunks.mean(axis=1, dtype=float)
-    return (
-        noise_power(chunks, _CHUNK_LAG, skip_steps)[np.argsort(means)]
-        + (_ROUNDING * np.ptp(means)) ** 2
-    )
+    batches = np.array_split(chunks, -(-chunks.size // _CACHED_SAMPLES))
+    powers = np.concatenate([noise_power(each, _CHUNK_LAG, skip_steps) for each in batches])
+    return powers[np.argsort(means)] + (_ROUNDING * np.ptp(means)) ** 2
 
 
 def _low_middle_high(powers: np.ndarray) -> list[float]:
@@ -112,7 +118,7 @@ def find_blanking(
     `lines` is (lines, samples), and `lag` is about half a pulse's width. `anywhere` is for a trace
     with no scan, in which any part of a line may be blanked.
     """
-    powers = noise_power(lines, lag)
+    powers = [noise_power(each, lag) for each in lines]
     usual, lit = float(np.quantile(powers, 0.75)), float(lines.mean(dtype=float))
     chunks = lines[:, : lines.shape[1] // _CHUNK * _CHUNK].reshape(-1, _CHUNK)
     means = chunks.mean(axis=1)[np.ptp(chunks, axis=1) > 0]  # constant ones may be lost samples
