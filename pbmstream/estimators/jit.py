@@ -46,6 +46,10 @@ def helper(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A helper that is merged into its callers, for use inside hot loops."""
-    options = {"no_cpython_wrapper": True, "forceinline": True} | _OPTIONS
+    """A helper that is merged into its callers, for use inside hot loops.
+
+    It must neither allocate an array nor return one, as it keeps no reference counts. Those are
+    atomic, and slowest when two threads share a table.
+    """
+    options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False} | _OPTIONS
     return cast(Function, numba.njit(**options)(function))

@@ -48,7 +48,8 @@ class Block:
         """`counts` is (rows, cols, n), or a list of such arrays that follow one another."""
         pieces = counts if isinstance(counts, list) else [counts]
         if scan.conversion.boxes:
-            block: Block = AnalogueBlock.of_sums(stream, frame, row, scan, np.concatenate(pieces))
+            sums = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+            block: Block = AnalogueBlock.of_sums(stream, frame, row, scan, sums)
         else:
             block = cls.of_reduced(stream, frame, row, scan, reduce_rows(pieces, scan))
         block.origin, block.arrival = origin, arrival
@@ -104,7 +105,8 @@ class AnalogueBlock(Block):
         if sums.itemsize > 2 and sums.max() > 0xFFFF:
             raise InputError(f"analogue rows hold sums up to 65535, and one is {sums.max()}")
         sums, absent = np.ascontiguousarray(sums, np.uint16), cast(Any, None)
-        noise, digests = reduce_boxes(sums, scan.conversion.boxes), [*map(zlib.crc32, sums)]
+        noise = reduce_boxes(sums, scan.conversion.boxes)
+        digests = [*map(zlib.crc32, noise.values.reshape(len(sums), -1))]
         return cls(stream, frame, row, scan, absent, digests, absent, absent, noise=noise)
 
     @property

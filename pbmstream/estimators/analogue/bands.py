@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.analogue.boxes import Boxes
-from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
+from pbmstream.estimators.counts.vectors import FLOAT_LANES, scaled_vector, store_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 
 BANDS = 8
@@ -110,39 +110,27 @@ def reduce_boxes(sums: np.ndarray, boxes: Boxes) -> PixelNoise:
 def _reduce(sums: np.ndarray, zero: float, volts: float, bands: Bands, values: np.ndarray) -> None:
     segments, basis, edges, n = bands.segments, bands.basis, bands.edges, sums.shape[1]
     length, single, lanes = len(basis), np.float32, unsigned(_BATCH)
-    boxes, amplitudes = np.zeros((n, _BATCH), single), np.empty(_BATCH, single)
-    half = (length + 1) // 2
-    folded = np.zeros((2 * half, _BATCH), single)
-    totals, means = np.empty((POWERS + BANDS, _BATCH), single), np.empty(_BATCH, single)
+    turned, boxes = np.zeros(n * _BATCH, np.uint16), np.empty(n * _BATCH, single)
+    folded = np.empty(((length + 1) // 2 * 2, _BATCH), single)
+    totals = np.empty((POWERS + BANDS, _BATCH), single)
     for start in range(0, len(sums), _BATCH):
         count, totals[:] = unsigned(min(_BATCH, len(sums) - start)), 0
-        for slot in range(count):
-            for box in range(unsigned(n)):
-                boxes[box, slot] = single(sums[unsigned(start) + slot, box]) - single(zero)
         for box in range(unsigned(n)):
-            for slot in range(lanes):
-                totals[MEAN, slot] += boxes[box, slot]
+            for slot in range(count):
+                turned[box * lanes + slot] = sums[unsigned(start) + slot, box]
+        for at in range(unsigned(len(boxes))):
+            boxes[at] = single(turned[at]) - single(zero)
+        for lane in range(0, _BATCH, FLOAT_LANES):
+            _add_to(totals, MEAN, lane, _sum_of(boxes, lane, 0, n))
         for first in range(n - segments * length, n, length):
-            means[:] = 0
-            for box in range(unsigned(first), unsigned(first + length)):
-                for slot in range(lanes):
-                    means[slot] += boxes[box, slot]
-            for slot in range(lanes):
-                means[slot] /= single(length)
-                totals[SETTLED_MEAN, slot] += means[slot]
-                totals[SQUARE, slot] += means[slot] * means[slot]
-            # Each wave is even or odd about the middle, so it needs only sums or differences.
-            for box in range(half):
-                early, late = boxes[first + box], boxes[first + length - 1 - box]
-                share = single(0.5 if 2 * box + 1 == length else 1)
-                for slot in range(lanes):
-                    a, b = early[slot] - means[slot], late[slot] - means[slot]
-                    folded[half + box, slot], folded[box, slot] = a - b, share * (a + b)
+            for lane in range(0, _BATCH, FLOAT_LANES):
+                means = _sum_of(boxes, lane, first, length) / single(length)
+                _add_to(totals, SETTLED_MEAN, lane, means)
+                _add_to(totals, SQUARE, lane, means * means)
+                _fold(boxes, lane, first, length, means, folded)
             for band in range(BANDS):
                 for wave in range(unsigned(edges[band]), unsigned(edges[band + 1])):
-                    _project(folded, basis, wave, amplitudes)
-                    for slot in range(lanes):
-                        totals[POWERS + band, slot] += amplitudes[slot] * amplitudes[slot]
+                    _add_power(folded, basis, wave, totals, POWERS + band)
         for column in range(unsigned(POWERS + BANDS)):
             band = max(signed(column) - POWERS, 0)
             waves = max(edges[band + 1] - edges[band], 1) if column >= POWERS else 1
@@ -153,8 +141,39 @@ def _reduce(sums: np.ndarray, zero: float, volts: float, bands: Bands, values: n
 
 
 @inline
-def _project(folded: np.ndarray, basis: np.ndarray, wave: int, out: np.ndarray) -> None:
-    """One wave's amplitude in each pixel of a batch."""
+def _sum_of(boxes: np.ndarray, lane: int, first: int, count: int) -> Any:
+    """Over consecutive boxes, for a vector of pixels."""
+    total = scaled_vector(boxes, first * _BATCH + lane, 1.0)
+    for box in range(first + 1, first + count):
+        total = total + scaled_vector(boxes, box * _BATCH + lane, 1.0)
+    return total
+
+
+@inline
+def _add_to(totals: np.ndarray, row: int, lane: int, vector: Any) -> None:
+    at = row * _BATCH + lane
+    store_vector(totals, at, scaled_vector(totals, at, 1.0) + vector)
+
+
+@inline
+def _fold(
+    boxes: np.ndarray, lane: int, first: int, length: int, means: Any, folded: np.ndarray
+) -> None:
+    """Each wave is even or odd about the middle, so it needs only sums or differences."""
+    half = len(folded) // 2
+    for box in range(half):
+        early = scaled_vector(boxes, (first + box) * _BATCH + lane, 1.0) - means
+        late = scaled_vector(boxes, (first + length - 1 - box) * _BATCH + lane, 1.0) - means
+        share = np.float32(0.5 if 2 * box + 1 == length else 1)
+        store_vector(folded, box * _BATCH + lane, share * (early + late))
+        store_vector(folded, (half + box) * _BATCH + lane, early - late)
+
+
+@inline
+def _add_power(
+    folded: np.ndarray, basis: np.ndarray, wave: int, totals: np.ndarray, row: int
+) -> None:
+    """Add one wave's squared amplitude in each pixel of a batch."""
     half = len(folded) // 2
     first = half * ((signed(wave) + _TRENDS) % 2)
     a = b = c = d = scaled_vector(folded, 0, 0.0)
@@ -163,7 +182,7 @@ def _project(folded: np.ndarray, basis: np.ndarray, wave: int, out: np.ndarray) 
         a, b = a + scaled_vector(folded, at, weight), b + scaled_vector(folded, at + 8, weight)
         c = c + scaled_vector(folded, at + 16, weight)
         d = d + scaled_vector(folded, at + 24, weight)
-    store_vector(out, 0, a)
-    store_vector(out, 8, b)
-    store_vector(out, 16, c)
-    store_vector(out, 24, d)
+    _add_to(totals, row, 0, a * a)
+    _add_to(totals, row, 8, b * b)
+    _add_to(totals, row, 16, c * c)
+    _add_to(totals, row, 24, d * d)

@@ -49,10 +49,11 @@ def fit_law(
     boxes: int,
     known: NoiseShape | None = None,
     electron_volts: float | None = None,
+    earlier: LawFit | None = None,
 ) -> LawFit | None:
     """From the `sums` that `read_noise` made under `law`. None if they show no shot noise.
 
-    With `electron_volts` the contrast is not needed.
+    With `electron_volts` the contrast is not needed. The search starts from an `earlier` fit.
     """
     plain = sums[:, 0].sum(axis=0)
     powers, linear, quadratic = plain[:BANDS], plain[LINEAR], plain[QUADRATIC]
@@ -79,7 +80,8 @@ def fit_law(
     bursts = shares * powers / quadratic
     scatter = _power_errors(sums, before)
     errors = np.hypot(scatter, _model_errors(x))
-    decay, unseen = _fit_decay(bursts, errors, bands) if known is None else (known.decay, 0.0)
+    start = earlier.shape.decay if earlier else _FIRST_DECAY
+    decay, unseen = (known.decay, 0.0) if known else _fit_decay(bursts, errors, bands, start)
     model, weights = spectrum(bands, decay), (bursts > 0) / errors**2
     logs = np.log(np.where(bursts > 0, bursts, 1) / model[:BANDS] / boxes)
     level = math.exp(np.average(logs, weights=weights))
@@ -129,8 +131,9 @@ def _fit_share(
     covariance = len(sums) * np.cov(scatter.T)
     trust = len(sums) / (len(sums) + 2 * BANDS)  # few groups show the correlations poorly
     inverse = np.linalg.pinv(trust * covariance + (1 - trust) * np.diag(np.diag(covariance)))
-    seen = _residuals(sums, np.zeros(BANDS))[:, 1].sum(axis=0)
-    lever = seen - _residuals(sums, np.ones(BANDS))[:, 1].sum(axis=0)
+    whole = sums.sum(axis=0, keepdims=True)
+    seen = _residuals(whole, np.zeros(BANDS))[0, 1]
+    lever = seen - _residuals(whole, np.ones(BANDS))[0, 1]
     slopes = lever / (1 + np.outer(falls, x))
     precisions = np.einsum("fi,ij,fj->f", slopes, inverse, slopes) + 1e-12
     shares = slopes @ inverse @ seen / precisions
@@ -142,7 +145,7 @@ def _fit_share(
 
 
 def _fit_decay(
-    bursts: np.ndarray, errors: np.ndarray, bands: Bands
+    bursts: np.ndarray, errors: np.ndarray, bands: Bands, start: tuple[float, ...]
 ) -> tuple[tuple[float, ...], float]:
     """The spectrum that gives these bands, and the relative error of its power at zero."""
     used, x = np.flatnonzero(bursts > 0), squared_frequencies()
@@ -159,7 +162,7 @@ def _fit_decay(
         return misfits - level * (level @ misfits), slopes * (weights / model)[:, None]
 
     # Levenberg–Marquardt steps. SciPy's general solver took a quarter of a frame's time.
-    decay, damping = np.array(_FIRST_DECAY), 0.03
+    decay, damping = np.array(start), 0.03
     misfits, slopes = judged(decay)
     for _ in range(_MOST_STEPS):
         free = slopes - np.outer(level, level @ slopes)

@@ -150,7 +150,7 @@ class AnalogueLive:
     def _refit(self, old: LawFit, boxes: Boxes) -> None:
         sums, profile = np.concatenate(self._sums), self._calibration.noise
         known = profile.shape if profile else None
-        fit = fit_law(sums, old.law, bands_of(boxes, self._n), self._n, known)
+        fit = fit_law(sums, old.law, bands_of(boxes, self._n), self._n, known, earlier=old)
         if fit is None or fit.error > 1.5 * old.error:  # a flat stretch teaches less than is known
             return
         dose = max((self._mean + old.law.burst[-1]) * fit.factor - fit.law.burst[-1], LEAST_DOSE)

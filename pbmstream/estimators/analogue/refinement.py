@@ -60,7 +60,8 @@ def _settle_beam(frame: NoiseFrame, found: Separation, hints: BeamHints) -> Beam
     assert found.beam is not None
     fit, pattern = found.beam, {}
     if not (hints.pin and (hints.variation, hints.correlation) != (None, None)):
-        found.take_readings()
+        if not found.converged:  # or else its last readings are at nearly this dose
+            found.take_readings()
         # At a high current the image is so sharp that following a wander by chance would show.
         found.dose[:] = learn_wander(found.readings, found.mean, fit.noise)[0].dose
         if found.converged:

@@ -34,6 +34,7 @@ _SETTLED = 0.004  # To converge, a round must change the mean dose by less than 
 _SETTLED_TRACK = 0.02  # It must also change the dose along the scan by less than this relative RMS.
 _GROUPS = 256  # of pixels, whose scatter gives the law's error
 _FIT_SAMPLES = 8192
+_GUESS_PIXELS = 16384  # enough for a first guess at the law
 _NEIGHBOUR_PARTICLES = 100  # that a pixel's neighbourhood holds, so that it shows the contrast
 _FURTHEST_NEIGHBOUR = 8  # pixels
 _POOL_PARTICLES = 60  # in a reading, which is then nearly normal
@@ -98,6 +99,7 @@ class Separation:
     """`fit` is None if the pixels show no shot noise. `dose` has a value for each reading."""
 
     dose: np.ndarray
+    typical: float  # the signal over the dose
 
     def __init__(
         self,
@@ -130,16 +132,20 @@ class Separation:
     def _alternate(self) -> None:
         frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
         for number in range(_MOST_ROUNDS):
-            self._look_around(dose := self.per_pixel(self.dose))
+            dose = self.per_pixel(self.dose)
+            if number == 0 or self.beam:  # while the dose is steady, its size changes no neighbour
+                self._look_around(dose)
             self.sums = np.zeros((groups, 2, SUMS))
             self._read(dose, self.sums)
-            self.fit = fit = fit_law(self.sums, self.law, frame.bands, frame.n, *self._known)
+            fit = fit_law(self.sums, self.law, frame.bands, frame.n, *self._known, self.fit)
+            self.fit = fit
             if fit is None:
                 return
             dose = (self.dose + self.law.burst[-1]) * fit.factor - fit.law.burst[-1]
             dose = np.maximum(dose, np.maximum(self.dose / _FASTEST_CHANGE, LEAST_DOSE))
             change = float(dose.mean() / self.dose.mean())
             self.law, self.dose, self.mean = fit.law, dose, self.mean * change
+            self.typical /= change
             if number < 2:  # first find the law's rough size, under a steady beam
                 self._pool(self.per_pixel(self.dose))
                 continue
@@ -323,7 +329,7 @@ def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:
     """The law and the dose if the particles made half of the noise. A dose of 0 if none is seen."""
     bands, boxes, values = frame.bands, frame.boxes, frame.noise.values
     values = values if frame.exposed is None else values[frame.exposed]
-    means = np.einsum("ij->j", values, dtype=float) / len(values)
+    means = values[:: len(values) // _GUESS_PIXELS | 1].mean(axis=0, dtype=float)
     floor = bands.of_noise(boxes.dark_noise) + boxes.volts_per_step**2 / 12
     powers, signal = np.maximum(means[POWERS:] - floor[:BANDS], 0), means[SETTLED_MEAN]
     law = NoiseLaw(floor, np.zeros(0), np.zeros(0), bands.freedom, boxes.ceiling_volts or np.inf)
