@@ -106,7 +106,7 @@ class AnalogueBlock(Block):
             raise InputError(f"analogue rows hold sums up to 65535, and one is {sums.max()}")
         sums, absent = np.ascontiguousarray(sums, np.uint16), cast(Any, None)
         noise = reduce_boxes(sums, scan.conversion.boxes)
-        digests = [*map(zlib.crc32, noise.values.reshape(len(sums), -1))]
+        digests = [zlib.crc32(each.data) for each in noise.values.reshape(len(sums), -1)]
         return cls(stream, frame, row, scan, absent, digests, absent, absent, noise=noise)
 
     @property

@@ -1,8 +1,12 @@
+import ast
 import importlib
+import re
 import sys
+from pathlib import Path
 
 import pytest
 
+import pbmstream
 from pbmstream.estimators import kernel_cache
 from pbmstream.estimators.counts import histograms
 
@@ -81,3 +85,16 @@ def test_old_code_is_not_loaded_when_the_new_could_not_be_saved(package, monkeyp
 def test_a_module_imported_from_its_package_counts_without_the_rest_of_the_package():
     source = "import numpy\nfrom pbmstream.estimators.counts import histograms\n"
     assert list(kernel_cache._imported(source, __file__)) == [histograms.__file__]
+
+
+def test_no_inline_helper_returns_an_array():
+    """It keeps no reference counts, so the array would be freed while still in use."""
+    helpers = [
+        node
+        for path in Path(pbmstream.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef) and "inline" in map(ast.unparse, node.decorator_list)
+    ]
+    assert len(helpers) > 20
+    returned = {name for node in helpers for name in re.findall(r"\w+", ast.unparse(node.returns))}
+    assert returned <= {"None", "bool", "int", "float", "tuple", "Any"}  # Any is a vector

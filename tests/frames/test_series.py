@@ -99,6 +99,8 @@ def test_a_long_series_of_counts_makes_few_results_which_add_up(tmp_path):
     assert report.returncode == 0
     printed = re.search(r"([\d.]+) k particles", report.stdout)[1]
     assert float(printed) == pytest.approx(sum(totals) / 1000, abs=0.5)
+    figure = run_cli("export", next((tmp_path / "out").rglob("*.h5")), "--format", "figure")
+    assert_one_line_error(figure, "no image for a figure")
 
 
 def test_a_served_series_is_counted_once(serve):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from pbmstream.errors import InputError
 from pbmstream.formats.exporters.figures import add_scale_bar, save, show_image
 from pbmstream.results.panels import captioned_panel
 from pbmstream.results.result import FrameResult
@@ -66,6 +67,8 @@ def draw(
 
 
 def _write(result: FrameResult, path: Path, layer: str, kind: str) -> None:
+    if result.scan.no_scan:
+        raise InputError("a result with no scan has no image for a figure: use --format png or csv")
     figure = draw(result, layer)
     if kind != "png":  # the image's own pixels are embedded, and the viewer scales them
         for axes in figure.axes:

@@ -2,17 +2,21 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy.io import savemat
+from scipy.signal import savgol_filter
 
 from pbmsim.beams import Beam
 from pbmsim.comparison import mse
 from pbmsim.digitiser import Digitiser
 from pbmsim.microscope import Microscope
+from pbmsim.scintillator import Scintillator
 from pbmsim.study.waveforms import waveform_trial
 from pbmstream import InputError, read_result, reconstruct
 from pbmstream.instruments import WaveformConverter, survey_waveform
+from pbmstream.instruments.waveforms import readout
 from pbmstream.instruments.waveforms.counted.gain_fit import fit_gain
 from pbmstream.instruments.waveforms.counted.pulse_shape import survey_pulses
-from pbmstream.instruments.waveforms.counted.pulses import PulseFinder
+from pbmstream.instruments.waveforms.counted.pulses import PulseFinder, join
+from pbmstream.instruments.waveforms.lines.timing import survey_lines
 from support import assert_one_line_error, run_cli, simulate
 
 ROWS, COLS, VOLTS = 24, 96, 0.163
@@ -50,6 +54,53 @@ def test_the_counts_do_not_depend_on_where_the_chunks_are_cut():
     assert whole.shape[:2] == (ROWS, COLS)
     for cuts in ([0, 1, 2, 131071, 131072, 131073], np.arange(997, trace.shape[1], 997)):
         np.testing.assert_array_equal(counts_of(convert(trace, cuts)[0]), whole)
+
+
+@pytest.mark.parametrize(("scintillator", "dose"), [(None, 1.3), (Scintillator(), 250)])
+def test_the_rows_do_not_depend_on_how_many_blocks_are_converted_at_a_time(
+    scintillator, dose, monkeypatch
+):
+    microscope = simulate((ROWS, 512), Beam(dose=dose), dwell_s=2e-6, flyback_pixels=40.3)
+    trace = record(Digitiser(scintillator=scintillator), microscope)
+    together = counts_of(convert(trace, cols=512)[0])
+    assert readout.step_samples(timing := survey_lines(trace[1], 512)) == 4 * readout.BLOCK
+    monkeypatch.setattr(readout, "_MOST_STEP_BLOCKS", 1)
+    assert readout.step_samples(timing) == readout.BLOCK
+    np.testing.assert_array_equal(counts_of(convert(trace, cols=512)[0]), together)
+    assert len(together) == ROWS
+
+
+def plain_pulses(smooth, threshold):
+    """(time, height, area, shared), one sample at a time."""
+    found, peak, time, area, valley, valley_area, shared = [], 0, 0, 0, 0, 0, 0
+    for at, x in enumerate(smooth):
+        if x <= threshold / 2:
+            found += [(time, peak, area, shared)] * (peak > threshold)
+            peak = area = valley = shared = 0
+            continue
+        if min(peak, x) - valley > threshold:
+            found.append((time, peak, valley_area, shared := 1))
+            peak, valley, area = 0, 0, area - valley_area
+        area += x
+        if x > peak and peak - valley <= threshold:
+            peak, time, valley = x, at, x
+        elif x < valley:
+            valley, valley_area = x, area
+    return np.array(found)
+
+
+def test_pulses_and_dips_are_those_of_a_plain_search_wherever_blocks_end():
+    rng = np.random.default_rng(0)
+    heights = rng.poisson(0.02, 30000) * rng.gamma(3, 1, 30000) * rng.choice([1, -1], 30000)
+    voltage = np.convolve(heights, np.exp(-0.5 * (np.arange(-15, 16) / 4.25) ** 2), "same")
+    voltage = np.pad(voltage + rng.normal(0, 0.15, len(voltage)), 20).astype("f4")
+    finder, smooth = PulseFinder(0.4, 1, 10.6), savgol_filter(voltage.astype(float), 7, 2)
+    blocks = np.split(voltage, [0, 2, 5, 11, 4107, 8209, 20000])
+    found = [finder.find_with_dips(each, last=each is blocks[-1]) for each in blocks]
+    for sign, parts in zip((1, -1), zip(*found, strict=True), strict=True):
+        plain = plain_pulses((sign * smooth).tolist(), 0.4)
+        assert plain[:, 3].sum() > 20
+        np.testing.assert_allclose(np.transpose(join(parts)), plain, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

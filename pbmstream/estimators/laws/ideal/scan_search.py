@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pbmstream.estimators.counts.histograms import Histograms
+from pbmstream.estimators.counts.simd import LANES, above_mask, lowest_bit
 from pbmstream.estimators.counts.vectors import scaled_vector, store_vector
 from pbmstream.estimators.jit import helper, inline, signed, unsigned
 from pbmstream.estimators.laws.ideal.neyman import particle_moments
@@ -18,6 +19,7 @@ _STEP = 1 / NODES_PER_U
 _TOGETHER = 32  # nodes that are summed in one pass over a pixel's entries
 _FURTHEST = SCAN_NODES - 2 * _TOGETHER
 _MEAN, _VARIANCE = 0, 1
+SCRATCH_NODES = SCAN_NODES + LANES  # a mask may reach past the last node
 
 
 @helper
@@ -58,14 +60,15 @@ def _is_tabled(histograms: Histograms, scan: np.ndarray, pixel: int) -> bool:
 
 @inline
 def scanned_maximum(
-    histograms: Histograms, scan: np.ndarray, pixel: int, log_mu: float, means: np.ndarray
+    histograms: Histograms, scan: np.ndarray, pixel: int, log_mu: float, scratch: np.ndarray
 ) -> float:
-    """0 for a pixel that is beyond the table. `means` is scratch space of SCAN_NODES float32."""
+    """0 for a pixel that is beyond the table. `scratch` is (2, SCRATCH_NODES) float32."""
     values, repeats, offsets, totals, bursts, zeros = histograms
     total, origin = float(totals[pixel]), log_mu - HIGHEST_U  # node 0's η
     reach = (total / bursts[pixel] - origin) * NODES_PER_U + 2
     if not (origin <= 0 and reach < _FURTHEST and _is_tabled(histograms, scan, pixel)):
         return 0.0
+    means, products = scratch[0], scratch[1]
     low, high, gained = int(-origin * NODES_PER_U), int(reach), _TOGETHER
     # Each maximum has η = Y/M(η), and M falls with η, so each end of the range gives a nearer one.
     while high - low >= _TOGETHER and gained >= _TOGETHER // 2:
@@ -87,19 +90,28 @@ def scanned_maximum(
         store_vector(means, first + 16, c)
         store_vector(means, first + 24, d)
 
-    best, best_area, summed, below = 0.0, 0.0, 0.0, True
-    for node in range(low, high):
-        mean, next_mean = float(means[unsigned(node)]), float(means[unsigned(node + 1)])
-        next_below = (origin + (node + 1) * _STEP) * next_mean < total
-        if below and not next_below:
+    for at in range(unsigned(high - low)):
+        following = unsigned(low + 1) + at
+        products[at] = np.float32(origin + np.int32(following) * _STEP) * means[following]
+
+    best, best_area, summed, summed_to, was_above = 0.0, 0.0, 0.0, 0, unsigned(0)
+    for first in range(0, high - low, LANES):
+        above = above_mask(products, first, np.float32(1), np.float32(total))
+        rises = above & ~(above << unsigned(1) | was_above)
+        rises &= ~unsigned(0) >> unsigned(max(first + LANES - (high - low), 0))
+        was_above = above >> unsigned(LANES - 1)
+        while rises:
+            node, rises = low + first + lowest_bit(rises), rises & rises - unsigned(1)
             variances = _sums_at(histograms, scan, pixel, _VARIANCE, node, node + 1)
             slope, next_slope = -_STEP * variances[0], -_STEP * variances[1]
             eta, area = _root(total, origin + node * _STEP, means, node, slope, next_slope)
             # The log-likelihood is Y·log η less the area under M: trapezoids, corrected at the end.
-            area += _STEP * (summed + mean / 2 - slope / 12)
+            for passed in range(unsigned(summed_to if best else node), unsigned(node)):
+                summed += means[passed]
+            area += _STEP * (summed + means[unsigned(node)] / 2 - slope / 12)
             if best == 0 or total * math.log(eta / best) > area - best_area:
                 best, best_area = eta, area
-        summed, below = summed + mean, next_below
+            summed_to = node
     return best
 
 

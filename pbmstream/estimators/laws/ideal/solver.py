@@ -11,13 +11,12 @@ from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
 from pbmstream.estimators.counts.vectors import lane, scaled_vector
 from pbmstream.estimators.jit import inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.ideal.global_search import highest_maximum
-from pbmstream.estimators.laws.ideal.scan_search import scanned_maximum
+from pbmstream.estimators.laws.ideal.scan_search import SCRATCH_NODES, scanned_maximum
 from pbmstream.estimators.laws.ideal.tables import (
     HIGHEST_U,
     LOWEST_LOG_MU,
     LOWEST_U,
     NODES_PER_U,
-    SCAN_NODES,
     SLACK_ROWS_PER_LOG,
     TERMS,
     UNTABLED_COUNT,
@@ -47,7 +46,7 @@ def solve(
     totals, bursts, last = histograms.totals, histograms.bursts, len(eta)
     waiting, doubtful = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     batch, places = np.empty((_STATE + 1, _BATCH), np.float32), np.empty((2, _BATCH), np.int64)
-    means = np.empty(SCAN_NODES, np.float32)
+    scratch = np.empty((2, SCRATCH_NODES), np.float32)
     for start in range(0, last, _BATCH):
         count, doubts = signed(0), 0
         fill_log_mu(histograms, dose, log_mu, start, min(start + _BATCH, last))
@@ -97,7 +96,7 @@ def solve(
 
         for slot in range(doubts):
             hard = doubtful[slot]
-            eta[hard] = scanned_maximum(histograms, tables.scan, hard, log_mu[hard], means)
+            eta[hard] = scanned_maximum(histograms, tables.scan, hard, log_mu[hard], scratch)
             if not eta[hard] > 0:
                 eta[hard] = highest_maximum(histograms, tables.exact_series, hard, log_mu[hard])
 

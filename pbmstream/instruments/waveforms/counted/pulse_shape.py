@@ -81,8 +81,8 @@ def quiet_noise(sample: np.ndarray) -> float:
 
 def is_noisier(sample: np.ndarray, noise: float) -> bool:
     """Whether `quiet_noise` is over `noise`, with no sorting."""
-    sample = np.ascontiguousarray(sample)
-    return 2 * np.count_nonzero(sample < -noise / _STD_PER_MEDIAN) > np.count_nonzero(sample < 0)
+    sample, median = np.ascontiguousarray(sample), -noise / _STD_PER_MEDIAN
+    return bool(2 * np.count_nonzero(sample < median) > np.count_nonzero(sample < 0))
 
 
 def survey_pulses(voltage: np.ndarray) -> PulseShape:
