@@ -8,6 +8,8 @@ from pbmstream.storage.packing import Packer
 from pbmstream.storage.recording import RecordingFile, encode_record
 from support import assert_same_final, end_message, rows_message, run_cli, simulate
 
+pytestmark = pytest.mark.sweep
+
 NOON = 1.8e9
 
 

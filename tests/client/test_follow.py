@@ -90,6 +90,7 @@ def test_the_writer_may_rename_its_finished_file_and_every_row_is_still_sent(
     assert "can't be read" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_real_ptu_file_copied_in_slowly_gives_the_counts_of_the_whole(tmp_path):
     source = outside_data("ptu/ptu_stack_FLIM_z1.ptu")
     assert_follows(source, tmp_path, ImportOptions(subacquisitions=4), pieces=20)

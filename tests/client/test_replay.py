@@ -55,6 +55,7 @@ def test_replay_picks_frames_and_numbers_each_pass_on(serve, recording):
     )
 
 
+@pytest.mark.slow
 def test_replay_loops_until_stopped(serve, recording):
     rig = serve()
     with running("replay", recording, "--to", rig.listen, "--speed", 20, "--loop"):

@@ -19,6 +19,8 @@ from pbmstream.frames.settings import Settings
 from pbmstream.protocol.limits import Limits
 from support import assert_same_final, outside_data, simulate
 
+pytestmark = pytest.mark.sweep
+
 
 def save_hdf5(path, array):
     with h5py.File(path, "w") as file:

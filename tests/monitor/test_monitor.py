@@ -168,6 +168,7 @@ def test_the_conventional_image_is_as_bright_as_the_corrected_whatever_dose_is_s
 
 
 @pytest.mark.skipif(WINDOWS, reason="Wine makes no symbolic links, and Windows wants a privilege")
+@pytest.mark.slow
 def test_a_folder_is_browsed_with_no_processor_and_nothing_outside_it_is_served(
     tmp_path, stack, result
 ):

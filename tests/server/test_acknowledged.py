@@ -36,6 +36,8 @@ from support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.sweep
+
 SCAN = Scan(32, 64, 200)
 
 
@@ -82,9 +84,8 @@ def wait_until_safe(rig, received):
     rig.expect("status", received=received, unsafe_messages=0)
 
 
-@pytest.mark.parametrize(
-    "signals", [["SIGKILL"], pytest.param(["SIGKILL", "SIGTERM"] * 3, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("signals", [["SIGKILL"], ["SIGKILL", "SIGTERM"] * 3])
+@pytest.mark.slow
 def test_thirty_frames_outlive_kills_and_restarts(tmp_path, frames, address, signals):
     out, rng, allowed = tmp_path / "out", random.Random(0), threading.Semaphore(0)
     flags = ("--acknowledged", address, "--record")

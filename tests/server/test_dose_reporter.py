@@ -7,6 +7,8 @@ from pbmsim.beams import Beam
 from pbmstream import Subscriber
 from support import PATIENCE_S, run_cli, simulate
 
+pytestmark = pytest.mark.sweep
+
 SCAN = {"dwell_s": 2e-6, "pixel_size_m": 2e-9}
 FRAME_PARTICLES = 20 * 32 * 64
 

@@ -323,6 +323,7 @@ def test_a_stop_signal_writes_the_open_frame_and_the_recording(serve_process, co
     np.testing.assert_array_equal(frame.counts[:20], counts[:20])
 
 
+@pytest.mark.slow
 def test_a_stop_signal_works_with_no_peer(serve_process):
     rig = serve_process(attach=False)
     ask_to_stop(rig.process)
@@ -330,6 +331,7 @@ def test_a_stop_signal_works_with_no_peer(serve_process):
 
 
 @pytest.mark.filterwarnings("ignore:.*cut short")
+@pytest.mark.slow
 def test_kill_9_leaves_whole_results_and_a_readable_recording(serve_process):
     rig, counts = serve_process("--record"), simulate((128, 256), Beam(dose=4), n=40).frame().counts
     for number in range(12):

@@ -20,6 +20,8 @@ from pbmstream import (
 )
 from support import ANY_PORT, assert_same_final, end_message, kinds, rows_message, run_cli, simulate
 
+pytestmark = pytest.mark.sweep
+
 BEAM = {"dose": 20, "correlation": 0.999, "variation": 0.2}
 
 

@@ -22,6 +22,8 @@ from support import (
     simulate,
 )
 
+pytestmark = pytest.mark.sweep
+
 
 @pytest.fixture
 def keys(tmp_path):

@@ -19,6 +19,8 @@ from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
 from support import assert_same_final, kinds, outside_data, simulate
 
+pytestmark = pytest.mark.sweep
+
 ALL_THREE = DetectorFaults(0.2, 0.6, 0.1)
 MICROGRAPHS = ("sponge0", "sponge1", "pin", "nanowires")
 SINGLY_AND_TOGETHER = [(0.5, 0, 0), (0, 0.1, 0), (0, 0, 0.2), (0.5, 0.1, 0.2)]

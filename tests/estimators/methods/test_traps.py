@@ -15,6 +15,8 @@ from pbmstream.frames.offline import gather, refine_offline
 from pbmstream.frames.settings import Settings
 from support import kinds, simulate
 
+pytestmark = pytest.mark.sweep
+
 METHODS = [{}, {"method": "sequential", "correlation": 0.999, "variation": 0.2}]
 
 

@@ -13,6 +13,8 @@ from pbmstream.formats.importers import ImportOptions, open_source
 from pbmstream.instruments import TimeTagConverter
 from support import assert_one_line_error, outside_data, run_cli
 
+pytestmark = pytest.mark.sweep
+
 SCAN = Scan(4, 6, 5)
 COUNTS = np.random.default_rng(0).poisson(0.7, (2, 4, 6, 5))
 START, STOP, FRAME = 1, 2, 4

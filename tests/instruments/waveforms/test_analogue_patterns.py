@@ -31,6 +31,7 @@ def test_a_pattern_is_read_from_the_pixels_that_had_the_beam(profile, name):
     assert summary["total_particles_low"] <= truth <= summary["total_particles_high"]
 
 
+@pytest.mark.slow
 def test_a_pattern_of_two_lines_is_not_refused(profile):
     result = process(record(ETA, CURRENT_PA * PATTERNS["line"]), ETA.shape, profile)
     np.testing.assert_array_equal(result.exposed, PATTERNS["line"])

@@ -156,6 +156,7 @@ def test_a_slow_tail_is_named_and_covered(share, decay_samples, grain):
     assert covers(result, 10)
 
 
+@pytest.mark.slow
 def test_a_profile_allows_for_a_slow_tail():
     pulse, eta = with_a_tail(0.25, 100), texture((192, 128), seed=5)
     frames = frames_of(record(eta, 20, 5, pulse=pulse), eta.shape)
@@ -302,6 +303,7 @@ def test_a_cables_echo_is_cancelled(trace, height, delay):
     assert not found.warnings
 
 
+@pytest.mark.slow
 def test_a_profile_keeps_the_echo_that_it_was_made_with(tmp_path):
     eta, echoed = texture((192, 128)), np.append(PULSE, np.zeros(40))
     echoed += 0.1 * np.roll(echoed, 40)

@@ -133,12 +133,14 @@ def test_after_a_change_of_gain_frames_are_right_or_say_that_they_are_not(gain):
     assert (right[4:], doubted[4:]) == ([True] * 3, [False] * 3)
 
 
+@pytest.mark.slow
 def test_a_scan_is_found_after_more_idle_samples_than_can_be_held():
     trace, truths = scan(3, *FIRST)
     found = frames_of([*[idle(1 << 20)] * 9, trace], sample_rate=2e5)
     assert [matches(found[k][0], truths[k]) for k in found] == [True] * 3
 
 
+@pytest.mark.slow
 def test_a_scan_with_the_beam_blanked_is_waited_through(caplog):
     (blanked, _), (trace, truths) = scan(48, *FIRST), scan(3, *FIRST, seed=1)
     blanked[0] = idle(blanked.shape[1])[0]

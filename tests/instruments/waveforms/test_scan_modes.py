@@ -126,6 +126,7 @@ def test_a_flag_or_the_frame_ramp_places_the_rows(kind, readout, shape):
 
 
 @pytest.mark.parametrize("kind", ["repeated", "interlaced", "extra"])
+@pytest.mark.slow
 def test_live_rows_are_placed_once_the_frame_ramp_has_shown_the_mode(kind):
     eta = specimen(shape := SHAPES[1])
     trace = recorded(*scanned(eta, ordered(kind, shape[0])[0], "analogue", 6, pause=0)[:3])

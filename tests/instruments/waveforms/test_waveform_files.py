@@ -36,6 +36,8 @@ from waveform_rig import (
     wrong_rows,
 )
 
+pytestmark = pytest.mark.sweep
+
 TRACE, TRUTH = record(lines(ROWS))
 STEPS = np.rint(TRACE * 8000).astype(np.int16)
 SLOW_AXIS = np.float32(np.arange(TRACE.shape[1]) // PERIOD % 4)

@@ -19,6 +19,8 @@ from pbmstream.instruments.waveforms.counted.pulses import PulseFinder, join
 from pbmstream.instruments.waveforms.lines.timing import survey_lines
 from support import assert_one_line_error, run_cli, simulate
 
+pytestmark = pytest.mark.sweep
+
 ROWS, COLS, VOLTS = 24, 96, 0.163
 SCAN = {"dwell_s": 2e-6, "flyback_pixels": 7.3137}
 
