@@ -35,6 +35,11 @@ class LawFit(NamedTuple):
     error: float  # relative, of the dose
     tilt_error: float  # of the shape's tilt, from this frame's scatter
 
+    @property
+    def yield_error(self) -> float:
+        """Relative. The yield's unit is the ratio of the two terms, so it is less sure."""
+        return self.error * self.share / (1 - self.share)
+
 
 def spectrum(bands: Bands, decay: tuple[float, ...] | np.ndarray) -> np.ndarray:
     """Each band's share of the power at zero frequency."""

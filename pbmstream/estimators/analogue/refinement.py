@@ -85,12 +85,10 @@ def _at_the_dose(frame: NoiseFrame, found: Separation, beam: BeamModel) -> Estim
     variance = found.per_pixel(found.variance) + within + np.square(_printed_error(found) * dose)
     eta = frame.noise.values[:, MEAN] / (law.electron_volts * dose)
     at_least = np.maximum(eta, 1 / dose)  # an empty pixel could have had an electron
-    # The yield's unit is the ratio of the two terms, so it is less sure than the dose.
-    unit = found.fit.error * found.fit.share / (1 - found.fit.share)
     eta_std = np.sqrt(
         at_least * (1 + at_least) / dose
         + (law.floor[-1] / law.electron_volts**2 + eta * eta * variance) / (dose * dose)
-        + np.square(min(unit, 1) * eta)
+        + np.square(min(found.fit.yield_error, 1) * eta)
     )
     mean_std = math.sqrt(found.mean_variance)
     return Estimate(eta, eta_std, dose, np.sqrt(variance), beam, mean_std, found.converged)

@@ -34,7 +34,7 @@ _SETTLED = 0.004  # To converge, a round must change the mean dose by less than 
 _SETTLED_TRACK = 0.02  # It must also change the dose along the scan by less than this relative RMS.
 _GROUPS = 256  # of pixels, whose scatter gives the law's error
 _FIT_SAMPLES = 8192
-_GUESS_PIXELS = 16384  # enough for a first guess at the law
+_GUESS_PIXELS = 65536  # enough for a first guess at the law
 _NEIGHBOUR_PARTICLES = 100  # that a pixel's neighbourhood holds, so that it shows the contrast
 _FURTHEST_NEIGHBOUR = 8  # pixels
 _POOL_PARTICLES = 60  # in a reading, which is then nearly normal
@@ -115,7 +115,7 @@ class Separation:
         self.score, self.information = np.empty((2, frame.noise.pixels))
         self.fit: LawFit | None = None
         self.beam: Fit | None = None
-        self.mean_variance, self.converged = 0.0, False
+        self.mean_variance, self.converged, self._reach = 0.0, False, 0
         self.law, self.mean = _first_guess(frame)
         if self.mean > 0 and frame.noise.pixels >= FEWEST_PIXELS:
             self._pool(np.full(frame.noise.pixels, self.mean))
@@ -133,7 +133,8 @@ class Separation:
         frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
         for number in range(_MOST_ROUNDS):
             dose = self.per_pixel(self.dose)
-            if number == 0 or self.beam:  # while the dose is steady, its size changes no neighbour
+            # Under a steady dose the neighbours stay as they are, but for a moving beam's cliffs.
+            if self.beam or not frame.boxes.stepped or neighbour_reach(self.mean) != self._reach:
                 self._look_around(dose)
             self.sums = np.zeros((groups, 2, SUMS))
             self._read(dose, self.sums)
@@ -184,7 +185,7 @@ class Separation:
         the track has missed of the beam, which would pass for contrast. With no scan, only its
         own row has the same part of the specimen.
         """
-        reach = neighbour_reach(self.mean)
+        reach = self._reach = neighbour_reach(self.mean)
         brightness = self._as_seen(self._signal / dose)
         exposed, unscanned = self._frame.exposed, self._frame.boxes.unscanned
         if exposed is None:
