@@ -101,22 +101,35 @@ def refine(
         await_live(estimate)
         return _as_image(_describer(frame, resolved, totals)[1](estimate, exposure), rows)
     counts, histograms = frame_counts(frame)
-
-    def refined(estimate: Estimate, calibration: Calibration) -> Refined:
-        settled = resolved._replace(calibration=calibration)
-        estimate, exposure, read = with_exposure(estimate, counts, total, settled)
-        counted = Counted(histograms, estimate.law, estimate.dose_factor, read or counts, reread)
-        return _as_image(describe(estimate, exposure), rows, counted)
-
-    def reread(learned: Learned) -> Refined:
-        scale_std = math.hypot(known.scale_std, learned.scale_std)
-        given = replace(known, detector=learned.detector, scale_std=scale_std, trusted=True)
-        return refined(selection.refine("adaptive", counts, hints, given), given)
-
     estimate = selection.refine(method, counts, hints, known)
     await_live(estimate)
-    total, describe = _describer(frame, resolved, histograms.totals)
-    return refined(estimate, known)
+    described = _describer(frame, resolved, histograms.totals)
+    return _CountedFrame(counts, histograms, rows, resolved, *described).refined(estimate, known)
+
+
+class _CountedFrame(NamedTuple):
+    """Two closures would refer to each other, and keep a frame's memory until a rare collection."""
+
+    counts: FrameCounts
+    histograms: Histograms
+    rows: np.ndarray
+    resolved: Resolved
+    total: np.ndarray
+    describe: Callable[[Estimate, Exposure], FrameResult]
+
+    def refined(self, estimate: Estimate, calibration: Calibration) -> Refined:
+        settled = self.resolved._replace(calibration=calibration)
+        estimate, exposure, read = with_exposure(estimate, self.counts, self.total, settled)
+        counted = Counted(
+            self.histograms, estimate.law, estimate.dose_factor, read or self.counts, self.reread
+        )
+        return _as_image(self.describe(estimate, exposure), self.rows, counted)
+
+    def reread(self, learned: Learned) -> Refined:
+        _, _, hints, known, *_ = self.resolved
+        scale_std = math.hypot(known.scale_std, learned.scale_std)
+        given = replace(known, detector=learned.detector, scale_std=scale_std, trusted=True)
+        return self.refined(selection.refine("adaptive", self.counts, hints, given), given)
 
 
 def _refine_noise(
