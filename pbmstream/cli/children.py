@@ -1,11 +1,12 @@
 """Signals, and the other pbmstream processes that a command starts."""
 
+import os
 import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from typer import Exit
@@ -16,6 +17,7 @@ from pbmstream.portable_io import take_stdin
 if TYPE_CHECKING:
     from pbmstream.config import Config
 
+_NICENESS = 5  # of the processor beside `attach`: it can wait, and a digitiser can't
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # each system has some of them
 
 
@@ -104,6 +106,10 @@ def processor_child(*arguments: object) -> Iterator[tuple[str, "subprocess.Popen
         apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with child("serve", "--with-parent", *arguments, **pipes, **apart) as process:
+        if sys.platform != "win32":  # where a lower priority would get no share of a busy core
+            with suppress(OSError):
+                own = os.getpriority(os.PRIO_PROCESS, 0)
+                os.setpriority(os.PRIO_PROCESS, process.pid, own + _NICENESS)
         assert process.stdin is not None
         assert process.stdout is not None
         try:
