@@ -5,22 +5,32 @@ So a batch of pixels is located in the tables, summed, and finished in three loo
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pbmstream.estimators.counts.bursts import above_dark
 from pbmstream.estimators.counts.histograms import Histograms, fill_log_mu
-from pbmstream.estimators.counts.logarithm import vector_log
-from pbmstream.estimators.counts.vectors import FLOAT_LANES, bilinear, scaled_vector, store_vector
+from pbmstream.estimators.counts.vectors import FLOAT_LANES, store_vector
 from pbmstream.estimators.jit import helper, inline, kernel, signed, unsigned
 from pbmstream.estimators.laws.rules import EMPTY_PIXEL_ELECTRONS, is_glitch
+from pbmstream.estimators.laws.tabulated.lookup import (
+    HALF,
+    LOWEST_YIELD,
+    NODES,
+    ROWS_PER_LOG,
+    curve_near,
+    first_near,
+    place_of,
+    quartic,
+    row_of,
+    sensitivity_at,
+    sum_half,
+    sum_near,
+    within_rows,
+)
 
-NODES, ROWS_PER_LOG = 64, 6
-_ROW_GROWTH = math.expm1(1 / ROWS_PER_LOG)
-LOWEST_YIELD = 0.01  # under it bursts are single electrons, and the total says all
 _BATCH = 64  # pixels whose sums stay in the L1 cache
-_HALF = NODES // 2
 _BRIGHTEST = 4.0  # times a pixel's mean burst or mean yield: no maximum is likely above it
 
 
@@ -72,78 +82,6 @@ class TabulatedLaw(NamedTuple):
         return self.singles[row.astype(int), node.astype(int)]
 
 
-@inline
-def _row(mus: np.ndarray, mu: float, log_mu_over_lowest: float) -> tuple[int, float]:
-    """The row under μ, and μ's share of the way to the next: beyond the table, outside 0 to 1."""
-    place = log_mu_over_lowest * ROWS_PER_LOG
-    row = int(min(place, len(mus) - 2) if place > 0 else 0.0)
-    under = mus[unsigned(row)]
-    return row, (mu - under) / (under * _ROW_GROWTH)
-
-
-@inline
-def _node(eta: float, spacing: float) -> float:
-    place = vector_log(eta * (1 / LOWEST_YIELD)) * (1 / spacing)
-    return NODES - 1.0 if place > NODES - 1 else place if place > 0 else 0.0
-
-
-@inline
-def _sensitivity(table: np.ndarray, row: int, down: float, place: float) -> Any:
-    node = min(int(place), NODES - 2)
-    return bilinear(table, row, node, min(max(down, 0.0), 1.0), place - node)
-
-
-@inline
-def _quartic(
-    a: float, b: float, c: float, d: float, e: float, x: float
-) -> tuple[float, float, float]:
-    """The value, slope and curvature at x of the curve through five values at −2 to 2."""
-    twelfth = 1 / 12  # a product is far quicker than a quotient
-    first, second = (a - e + 8 * (d - b)) * twelfth, (16 * (b + d) - a - e - 30 * c) * twelfth / 2
-    third, fourth = (e - a + 2 * (b - d)) * twelfth, (a + e - 4 * (b + d) + 6 * c) * twelfth / 2
-    return (
-        c + x * (first + x * (second + x * (third + x * fourth))),
-        first + x * (2 * second + x * (3 * third + x * 4 * fourth)),
-        2 * second + x * (6 * third + x * 12 * fourth),
-    )
-
-
-@inline
-def _first_near(place: float) -> int:
-    """The first of a vector of nodes that holds the five nearest, and ends within the table."""
-    return min(max(int(place + 0.5) - 2, 0), NODES - FLOAT_LANES)
-
-
-@inline
-def _sum_near(
-    table: np.ndarray, histograms: Histograms, pixel: int, row: int, down: float, first: int
-) -> tuple[Any, bool]:
-    """Σ h_y·table[μ, y, η] at a vector of nodes, and whether a count was beyond the table."""
-    values, repeats, offsets, _, _, zeros = histograms
-    last, step, largest = table.shape[1] - 1, table.shape[1] * NODES, 0
-    at = row * step + first
-    # The zeros' term is linear in μ, so it alone is carried on beyond the rows.
-    sums = scaled_vector(table, at, zeros[pixel] * (1 - down))
-    sums = sums + scaled_vector(table, at + step, zeros[pixel] * down)
-    lower = np.float32(min(max(down, 0.0), 1.0))
-    for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + unsigned(1)])):
-        y, times = min(signed(values[entry]), last), np.float32(repeats[entry])
-        start, largest = at + y * NODES, max(largest, y)
-        more = scaled_vector(table, start, times - times * lower)
-        sums = sums + (more + scaled_vector(table, start + step, times * lower))
-    return sums, largest == last
-
-
-@inline
-def _curve_near(sums: np.ndarray, place: float) -> tuple[float, float, float]:
-    """The value of `_sum_near` at a place, and its derivatives along the nodes."""
-    middle = min(max(int(place + 0.5), 2), NODES - 3)
-    at = middle - _first_near(place)
-    a, b, c = sums[unsigned(at - 2)], sums[unsigned(at - 1)], sums[unsigned(at)]
-    d, e = sums[unsigned(at + 1)], sums[unsigned(at + 2)]
-    return _quartic(float(a), float(b), float(c), float(d), float(e), place - middle)
-
-
 @helper
 def _score_dose(
     law: TabulatedLaw,
@@ -155,30 +93,31 @@ def _score_dose(
     efficiency: np.ndarray,
 ) -> None:
     _, _, _, totals, bursts, zeros = pools
-    mus, lowest, places, downs = law.mus, math.log(law.mus[0]), surplus, efficiency
+    mus, lowest = law.mus, math.log(law.mus[0])
+    places, downs = surplus, efficiency  # until a pool's outputs are known, they hold its place
     sums, cells = np.empty((_BATCH, FLOAT_LANES), np.float32), np.empty((3, _BATCH), np.int64)
     rows, firsts, censored = cells[0], cells[1], cells[2]
     for index in range(unsigned(len(eta))):  # in a loop of their own, the logarithms vectorise
-        places[index] = _node(eta[index], law.spacing)
+        places[index] = place_of(eta[index], law.spacing)
     for start in range(0, len(eta), _BATCH):
         count = unsigned(min(_BATCH, len(eta) - start))
         for slot in range(count):
             index = unsigned(start) + slot
-            mu = _within(mus, dose[index] / (bursts[index] + zeros[index]))
-            rows[slot], downs[index] = _row(mus, mu, log_mu[index] - lowest)
-            firsts[slot] = _first_near(places[index])
+            mu = within_rows(mus, dose[index] / (bursts[index] + zeros[index]))
+            rows[slot], downs[index] = row_of(mus, mu, log_mu[index] - lowest)
+            firsts[slot] = first_near(places[index])
         for slot in range(count):
             index = unsigned(start) + slot
-            near, censored[slot] = _sum_near(
+            near, censored[slot] = sum_near(
                 law.dose_scores, pools, index, rows[slot], downs[index], firsts[slot]
             )
             store_vector(sums, slot * FLOAT_LANES, near)
         for slot in range(count):
             index = unsigned(start) + slot
             size, place = bursts[index] + zeros[index], places[index]
-            score = _curve_near(sums[slot], place)[0]
-            share, bias, _, _ = _sensitivity(law.sensitivity, rows[slot], downs[index], place)
-            beyond = _within(mus, dose[index] / size) * size - dose[index]
+            score = curve_near(sums[slot], place)[0]
+            share, bias, _, _ = sensitivity_at(law.sensitivity, rows[slot], downs[index], place)
+            beyond = within_rows(mus, dose[index] / size) * size - dose[index]
             surplus[index], efficiency[index] = score - bias + share * beyond, share
             if (
                 censored[slot]
@@ -187,50 +126,6 @@ def _score_dose(
                 or is_glitch(score + dose[index], dose[index], bursts[index], zeros[index])
             ):
                 surplus[index] = efficiency[index] = 0.0
-
-
-@inline
-def _within(mus: np.ndarray, mu: float) -> float:
-    """Beyond the rows, the nearest one."""
-    return min(max(mu, mus[0]), mus[-1])
-
-
-@inline
-def _sum_half(
-    table: np.ndarray,
-    histograms: Histograms,
-    pixel: int,
-    row: int,
-    down: float,
-    first: int,
-    sums: np.ndarray,
-    slot: int,
-) -> None:
-    """The likelihood at half of the nodes, from the `first`, into that slot's row of `sums`."""
-    values, repeats, offsets, _, _, zeros = histograms
-    last, step = table.shape[1] - 1, table.shape[1] * NODES
-    at, h = row * step + first, zeros[pixel]
-    a, b, c, d = _between_rows(table, at, step, h * (1 - down), h * down)
-    lower = np.float32(min(max(down, 0.0), 1.0))
-    for entry in range(unsigned(offsets[pixel]), unsigned(offsets[pixel + unsigned(1)])):
-        start, times = at + min(signed(values[entry]), last) * NODES, np.float32(repeats[entry])
-        more = _between_rows(table, start, step, times - times * lower, times * lower)
-        a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
-    place = signed(slot) * NODES + first
-    store_vector(sums, place, a)
-    store_vector(sums, place + 8, b)
-    store_vector(sums, place + 16, c)
-    store_vector(sums, place + 24, d)
-
-
-@inline
-def _between_rows(table: np.ndarray, at: int, step: int, upper: Any, lower: Any) -> Any:
-    return (
-        scaled_vector(table, at, upper) + scaled_vector(table, at + step, lower),
-        scaled_vector(table, at + 8, upper) + scaled_vector(table, at + step + 8, lower),
-        scaled_vector(table, at + 16, upper) + scaled_vector(table, at + step + 16, lower),
-        scaled_vector(table, at + 24, upper) + scaled_vector(table, at + step + 24, lower),
-    )
 
 
 @inline
@@ -259,22 +154,22 @@ def _maximise(
         for slot in range(count):
             pixel = unsigned(start) + slot
             top = _BRIGHTEST * totals[pixel] / min(bursts[pixel] + 1e-9, dose[pixel] + 1e-9)
-            firsts[slot] = max(_node(top, law.spacing) - _HALF, 0.0)
+            firsts[slot] = max(place_of(top, law.spacing) - HALF, 0.0)
         for slot in range(count):
             pixel = unsigned(start) + slot
             mu = dose[pixel] / (bursts[pixel] + zeros[pixel])
-            rows[slot], downs[slot] = _row(mus, mu, log_mu[pixel] - lowest)
+            rows[slot], downs[slot] = row_of(mus, mu, log_mu[pixel] - lowest)
         for slot in range(count):
             pixel = unsigned(start) + slot
-            _sum_half(table, histograms, pixel, rows[slot], downs[slot], firsts[slot], sums, slot)
+            sum_half(table, histograms, pixel, rows[slot], downs[slot], firsts[slot], sums, slot)
         for slot in range(count):
             pixel, first = unsigned(start) + slot, signed(firsts[slot])
-            peak = _highest(ranks[slot], first, _HALF)
+            peak = _highest(ranks[slot], first, HALF)
             if totals[pixel] == 0:
                 peak = 0
-            elif not first + 2 <= peak < first + _HALF - 2:
-                for half in (0, _HALF):
-                    _sum_half(table, histograms, pixel, rows[slot], downs[slot], half, sums, slot)
+            elif not first + 2 <= peak < first + HALF - 2:
+                for half in (0, HALF):
+                    sum_half(table, histograms, pixel, rows[slot], downs[slot], half, sums, slot)
                 peak = _highest(ranks[slot], 0, NODES)
             peaks[slot], middle = peak, min(max(peak, 2), NODES - 3)
             for offset in range(5):
@@ -302,7 +197,7 @@ def _place_peaks(near: np.ndarray, peaks: np.ndarray, count: int, places: np.nda
         x = peak - middle
         low, high = x - 1, x + 1
         for _ in range(2):
-            _, slope, curve = _quartic(a, b, c, d, e, x)
+            _, slope, curve = quartic(a, b, c, d, e, x)
             x = x - slope / curve if curve < 0 else x
             x = low if x < low else high if x > high else x
         places[slot] = middle + x
@@ -316,12 +211,12 @@ def _score_yield(
     scores, slopes = np.zeros(len(eta)), np.zeros(len(eta))
     sums = np.empty(FLOAT_LANES, np.float32)
     for pixel in range(unsigned(len(eta))):
-        place = _node(eta[pixel], law.spacing)
+        place = place_of(eta[pixel], law.spacing)
         if 0 < place < NODES - 1:
-            row, down = _row(mus, dose[pixel] / n, math.log(dose[pixel] / n / mus[0]))
-            table, first = law.log_probabilities, _first_near(place)
-            store_vector(sums, 0, _sum_near(table, histograms, pixel, row, down, first)[0])
-            _, slope, curve = _curve_near(sums, place)
+            row, down = row_of(mus, dose[pixel] / n, math.log(dose[pixel] / n / mus[0]))
+            table, first = law.log_probabilities, first_near(place)
+            store_vector(sums, 0, sum_near(table, histograms, pixel, row, down, first)[0])
+            _, slope, curve = curve_near(sums, place)
             scores[pixel] = slope / law.spacing
             slopes[pixel] = -curve / (law.spacing * law.spacing * eta[pixel])
     return scores, slopes
@@ -351,13 +246,13 @@ def _yield_variances(
             yields[0, slot], yields[1, slot], places[slot] = (
                 at,
                 per_particle,
-                _node(at, law.spacing),
+                place_of(at, law.spacing),
             )
         for slot in range(count):
             pixel, at, place = unsigned(start) + slot, yields[0, slot], places[slot]
             size, per_dose = bursts[pixel] + zeros[pixel], 1 / dose[pixel]
-            row, down = _row(mus, dose[pixel] / size, variances[pixel] - lowest)
-            _, _, information, beta = _sensitivity(table, row, down, place)
+            row, down = row_of(mus, dose[pixel] / size, variances[pixel] - lowest)
+            _, _, information, beta = sensitivity_at(table, row, down, place)
             own = at * yields[1, slot] / information
             if not 0 < place < NODES - 1:  # the variance of the total over the dose
                 beta, own = at, (at + at * at + size * law.dark_rate * per_dose) * per_dose

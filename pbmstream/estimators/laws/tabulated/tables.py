@@ -7,7 +7,8 @@ import numpy as np
 from pbmstream.estimators.laws.conditions import Conditions
 from pbmstream.estimators.laws.detector import Detector
 from pbmstream.estimators.laws.moments import moment_factors
-from pbmstream.estimators.laws.tabulated.law import LOWEST_YIELD, NODES, ROWS_PER_LOG, TabulatedLaw
+from pbmstream.estimators.laws.tabulated.law import TabulatedLaw
+from pbmstream.estimators.laws.tabulated.lookup import LOWEST_YIELD, NODES, ROWS_PER_LOG
 from pbmstream.estimators.laws.tabulated.probabilities import (
     compound_poisson,
     fragment_rates,
