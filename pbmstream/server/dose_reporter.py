@@ -18,6 +18,7 @@ from pbmstream.frames.settings import Resolved
 from pbmstream.logs import Throttle
 from pbmstream.protocol.publications import Publication
 from pbmstream.protocol.scan import Scan, stated_target
+from pbmstream.protocol.series import result_number
 from pbmstream.results.tally import Interval, StreamDose
 from pbmstream.server.logbook_keeper import LogbookKeeper
 from pbmstream.server.publisher import Publisher
@@ -40,6 +41,7 @@ class _Stream:
     reached: bool = False
     frame: int = 0
     row: int = 0
+    result: int = 0  # the number of the result that will hold that row
     published: float = -math.inf
     shares: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
 
@@ -89,6 +91,7 @@ class DoseReporter:
             stream = self._stream(block.stream)
             stream.account.add_rows(block, rows, resolved)
             stream.frame, stream.row = block.frame, block.rows.stop - 1
+            stream.result = result_number(block.scan, block.frame)
             self._set_target(stream, resolved.scan, stated_target(block.scan))
             self._report(block.stream, stream, now, scanning=True)
         except Exception as error:  # the rows matter more than their total
@@ -164,7 +167,7 @@ class DoseReporter:
         if not problem and progress is None and dose.particles():
             problem = "the target is per area, and earlier frames had no pixel size"
         if problem:
-            states.raise_alarm(TARGET_UNTRACKED, name, problem, now, stream.frame)
+            states.raise_alarm(TARGET_UNTRACKED, name, problem, now, stream.result)
         else:
             states.clear_after(TARGET_UNTRACKED, name, now)
         if stream.target is None or progress is None:
@@ -176,10 +179,11 @@ class DoseReporter:
         if stream.reached:
             text = (
                 f"{progress.value:.1%} of the target of {stream.target.text} has been delivered "
-                f"({progress.low:.1%} to {progress.high:.1%}), at frame {stream.frame}, "
-                f"row {stream.row}"
+                f"({progress.low:.1%} to {progress.high:.1%}), at frame {stream.result}"
+                + f", row {stream.row}"
+                * (not stream.account.no_scan)
             )
-            states.raise_alarm(TARGET_DOSE, name, text, now, stream.frame)
+            states.raise_alarm(TARGET_DOSE, name, text, now, stream.result)
         else:
             states.clear_after(TARGET_DOSE, name, now)
 

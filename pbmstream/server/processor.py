@@ -24,6 +24,7 @@ from pbmstream.frames.live import LiveTrack
 from pbmstream.logs import Throttle
 from pbmstream.protocol.delivery import Session
 from pbmstream.protocol.messages import End, Header, Rows, Stop, encode
+from pbmstream.protocol.series import result_number
 from pbmstream.server import reports
 from pbmstream.server.dose_reporter import DoseReporter
 from pbmstream.server.publisher import Publisher
@@ -177,7 +178,8 @@ class Processor:
         if not recovered:
             self._doses.add_rows(block, rows, live.track.resolved, now)
         if readings:
-            live.beam_alarms.check(live.track.resolved.scan, rows, readings, now, block.frame)
+            scan = live.track.resolved.scan
+            live.beam_alarms.check(scan, rows, readings, now, result_number(scan, block.frame))
         for message in run if "beam" in publisher.wanted else ():
             row = message.row + len(message.counts) - 1
             reading = (
@@ -200,10 +202,10 @@ class Processor:
         self._filled_backlog = self._refinement.full
         live.beam_alarms.frame_closed(frame)
         if frame.missing_rows:
-            text = f"frame {frame.number} lacks {frame.missing_rows} of its {frame.rows_due} rows"
-            self._alarm_states.raise_alarm(
-                alarms.MISSING_ROWS, frame.stream, text, now, frame.number
-            )
+            number = result_number(frame.scan, frame.number)
+            lacks = "stretches of time" if frame.scan.no_scan else f"of its {frame.rows_due} rows"
+            text = f"frame {number} lacks {frame.missing_rows} {lacks}"
+            self._alarm_states.raise_alarm(alarms.MISSING_ROWS, frame.stream, text, now, number)
         else:
             self._alarm_states.clear_after(alarms.MISSING_ROWS, frame.stream, now)
 

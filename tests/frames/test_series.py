@@ -129,3 +129,15 @@ def test_lost_samples_are_named_and_the_range_covers_them(serve):
     summary = summarise(result := rig.result(frame=0))
     assert result.warnings[0].startswith("missing rows: 600 of 1500 stretches")
     assert summary["total_particles"] < 2e5 < 3e5 < summary["total_particles_high"] < 4e5
+
+
+def test_an_alarm_gives_the_number_of_the_result_that_holds_its_time(serve):
+    rig, counts = serve(target_dose="300000 particles"), count_series(5_000_000)
+    blocks = [counts[None, :1_100_000], LostSamples(200_000), counts[None, 1_300_000:]]
+    blocks.append(np.zeros((1, 600_000), np.uint8))
+    attach(blocks, rig.listen, sample_rate=1e6, no_scan=True)
+    kinds = ("missing_rows", "target_dose", "no_signal")
+    alarms = [rig.expect("alarm", kind=kind, state="raised") for kind in kinds]
+    assert [each["first_frame"] for each in alarms] == [0, 0, 0]
+    assert alarms[0]["message"] == "frame 0 lacks 100 stretches of time"
+    assert alarms[1]["message"].endswith("at frame 0")

@@ -11,7 +11,7 @@ from pbmstream.frames.dose_totals.live_rows import LiveExposure, LiveFrame
 from pbmstream.frames.frame import Block
 from pbmstream.frames.settings import Resolved
 from pbmstream.protocol.scan import image_scan
-from pbmstream.protocol.series import series_number
+from pbmstream.protocol.series import result_number
 from pbmstream.results.tally import FieldOfView, ResultKey, StreamDose, Tally
 
 _MOST_WAITING = 4096  # frames with no result, and likewise results that are not in the ledger
@@ -36,7 +36,7 @@ class DoseAccount:
         self._latest: tuple[ResultKey, Tally] | None = None
         self._unrefined: deque[LiveFrame] = deque()
         self._current: LiveFrame | None = None
-        self._current_frame, self._no_scan = 0, False
+        self._current_frame, self.no_scan = 0, False
         self._exposure = LiveExposure()
 
     def end_frame(self) -> None:
@@ -48,8 +48,8 @@ class DoseAccount:
 
     def add_rows(self, block: Block, rows: LiveRows, resolved: Resolved) -> None:
         if self._current is None or self._current_frame != block.frame:
-            self._no_scan, self._current_frame = resolved.scan.no_scan, block.frame
-            number = series_number(block.frame) if self._no_scan else block.frame  # its result's
+            self.no_scan, self._current_frame = resolved.scan.no_scan, block.frame
+            number = result_number(resolved.scan, block.frame)
             view = FieldOfView.of(image_scan(resolved.scan))
             self._current = LiveFrame(number, view, resolved.scan.conversion.line_order.repeats)
             self._unrefined.append(self._current)
@@ -110,7 +110,7 @@ class DoseAccount:
     def _forget_live(self, number: int) -> None:
         while live := self._closed_frame(number):
             self._unrefined.remove(live)
-            if not self._no_scan:  # only then does a result stand for several frames
+            if not self.no_scan:  # only then does a result stand for several frames
                 break
 
     def _sum_waiting(self) -> None:
