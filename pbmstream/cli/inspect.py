@@ -9,7 +9,7 @@ from typer import Argument, Option
 from pbmstream.cli import options
 from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError, about
-from pbmstream.number_text import duration
+from pbmstream.number_text import duration, prefixed
 from pbmstream.text import as_unicode, printable
 
 Facts = Iterator[tuple[str, dict[str, Any]]]
@@ -62,12 +62,39 @@ def _result_text(facts: dict[str, Any]) -> str:
     lines = (
         facts["file"],
         "  stream {stream!r}, frame {frame}; {frames} frame(s), {method} method".format(**facts),
-        f"  scan {json.dumps(facts['scan'], ensure_ascii=False)}",
+        f"  scan: {_scan_text(facts['scan'])}",
         *(f"  {line}" for line in beam_lines(facts["beam"])),
         *(f"  {label} {text}" for label, text in described.items() if text),
         *(f"  warning: {warning}" for warning in facts["warnings"]),
     )
     return "\n".join(map(printable, lines))
+
+
+def _scan_text(fields: dict[str, Any]) -> str:
+    """What was stated of the scan. `--json` has the converter's own numbers too."""
+    from pbmstream.protocol.conversion import META_KEYS
+    from pbmstream.protocol.scan import Scan
+
+    scan = Scan.from_dict(fields)
+    order, meta = scan.conversion.line_order, scan.meta.items()
+    phrases = (
+        "no scan signal" if scan.no_scan else f"{scan.rows} rows of {scan.cols} pixels",
+        "analogue" if scan.conversion.boxes else f"{scan.subacquisitions} sub-acquisitions",
+        scan.dwell_s and f"dwell {prefixed(scan.dwell_s, 's')}",
+        scan.dose and f"stated dose {scan.dose:.4g}",
+        scan.current_pa and f"stated current {scan.current_pa:.4g} pA",
+        scan.variation is not None and f"variation {scan.variation:g}",
+        scan.correlation is not None and f"correlation {scan.correlation:g}",
+        scan.serpentine and "serpentine",
+        order.repeats > 1 and f"{order.repeats} lines to a row",
+        order.interlace > 1 and f"interlace {order.interlace}",
+        scan.flyback_pixels and f"flyback {scan.flyback_pixels:.4g} pixels",
+        scan.pixel_size_m and f"pixel size {prefixed(scan.pixel_size_m, 'm')}",
+        scan.area_m2 and f"area {1e12 * scan.area_m2:.4g} µm²",
+        scan.target_dose and f"target {scan.target_dose}",
+        *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in meta if k not in META_KEYS),
+    )
+    return ", ".join(each for each in phrases if isinstance(each, str))
 
 
 def _print_json(path: Path, facts: Facts) -> None:
@@ -95,8 +122,9 @@ def _print_text(path: Path, facts: Facts) -> None:
             )
         elif kind == "frame":
             if heading != (heading := (fact["stream"], fact["acquisition"], fact["scan"])):
-                scan = json.dumps(fact["scan"], ensure_ascii=False)
-                print(printable(f"  stream {fact['stream']!r}, scan {scan}"))
+                print(printable(f"  stream {fact['stream']!r}: {_scan_text(fact['scan'])}"))
+                for finding in fact["scan"].get("conversion", {}).get("findings", ()):
+                    print(printable(f"  warning: {finding['text']}"))
             gaps = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in fact["gaps"])
             state = f"{fact['missing_rows']} missing, at row(s) {gaps}" if gaps else "whole"
             print(f"    frame {fact['frame']}: {state}")

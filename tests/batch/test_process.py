@@ -39,6 +39,7 @@ def test_inspect_shows_streams_frames_gaps_and_damage(tmp_path):
         (8, "the file is cut short")
     ]
     text = run_cli("inspect", tmp_path / "a.pbm").stdout
+    assert "16 rows of 8 pixels, 200 sub-acquisitions, dwell 2.00 µs, stated dose 20," in text
     assert "frame 1: 6 missing, at row(s) 10-15" in text
     assert "\x1b" not in text
 
