@@ -30,7 +30,6 @@ from pbmstream.results.result import FrameResult
 
 _GOOD_PRECISION = 0.02
 _LOW_YIELD = 0.5  # under it, the time that a reading takes grows as 1/yield²
-_ROUGH_YIELD = 0.25  # a larger relative error puts its 95% interval beyond a half either way
 _SHOWN_PULSE_WIDTHS = 200
 
 
@@ -42,7 +41,7 @@ def check_recorded(path: Path, options: ImportOptions, detector: DetectorChoice)
         if (frame := next(imported_frames(path, source), None)) is None:
             raise InputError("it holds no whole line")
         analogue = frame.scan.readout == "analogue"
-        of_noise, yield_error = _noise_errors(frame, detector) if analogue else (None, 0.0)
+        of_noise = _noise_variance(frame, detector) if analogue else None
         result = refine_offline(frame, Settings(detector=detector)).result
         values, lines, samples = dict[str, Any](), [], None
         if isinstance(source, StoredWaveform):
@@ -51,7 +50,7 @@ def check_recorded(path: Path, options: ImportOptions, detector: DetectorChoice)
     values |= {"readout": result.readout, "warnings": [each.kind for each in result.findings]}
     values |= dict.fromkeys(("detected_yield", "current_pa", "precision_1ms", "precision_1s"))
     if result.measured and lit_mask(result).any():
-        lines[:0] = _of_beam(result, values, of_noise, yield_error)
+        lines[:0] = _of_beam(result, values, of_noise)
     else:
         lines.insert(0, "As it is, this recording does not show the beam current.")
     unasked = (MISSING_ROWS, NO_SIGNAL) if result.scan.no_scan else ()
@@ -60,15 +59,13 @@ def check_recorded(path: Path, options: ImportOptions, detector: DetectorChoice)
     return CheckReport(lines, values, partial(_draw, result, samples))
 
 
-def _noise_errors(frame: Frame, detector: DetectorChoice) -> tuple[float, float]:
-    """The mean dose's variance and the yield's error, both relative, from the noise's scatter."""
+def _noise_variance(frame: Frame, detector: DetectorChoice) -> float:
+    """The mean dose's relative variance, from the noise's scatter alone."""
     profile = detector.noise if isinstance(detector, Profile) else None
     if obstacle(noise := frame_noise(frame)):
-        return math.nan, math.nan
+        return math.nan
     found = separate(noise, BeamHints(), profile)[0]
-    if found.fit is None:
-        return math.nan, math.nan
-    return 1 / (found.mean**2 * found.readings.information.sum()), found.fit.yield_error
+    return 1 / (found.mean**2 * found.readings.information.sum()) if found.fit else math.nan
 
 
 def _of_trace(source: StoredWaveform, result: FrameResult) -> tuple[dict[str, Any], np.ndarray]:
@@ -102,16 +99,12 @@ def _trace_in_words(values: dict[str, Any]) -> str:
     return f"A pulse lasts {1e9 * values['pulse_width_s']:.0f} ns. {level} {clipped}"
 
 
-def _of_beam(
-    result: FrameResult, values: dict[str, Any], of_noise: float | None, yield_error: float
-) -> list[str]:
+def _of_beam(result: FrameResult, values: dict[str, Any], of_noise: float | None) -> list[str]:
     """Fills in the `values` too."""
     lit, dwell_s = lit_mask(result), result.scan.dwell_s
     eta, dose = float(np.mean(result.eta[lit])), float(np.mean(result.dose[lit]))
     values["detected_yield"] = eta
     of_yield = f"The detected yield is {eta:.2g} {result.yield_unit}."
-    if yield_error > _ROUGH_YIELD:
-        of_yield += " That is only a rough figure: more current or a larger frame would firm it up."
     if eta < _LOW_YIELD:
         of_yield += (
             " That is low: raise the collector's bias, tilt the specimen or lower the energy."

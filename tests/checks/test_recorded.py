@@ -34,8 +34,8 @@ def scatter_in_a_millisecond(folder, *flags):
 @pytest.mark.slow
 @pytest.mark.parametrize(("current_pa", "rough"), [(0.1, True), (20, False)])
 def test_a_yield_that_the_noise_hardly_shows_is_called_rough(tmp_path, current_pa, rough):
-    np.save(tmp_path / "a.npy", record(texture((256, 128)), current_pa, seed=7))
-    flags = (*RATE, "--size", "256x128", "--readout", "analogue", "--plot", tmp_path / "a.png")
+    np.save(tmp_path / "a.npy", record(texture((128, 128)), current_pa))
+    flags = (*RATE, "--size", "128", "--readout", "analogue", "--plot", tmp_path / "a.png")
     said = " ".join(run_cli("check", tmp_path / "a.npy", *flags).stdout.split())
     assert "The detected yield is" in said
     assert ("only a rough figure" in said) == rough

@@ -14,6 +14,7 @@ from pbmstream.number_text import duration
 _SIGNAL_SIGMAS = 3.5  # of a blanked pixel's mean
 _MOST_BELOW = 0.02  # the share of pixels that may lie clearly below the blanked level
 _ROUGH_ERROR = 0.1
+_ROUGH_YIELD = 0.25  # a larger relative error puts its 95% interval beyond a half either way
 _MISMATCHED_TILT = 0.08
 # Particles a second, 12 pA. A grain of 10% at 80 ns would take a reading above this out of its
 # interval, and a faster beam's noise is smaller still beside the grain.
@@ -102,6 +103,14 @@ def check_reading(
             f"this frame's own noise fixes the current only to ± {1.96 * found.fit.error:.0%}. "
             "Scan more pixels, a longer dwell, or an area with more contrast or a higher yield.",
             error=found.fit.error,
+        )
+    if found.fit.yield_error > _ROUGH_YIELD:
+        yield warning(
+            "rough yield",
+            "the noise hardly shows the size of one electron, so the yield is only a rough figure. "
+            "The whole image may be several times too high or too low, though its contrast holds. "
+            "Use more current or a larger frame.",
+            error=found.fit.yield_error,
         )
     if scale.tail:
         yield warning(

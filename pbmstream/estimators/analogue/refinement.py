@@ -8,6 +8,7 @@ import numpy as np
 from pbmstream.estimators.analogue import diagnostics
 from pbmstream.estimators.analogue.afterglow import tail_share
 from pbmstream.estimators.analogue.bands import MEAN
+from pbmstream.estimators.analogue.readings import LEFT_OUT, NoiseLaw
 from pbmstream.estimators.analogue.scale import MOST_ERROR, dose_scale
 from pbmstream.estimators.analogue.separation import NoiseFrame, Separation, separate
 from pbmstream.estimators.beam_models.choice import choose_beam_model, row_period
@@ -16,8 +17,11 @@ from pbmstream.estimators.beam_models.wander import Wander, learn_wander
 from pbmstream.estimators.detector.calibration import Calibration
 from pbmstream.estimators.diagnostics import misfits
 from pbmstream.estimators.estimate import Estimate
+from pbmstream.estimators.jit import kernel, unsigned
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD
 from pbmstream.findings import Finding
+
+_ADDED_PARTICLES = 4.0  # about 1.96²
 
 
 def refine(
@@ -83,15 +87,39 @@ def _at_the_dose(frame: NoiseFrame, found: Separation, beam: BeamModel) -> Estim
     lag = (found.sizes.mean() - 1) / 3  # the mean distance between a pool's pixels
     within = (beam.variation * beam.mean) ** 2 * lag / (lag + beam.correlation_pixels + 1e-9)
     variance = found.per_pixel(found.variance) + within + np.square(_printed_error(found) * dose)
-    eta = frame.noise.values[:, MEAN] / (law.electron_volts * dose)
-    at_least = np.maximum(eta, 1 / dose)  # an empty pixel could have had an electron
-    eta_std = np.sqrt(
-        at_least * (1 + at_least) / dose
-        + (law.floor[-1] / law.electron_volts**2 + eta * eta * variance) / (dose * dose)
-        + np.square(min(found.fit.yield_error, 1) * eta)
+    eta, eta_std = _yields(
+        frame.noise.values, found.expected, dose, variance, law, min(found.fit.yield_error, 1.0)
     )
     mean_std = math.sqrt(found.mean_variance)
     return Estimate(eta, eta_std, dose, np.sqrt(variance), beam, mean_std, found.converged)
+
+
+@kernel
+def _yields(
+    values: np.ndarray,
+    expected: np.ndarray,
+    dose: np.ndarray,
+    dose_variance: np.ndarray,
+    law: NoiseLaw,
+    unit_error: float,
+) -> np.ndarray:
+    """Each pixel's η, and its error. `expected` is the signal that its neighbours expect of it.
+
+    A pixel that few particles happened to hit would claim a small error at its own η. So the error
+    is taken as if a few more had come at its neighbours' yield, much as Agresti and Coull do.
+    """
+    out, per_volt = np.empty((2, len(dose))), 1 / law.shot[-1]
+    floor = law.floor[-1] * per_volt * per_volt
+    for pixel in range(unsigned(len(dose))):
+        per_dose = 1 / dose[pixel]
+        eta = values[pixel, MEAN] * per_volt * per_dose
+        around = eta if expected[pixel] == LEFT_OUT else expected[pixel] * per_volt * per_dose
+        at = eta + (around - eta) * _ADDED_PARTICLES / (dose[pixel] + _ADDED_PARTICLES)
+        at = max(at, per_dose)  # an empty pixel could have had an electron
+        rest = (floor + eta * eta * dose_variance[pixel]) * per_dose
+        variance = (at * (1 + at) + rest) * per_dose + (unit_error * eta) ** 2
+        out[0, pixel], out[1, pixel] = eta, math.sqrt(variance)
+    return out
 
 
 def _signal_alone(frame: NoiseFrame, hints: BeamHints, finding: Finding) -> Estimate:

@@ -100,6 +100,7 @@ class Separation:
 
     dose: np.ndarray
     typical: float  # the signal over the dose
+    expected: np.ndarray  # each pixel's signal by its neighbours, or LEFT_OUT
 
     def __init__(
         self,
@@ -175,7 +176,7 @@ class Separation:
         self.readings = Readings(np.zeros(len(steps)), np.zeros(len(steps)), steps)
 
     def _read(self, dose: np.ndarray, sums: np.ndarray) -> None:
-        given = self._expected, dose, self._contrast
+        given = self.expected, dose, self._contrast
         read_noise(self._frame.noise.values, self.law, *given, self.score, self.information, sums)
 
     def _look_around(self, dose: np.ndarray) -> None:
@@ -196,14 +197,14 @@ class Separation:
             self.typical = max(float(np.abs(brightness[lit]).mean()), 1e-300)
             sums, shares = (_neighbours(a, reach, unscanned) for a in (brightness * lit, 1.0 * lit))
             expected, around = np.where(shares > 0, sums / np.maximum(shares, 1e-9), self.typical)
-        self._expected = self._as_seen(expected).ravel()
-        self._expected *= dose
+        self.expected = self._as_seen(expected).ravel()
+        self.expected *= dose
         if not self._frame.boxes.stepped:
             shape = (-1, self._cols)
-            signal, expected = self._signal.reshape(shape), self._expected.reshape(shape)
+            signal, expected = self._signal.reshape(shape), self.expected.reshape(shape)
             leave_out_cliffs(signal, self.law, self.mean, expected)
         if exposed is not None:
-            self._expected[~exposed] = LEFT_OUT
+            self.expected[~exposed] = LEFT_OUT
         self._contrast = contrast_of(self._as_seen(around).ravel(), self.typical)
         self.contrast_spread = 4 * _spread(self._contrast)  # about that of the log yield
         self._contrast -= self._absorbed(self._contrast)
@@ -212,7 +213,7 @@ class Separation:
         """The part of the contrast that the beam's track could explain as well."""
         # With no scan, a lasting change of the specimen may well come with one of the beam.
         if self.beam is None or self._frame.boxes.unscanned:
-            weights = np.square(1 - contrast) * (self._expected > LEFT_OUT)
+            weights = np.square(1 - contrast) * (self.expected > LEFT_OUT)
             weights = weights.reshape(-1, self._cols) + 1e-12
             rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
             return np.repeat(rows, self._cols)

@@ -19,17 +19,26 @@ _LEAST_NOISE_SHARE = 0.01  # of the variance, when the scale's error is taken ou
 _FINEST_ERROR = 1e-6  # of the brightest yield: float32 holds no more
 
 
-def denoise(eta: np.ndarray, eta_std: np.ndarray | None, scale_std: float = 0.0) -> np.ndarray:
+def denoise(
+    eta: np.ndarray,
+    eta_std: np.ndarray | None,
+    scale_std: float = 0.0,
+    analogue_dose: np.ndarray | None = None,
+) -> np.ndarray:
     """A float32 image, NaN where `eta` is.
 
     Up to (scale_std·η)² of each variance is common to all pixels, and so is not noise. With no
-    `eta_std`, the noise is taken to be that of counts, at the level that the image shows.
+    `eta_std`, the noise is taken to be that of counts, at the level that the image shows. With an
+    `analogue_dose`, the noise follows from that alone.
     """
     known = np.isfinite(eta)
     image = np.where(known, np.maximum(eta, 0), 0).astype(np.float32, order="C")
     if image.any():
         padding = [(0, max(SMALLEST_SIDE - length, 0)) for length in eta.shape]
-        particles = _particles(image, _noise_variance(image, known, eta_std, scale_std), known)
+        if analogue_dose is None:
+            particles = _particles(image, _noise_variance(image, known, eta_std, scale_std), known)
+        else:
+            particles = _analogue_particles(image, analogue_dose, known)
         padded = (np.pad(each, padding, "symmetric") for each in (_lifted(image), particles))
         smooth = _denoise_weighted(*padded)[: eta.shape[0], : eta.shape[1]]
         image = _keep_outliers(image, np.maximum(smooth, 0), particles)
@@ -71,6 +80,16 @@ def _particles(image: np.ndarray, variance: np.ndarray, known: np.ndarray) -> np
     ideal = variance * _efficiency(image + variance / (image + np.sqrt(variance)))
     particles = (image + np.sqrt(np.square(image) + 4 * ideal)) / (2 * ideal)
     return np.where(usable, particles, 0).astype(np.float32)
+
+
+def _analogue_particles(image: np.ndarray, dose: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The signal over the dose has the variance η·(1 + η)/λ, whatever particles the pixel got.
+
+    η is taken from the neighbourhood, so that a pixel's weight does not follow its own noise.
+    """
+    level = _local_mean(image, known, _NEIGHBOURHOOD)
+    particles = dose / ((1 + level) * _efficiency(level))
+    return np.where(known & (dose > 0), particles, 0).astype(np.float32)
 
 
 def _efficiency(eta: np.ndarray) -> np.ndarray:

@@ -71,7 +71,8 @@ def rescale_rows(rows: LiveRows, factor: float, scale_std: float, has_nominal: b
         dose *= factors
         eta /= factors
         dose_std *= factors
-    add_scale_error(rows.dose, rows.dose_std, scale_std)
+    if scale_std:
+        add_scale_error(rows.dose, rows.dose_std, scale_std)
 
 
 class LiveFilter(Protocol):

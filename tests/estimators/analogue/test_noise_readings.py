@@ -155,6 +155,28 @@ def test_a_very_low_yield_is_covered_or_warned_of(seed):
     assert not result.measured or result.scale_std < 0.2 or "rough reading" in causes(result)
 
 
+@pytest.mark.parametrize("current_pa", [0.3, 1])
+def test_at_a_few_particles_a_pixel_the_yields_interval_holds_and_denoising_keeps_its_level(
+    current_pa,
+):
+    eta = texture((128, 128))
+    result = process(record(eta, current_pa), eta.shape, readout="analogue")
+    truth = eta * result.eta.mean() / eta.mean()
+    assert 0.92 < np.mean(np.abs(result.eta - truth) < 1.96 * result.eta_std) < 0.99
+    denoised = result.denoised()
+    assert denoised.mean() == pytest.approx(result.eta.mean(), rel=0.015)
+    assert np.mean((denoised - truth) ** 2) < 0.2 * np.mean((result.eta - truth) ** 2)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", range(4))
+def test_a_yield_whose_unit_the_noise_hardly_shows_is_warned_of(seed):
+    eta = texture((128, 128))
+    result = process(record(eta, 0.1, seed), eta.shape, readout="analogue")
+    assert "rough yield" in causes(result)
+    assert covers(result, 0.1)
+
+
 def test_clipping_is_left_out_of_the_reading_and_named():
     trace = record(ETA, 200)
     trace[0] = trace[0].clip(max=np.quantile(trace[0], 0.95))
