@@ -110,7 +110,8 @@ class FrameResult:
         # Where the dose was not measured, the errors are mostly the nominal dose's, not noise.
         errors = self.eta_std if self.measured else None
         dose = self.dose if self.measured and self.readout == "analogue" else None
-        return denoise(np.where(self.valid, self.eta, np.nan), errors, self.scale_std, dose)
+        eta, b = np.where(self.valid, self.eta, np.nan), self.detector.excess_variance
+        return denoise(eta, errors, self.scale_std, b, dose)
 
 
 def with_more_findings(result: FrameResult, more: Iterable[Finding]) -> FrameResult:

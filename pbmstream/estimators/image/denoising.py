@@ -23,20 +23,25 @@ def denoise(
     eta: np.ndarray,
     eta_std: np.ndarray | None,
     scale_std: float = 0.0,
+    excess_variance: float = 0.0,
     analogue_dose: np.ndarray | None = None,
 ) -> np.ndarray:
     """A float32 image, NaN where `eta` is.
 
     Up to (scale_std·η)² of each variance is common to all pixels, and so is not noise. With no
     `eta_std`, the noise is taken to be that of counts, at the level that the image shows. With an
-    `analogue_dose`, the noise follows from that alone.
+    `analogue_dose`, the noise follows from that alone. `excess_variance` is the detector's b.
     """
     known = np.isfinite(eta)
     image = np.where(known, np.maximum(eta, 0), 0).astype(np.float32, order="C")
     if image.any():
         padding = [(0, max(SMALLEST_SIDE - length, 0)) for length in eta.shape]
         if analogue_dose is None:
-            particles = _particles(image, _noise_variance(image, known, eta_std, scale_std), known)
+            variance = _noise_variance(image, known, eta_std, scale_std)
+            if (b := np.float32(excess_variance)) > 0:
+                # Wide bursts raise the variance by 1 + b·η, which must not lighten bright pixels.
+                variance *= (1 + b * _local_mean(image, known, _NEIGHBOURHOOD)) / (1 + b * image)
+            particles = _particles(image, variance, known)
         else:
             particles = _analogue_particles(image, analogue_dose, known)
         padded = (np.pad(each, padding, "symmetric") for each in (_lifted(image), particles))

@@ -81,6 +81,15 @@ def test_missing_rows_and_pixels_stay_missing_and_spoil_no_neighbour(grains):
     assert mse(image[beside], eta[beside]) < 1.6 * mse(result.denoised()[beside], eta[beside])
 
 
+@pytest.mark.parametrize("dose", [20, 100])
+def test_wide_bursts_do_not_darken_bright_detail(dose):
+    eta, rng = np.where((np.indices((128, 128)) // 5).sum(0) % 2, 5, 0.3), np.random.default_rng(0)
+    particles = rng.poisson(0.1, (*eta.shape, 10 * dose))
+    result = reconstruct(rng.poisson(eta[..., None] * rng.gamma(particles / 0.5, 0.5)))
+    assert result.denoised().mean() == pytest.approx(result.eta.mean(), rel=0.04)
+    assert mse(result.denoised(), eta) < 0.5 * mse(result.eta, eta)
+
+
 def test_a_pixel_with_a_wide_error_bar_counts_for_little(grains):
     eta, result = grains
     rng = np.random.default_rng(1)
