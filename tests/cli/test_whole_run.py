@@ -119,7 +119,9 @@ def test_two_runs_lie_side_by_side(tmp_path):
         done(*simulate.split(), cwd=tmp_path)
         done("process", f"{name}.pbm", "--out", name, cwd=tmp_path)
     text = done("report", "steady", "--compare", "ar1", "--html", "both.html", cwd=tmp_path)
-    steady, wandering = re.search(r"Allan deviation, 3.0 ms +([\d.]+)% +([\d.]+)%", text).groups()
+    found = re.search(r"Allan deviation, 3.0 ms +under ([\d.]+)% +([\d.]+)%", text)
+    steady, wandering = found.groups()
+    assert 1 < float(steady) / (100 / (1500 * 20) ** 0.5) < 2  # over the particles' own shot noise
     assert float(steady) < float(wandering) / 3
     page = (tmp_path / "both.html").read_text(encoding="utf-8")
     assert "<th>&lt;b&gt;ar1 in ar1</th>" in page

@@ -123,7 +123,7 @@ def _add_details(database: Database, report: StreamReport, particles: Interval |
         report.allan = allan = allan_deviation(series)
         shown = allan[:: max(1, math.ceil(len(allan) / _PRINTED_ALLAN_POINTS))]
         span = duration if series.in_seconds else "{:.0f} pixels".format
-        phrases = [f"{digits(100 * p.deviation, 2)}% over {span(p.time)}" for p in shown]
+        phrases = [f"{_allan_text(p.deviation, p.noise)} over {span(p.time)}" for p in shown]
         deviations = ", ".join(phrases) + ", without the hum" * hums
         report.facts["Allan deviation"] = deviations if phrases else "the run is too short"
     kinds: Counter[str] = Counter()
@@ -196,8 +196,14 @@ def _allan_at(stream: StreamReport, time: float) -> str:
     times = np.log([point.time for point in stream.allan])
     if not len(times) or not times[0] <= math.log(time) <= times[-1]:
         return "–"
-    deviations = np.log([max(point.deviation, 1e-12) for point in stream.allan])
-    return f"{digits(100 * math.exp(np.interp(math.log(time), times, deviations)), 2)}%"
+    logs = np.log(np.maximum([(point.deviation, point.noise) for point in stream.allan], 1e-12))
+    return _allan_text(*(math.exp(np.interp(math.log(time), times, each)) for each in logs.T))
+
+
+def _allan_text(deviation: float, noise: float) -> str:
+    """The dose is smoothed, so a deviation below the noise was not measured."""
+    text = f"{digits(100 * max(deviation, noise), 2)}%"
+    return f"under {text}" if deviation < noise else text
 
 
 def as_text(report: RunReport) -> str:
