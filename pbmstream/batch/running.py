@@ -131,7 +131,7 @@ def _deliver(
         status, path = "skipped", found
     else:
         status, path = "written", write_result(result, wanted, mark, found, summary=summary)
-    mean, *details = beam_lines(summary)
+    mean, *details = beam_lines(summary, result.scan)
     if result.measured and result.method == "sequential":
         details.append("the correlation is the given one")
     if kind := beam_kind_in_words(result):

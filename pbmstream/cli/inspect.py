@@ -2,15 +2,19 @@ import json
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from pbmstream.cli import options
 from pbmstream.cli.each_file import for_each_file
 from pbmstream.errors import InputError, about
+from pbmstream.findings import as_warnings
 from pbmstream.number_text import duration, prefixed
 from pbmstream.text import as_unicode, printable
+
+if TYPE_CHECKING:
+    from pbmstream.protocol.scan import Scan
 
 Facts = Iterator[tuple[str, dict[str, Any]]]
 
@@ -34,10 +38,9 @@ def run(
 
     def show(path: Path) -> None:
         if path.suffix.lower() == ".h5":
-            facts = {"file": as_unicode(str(path))} | result_facts(
-                load_result(path, settings.limits)
-            )
-            print(json.dumps(facts) if as_json else _result_text(facts))
+            result = load_result(path, settings.limits)
+            facts = {"file": as_unicode(str(path))} | result_facts(result)
+            print(json.dumps(facts) if as_json else _result_text(facts, result.scan))
             return
         with about(path):
             if path.suffix.lower() in SUFFIXES and not is_recording(path):
@@ -50,7 +53,7 @@ def run(
     for_each_file(paths, show, "shown")
 
 
-def _result_text(facts: dict[str, Any]) -> str:
+def _result_text(facts: dict[str, Any], scan: "Scan") -> str:
     from pbmstream.results.summary import beam_lines
 
     described = {
@@ -62,20 +65,18 @@ def _result_text(facts: dict[str, Any]) -> str:
     lines = (
         facts["file"],
         "  stream {stream!r}, frame {frame}; {frames} frame(s), {method} method".format(**facts),
-        f"  scan: {_scan_text(facts['scan'])}",
-        *(f"  {line}" for line in beam_lines(facts["beam"])),
+        f"  scan: {_scan_text(scan)}",
+        *(f"  {line}" for line in beam_lines(facts["beam"], scan)),
         *(f"  {label} {text}" for label, text in described.items() if text),
         *(f"  warning: {warning}" for warning in facts["warnings"]),
     )
     return "\n".join(map(printable, lines))
 
 
-def _scan_text(fields: dict[str, Any]) -> str:
+def _scan_text(scan: "Scan") -> str:
     """What was stated of the scan. `--json` has the converter's own numbers too."""
     from pbmstream.protocol.conversion import META_KEYS
-    from pbmstream.protocol.scan import Scan
 
-    scan = Scan.from_dict(fields)
     order, meta = scan.conversion.line_order, scan.meta.items()
     phrases = (
         "no scan signal" if scan.no_scan else f"{scan.rows} rows of {scan.cols} pixels",
@@ -112,6 +113,8 @@ def _print_json(path: Path, facts: Facts) -> None:
 
 
 def _print_text(path: Path, facts: Facts) -> None:
+    from pbmstream.protocol.scan import Scan
+
     print(printable(str(path)))
     heading = None
     for kind, fact in facts:
@@ -122,9 +125,10 @@ def _print_text(path: Path, facts: Facts) -> None:
             )
         elif kind == "frame":
             if heading != (heading := (fact["stream"], fact["acquisition"], fact["scan"])):
-                print(printable(f"  stream {fact['stream']!r}: {_scan_text(fact['scan'])}"))
-                for finding in fact["scan"].get("conversion", {}).get("findings", ()):
-                    print(printable(f"  warning: {finding['text']}"))
+                scan = Scan.from_dict(fact["scan"])
+                print(printable(f"  stream {fact['stream']!r}: {_scan_text(scan)}"))
+                for warning in as_warnings(scan.conversion.findings):
+                    print(f"  warning: {warning}")
             gaps = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in fact["gaps"])
             state = f"{fact['missing_rows']} missing, at row(s) {gaps}" if gaps else "whole"
             print(f"    frame {fact['frame']}: {state}")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbmstream.estimators.laws.detector import describe_detector
-from pbmstream.number_text import digits, prefixed, short, with_error, with_range
+from pbmstream.number_text import digits, duration, prefixed, short, with_error, with_range
 from pbmstream.protocol.publications import number
 from pbmstream.protocol.scan import Scan, reorder_rows
 from pbmstream.results.delivery import dose_per_frame, frame_tally, lit_mask, with_mask
@@ -172,7 +172,7 @@ def describe_beam(summary: Mapping[str, float | None]) -> str:
     return ", ".join(beam_lines(summary))
 
 
-def beam_lines(summary: Mapping[str, Any]) -> list[str]:
+def beam_lines(summary: Mapping[str, Any], scan: Scan | None = None) -> list[str]:
     """The beam's mean, its changes, and what it delivered."""
     if summary["mean_dose"] is None:
         return ["the dose was not measured"]
@@ -185,6 +185,8 @@ def beam_lines(summary: Mapping[str, Any]) -> list[str]:
         return with_range(value, low, high, unit, form)
 
     means = [f"mean dose {mean('mean_dose', 'mean_dose_std')}"]
+    if scan and scan.no_scan and scan.dwell_s:  # its pixel is a whole row of those that were read
+        means[0] += f" in {duration(scan.dwell_s)}"
     if summary["mean_current_pa"] is not None:
         means.append(f"current {mean('mean_current_pa', 'mean_current_std_pa')} pA")
     totals = [total("total_particles", "particles", prefixed)]
@@ -217,7 +219,7 @@ def detector_in_words(result: FrameResult) -> str:
     text = describe_detector(result.detector, result.scan.dwell_s, result.scan.subacquisitions)
     if result.readout == "analogue":
         text = f"analogue readout, with the yield in {result.yield_unit}"
-    if result.scale_std:
+    if result.scale_std and result.measured:
         text += f"; the dose's scale is known to ± {Z95 * result.scale_std:.1%}"
     return text
 
@@ -241,7 +243,7 @@ def beam_kind_in_words(result: FrameResult) -> str:
 
 
 def describe_result(result: FrameResult) -> list[str]:
-    kind, (mean, *others) = beam_kind_in_words(result), beam_lines(summarise(result))
+    kind, (mean, *others) = beam_kind_in_words(result), beam_lines(summarise(result), result.scan)
     return [
         f"beam: {mean}" + (f"; it {kind}" if kind else ""),
         *(f"      {line}" for line in others),

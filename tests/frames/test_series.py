@@ -7,9 +7,12 @@ import pytest
 
 from analogue_rig import LEVEL, PARTICLES_A_PA, causes, frames_of, record, texture, voltage_of
 from pbmstream import LostSamples, Scan, attach, read_result
+from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.noise_calibration import calibrate_noise
+from pbmstream.frames.offline import refine_offline
+from pbmstream.frames.settings import Settings
 from pbmstream.results.summary import summarise
-from pbmstream.storage.profiles import write_profile
+from pbmstream.storage.profiles import read_profile, write_profile
 from support import assert_one_line_error, run_cli
 
 PER_SAMPLE = PARTICLES_A_PA / 200  # particles, at 1 pA
@@ -58,6 +61,7 @@ def test_a_step_of_the_beam_is_told_from_a_halving_of_the_yield(tmp_path, profil
     current = np.repeat([0.0, 20, 22], spans)
     trace = one_cable(current, np.repeat([4.0, 4, 2], spans))
     (result,) = processed(tmp_path, trace, *FLAGS, "--detector", profile)
+    assert " in 2.0 ms, current " in run_cli("inspect", tmp_path / "out").stdout
     print(currents(result)[5:45].mean(), currents(result)[-40:].mean(), result.warnings)
     assert currents(result)[5:45].mean() == pytest.approx(20, rel=0.03)
     assert currents(result)[-40:].mean() == pytest.approx(22, rel=0.03)
@@ -76,6 +80,69 @@ def test_a_vector_patterns_total_is_inside_its_range(tmp_path, profile, calibrat
     print([summary[f"total_particles{end}"] / truth for end in ("_low", "", "_high")])
     assert summary["total_particles_low"] < truth < summary["total_particles_high"]
     assert summary["total_particles"] == pytest.approx(truth, rel=0.08)
+
+
+def frame_of(trace, profile=None):
+    detector = read_profile(profile) if profile else "learn"
+    return frames_of(trace[None], None, detector, scan_fields={"no_scan": True})[0], detector
+
+
+def result_of(trace, profile=None):
+    frame, detector = frame_of(trace, profile)
+    return refine_offline(frame, Settings(detector=detector)).result
+
+
+def spot_that_falls(to_pa, seed):
+    return one_cable(np.repeat([0.0, 20, to_pa], [4 * MS, 36 * MS, 40 * MS]), 2.0, seed)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", range(8))
+def test_a_spot_whose_beam_halves_is_read_by_the_profile_and_not_without_one(profile, seed):
+    trace = spot_that_falls(10, seed)
+    result = result_of(trace, profile)
+    read = result.dose * result.scan.picoamps_per_dose
+    assert (read[3:18].mean(), read[21:38].mean()) == pytest.approx((20, 10), rel=0.05)
+    assert not result_of(trace).measured
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("to_pa", [10, 4])
+def test_the_live_current_does_not_overshoot_a_fall(profile, to_pa):
+    frame, detector = frame_of(spot_that_falls(to_pa, 0), profile)
+    track = LiveTrack(Settings(detector=detector))
+    rows = np.hstack([track.step(block)[0][1:3] for block in frame.blocks])
+    live, error = rows * frame.scan.picoamps_per_dose
+    assert np.nanmin(live + 4 * error) > to_pa
+    assert np.nanmin(live) > to_pa / 2
+    assert live[-5000:].mean() == pytest.approx(to_pa, rel=0.05)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("dim", [0.4, 0.15])
+@pytest.mark.parametrize("blanked_ms", [0, 4])
+def test_a_dim_specimen_is_not_taken_for_a_blanked_beam(profile, blanked_ms, dim):
+    time = np.arange(80 * MS)
+    on, eta = time >= blanked_ms * MS, np.where(time // (10 * MS) % 2, 3 + np.sin(time / 2e4), dim)
+    result = result_of(one_cable(20.0 * on, eta), profile)
+    assert result.scan.conversion.thresholds["blanked_volts"] == pytest.approx(LEVEL, abs=1e-3)
+    truth = 20 * PER_SAMPLE * on.sum()
+    assert result.dose[result.exposed].sum() == pytest.approx(truth, rel=0.05)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("noise", [0.005, 0.0])
+def test_a_blanked_level_that_has_moved_since_the_profile_is_believed(profile, noise):
+    trace = spot_that_falls(20, 0)
+    trace += 0.03 + np.random.default_rng(1).normal(0, noise, len(trace))
+    level = frame_of(trace, profile)[0].scan.conversion.thresholds["blanked_volts"]
+    assert level == pytest.approx(LEVEL + 0.03, abs=1e-3)
+
+
+def test_a_profile_from_samples_in_another_unit_gives_a_spot_no_current(profile):
+    result = result_of(20_000 * spot_that_falls(20, 0), profile)
+    assert not result.measured
+    assert "flat specimen" in causes(result)
 
 
 def count_series(bins, seed=0):

@@ -7,13 +7,12 @@ import numpy as np
 from pbmstream.estimators.analogue.bands import BANDS, FEWEST_BOXES, MEAN, PixelNoise
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.estimators.analogue.scale import Scale
-from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
+from pbmstream.estimators.analogue.separation import ROUGH_ERROR, NoiseFrame, Separation
 from pbmstream.findings import DETECTOR_MISMATCH, NO_BURSTS, NO_SIGNAL, Finding, warning
 from pbmstream.number_text import duration
 
 _SIGNAL_SIGMAS = 3.5  # of a blanked pixel's mean
 _MOST_BELOW = 0.02  # the share of pixels that may lie clearly below the blanked level
-_ROUGH_ERROR = 0.1
 _ROUGH_YIELD = 0.25  # a larger relative error puts its 95% interval beyond a half either way
 _MISMATCHED_TILT = 0.08
 # Particles a second, 12 pA. A grain of 10% at 80 ns would take a reading above this out of its
@@ -77,7 +76,7 @@ FLAT = unmeasured(
     "flat specimen",
     "the specimen shows too little contrast, or too low a yield, to tell the particles' noise from "
     "the electrons'. Scan more pixels of an area with more contrast, or use a profile that "
-    "`pbmstream calibrate` made at this gain.",
+    "`pbmstream calibrate` made at this gain, and from samples in this unit.",
 )
 
 
@@ -97,7 +96,7 @@ def check_reading(
             "the specimen shows too little contrast to measure the detector's gain, so the dose "
             "rests on the profile's. It is wrong if the gain has been changed since.",
         )
-    elif found.fit.error > _ROUGH_ERROR:
+    elif found.fit.error > ROUGH_ERROR:
         yield warning(
             "rough reading",
             f"this frame's own noise fixes the current only to ± {1.96 * found.fit.error:.0%}. "

@@ -16,7 +16,7 @@ from pbmstream.estimators.detector.calibration import NoiseShape
 
 # How fast the particles' share of the noise may fall with frequency, through photon noise.
 _FALLS = np.append(0, np.geomspace(0.02, 5, 48))
-_SHARE_RANGE = (0.01, 0.99)
+SHARE_RANGE = (0.01, 0.99)
 # The spectrum's form is trusted to this share of a band's power at low frequencies, which fix the
 # scale, and to far less at the top. Scintillators, tubes and Gaussian pulses are then within 1%.
 _MODEL_ERROR = (0.003, 0.3)
@@ -77,7 +77,7 @@ def fit_law(
         shot = electron_volts * (kept + known.photon_noise * x)
         shares, fall = 1 - burst * shot * linear / powers, falls[0]
         share = float(np.average(shares * (1 + fall * x), weights=1 / _model_errors(x) ** 2))
-        share = float(np.clip(share, *_SHARE_RANGE))
+        share = float(np.clip(share, *SHARE_RANGE))
         error = _GAIN_ERROR * (1 - share) / share
     else:
         share, fall, error = _fit_share(sums, before, falls, x)
@@ -94,7 +94,7 @@ def fit_law(
     tilt_terms = [(weights * scatter)[each] / weights[each].sum() for each in _TILT_BANDS]
     new_spread = boxes * model[-1]
     new_dose = (dose + spread) / level - new_spread
-    kept = max(new_dose / (new_dose + new_spread), _SHARE_RANGE[0])
+    kept = max(new_dose / (new_dose + new_spread), SHARE_RANGE[0])
     ratio = quadratic / linear * level
     lowest_shot = ratio * (1 / share - 1) / kept
     shot = ratio * (1 / shares - 1) + (1 - kept) * lowest_shot
@@ -145,7 +145,7 @@ def _fit_share(
     gains = shares * shares * precisions / 2
     chances, best = np.exp(gains - gains.max()), int(np.argmax(gains))
     variance = np.average(1 / precisions + np.square(shares - shares[best]), weights=chances)
-    share = float(np.clip(shares[best], *_SHARE_RANGE))
+    share = float(np.clip(shares[best], *SHARE_RANGE))
     return share, float(falls[best]), math.sqrt(variance) / share
 
 

@@ -32,7 +32,7 @@ from pbmstream.estimators.beam_models import forward_filter
 from pbmstream.estimators.beam_models.model import BeamHints, pixel_steps
 from pbmstream.estimators.beam_models.smoother import Readings
 from pbmstream.estimators.detector.calibration import Calibration
-from pbmstream.estimators.jit import brief_kernel, kernel
+from pbmstream.estimators.jit import brief_kernel, helper, kernel
 from pbmstream.estimators.methods.interface import UNMEASURED_SPREAD, LiveRows
 
 _FIRST_LOOK = 4096  # pixels; each later look waits for as many again as have come
@@ -41,6 +41,7 @@ _WINDOW = 1 << 18  # the latest pixels, from which the law is learned
 _EARLY_ERROR = 0.15  # a law that is less sure is not taken up while more pixels would soon help
 _FEWEST_GROUPS = 32  # rows, whose scatter gives the law's error
 _POOLS_PER_WORKING_DOSE = 16
+_CLEAR_FALL, _FALL_SIGMAS = 0.1, 6.0  # of the dose over so many pools: a share, and its sigmas
 # A two-sided CUSUM of how far each row's noise follows its contrast, in standard deviations. It
 # finds a gain that has halved within ten rows, and errs about once in ten million.
 _GAIN_SLACK, _GAIN_LIMIT = 0.4, 20.0
@@ -181,7 +182,8 @@ class AnalogueLive:
             above = (earlier / self._mean).astype(above.dtype)
         law, ceiling = self._fit.law, boxes.ceiling_volts or np.inf
         law = law if law.ceiling == ceiling else law._replace(ceiling=ceiling)
-        context = self._typical, neighbour_reach(self._mean), boxes.stepped, self._edges
+        above_dose = self._mean if boxes.unscanned else 0.0
+        context = above_dose, self._typical, neighbour_reach(self._mean), boxes.stepped, self._edges
         row = np.empty((3, self._cols))
         surprise, signal, last = _read_row(
             values, law, above, *context, states, self._filter.history, sums, row
@@ -241,11 +243,29 @@ def _start(states: np.ndarray, level: float) -> None:
     forward_filter.start(states, level)
 
 
+@helper
+def _undo_overshoot(
+    score: np.ndarray, information: np.ndarray, edges: np.ndarray, working: float, out: np.ndarray
+) -> None:
+    """The noise is linear in 1/λ, so after a fall of the beam the pools' readings go too far.
+
+    The exact reading is biased by its own noise, so it is used only where the fall is clear.
+    """
+    total, weight = score[edges[0] : edges[-1]].sum(), information[edges[0] : edges[-1]].sum()
+    if -total > max(_CLEAR_FALL * working * weight, _FALL_SIGMAS * np.sqrt(weight)):
+        for pool in range(len(edges) - 1):
+            first, last = edges[pool], edges[pool + 1]
+            change = score[first:last].sum() / (information[first:last].sum() + 1e-300)
+            if change < 0:
+                out[pool] = working / (1 - change / working)
+
+
 @kernel
 def _read_row(
     values: np.ndarray,
     law: NoiseLaw,
     above: np.ndarray,
+    above_dose: float,
     typical: float,
     reach: int,
     stepped: bool,
@@ -257,9 +277,9 @@ def _read_row(
 ) -> tuple[float, float, float]:
     """Fill (η, dose, its variance) and `sums`, and move `above` on by this row.
 
-    `above` is the earlier rows' signal over their dose. Return how far the noise follows the
-    contrast, in standard deviations: under the right law it does not. Also return the row's mean
-    signal and its last dose.
+    `above` is the earlier rows' signal over their dose, or this row's over any `above_dose`. Return
+    how far the noise follows the contrast, in standard deviations: under the right law it does not.
+    Also return the row's mean signal and its last dose.
     """
     cols = len(values)
     space = np.empty((7, cols))
@@ -297,12 +317,13 @@ def _read_row(
         pools[2][:] = working = forward_filter.predict(states, last - first)
         for col in range(first, last):
             dose[col] = working
-            expected[col] += (working * earlier[col] + beside[col]) / 2
+            expected[col] += ((above_dose or working) * earlier[col] + beside[col]) / 2
         read_noise(
             values[first:last], law, expected[first:last], dose[first:last], contrast[first:last],
             score[first:last], information[first:last], sums,
         )  # fmt: skip
         pool_readings(score, information, span, pools[2], readings)
+        _undo_overshoot(score, information, span, working, pools[0])
         filtered, variance = pools[3][:count], pools[4][:count]
         forward_filter.update(states, history, span, pools[0], pools[1], filtered, variance)
         weight, middle = information[first:last].sum() + 1e-300, 0.0

@@ -15,7 +15,7 @@ from pbmstream.estimators.analogue.bands import (
     bands_of,
 )
 from pbmstream.estimators.analogue.boxes import Boxes
-from pbmstream.estimators.analogue.law_fit import LawFit, fit_law
+from pbmstream.estimators.analogue.law_fit import SHARE_RANGE, LawFit, fit_law
 from pbmstream.estimators.analogue.readings import (
     LEFT_OUT,
     SUMS,
@@ -45,6 +45,7 @@ _FASTEST_CHANGE = 3.0  # of the dose in one round, which keeps it positive
 LEAST_DOSE = 0.02  # particles a pixel
 FEWEST_PIXELS = 256
 _CLEAR_CONTRAST = 0.04  # an error of the dose below which the frame needs no help from a profile
+ROUGH_ERROR = 0.1  # and one above which its own reading is rough
 _SAME_GAIN_SIGMAS = 3.0
 
 
@@ -252,19 +253,21 @@ def separate(
     frame: NoiseFrame, hints: BeamHints, profile: NoiseProfile | None
 ) -> tuple[Separation, bool]:
     """Return the separation, and whether it took the profile's gain for want of contrast."""
-    if profile is None:
-        return Separation(frame, hints), False
-    own = Separation(frame, hints, profile.shape)
-    if own.fit is None or (own.converged and own.fit.error < _CLEAR_CONTRAST):
+    own = Separation(frame, hints, profile.shape if profile else None)
+    if own.fit and own.fit.error > ROUGH_ERROR and frame.boxes.unscanned:
+        own.fit = None  # So little contrast may be nothing but a step of the beam.
+    if not profile or (own.fit and own.converged and own.fit.error < _CLEAR_CONTRAST):
         return own, False
     dwell_s = frame.n * frame.boxes.duration_s
     given = Separation(frame, hints, profile.shape, profile.electron_volt_seconds / dwell_s)
+    if given.fit is None or given.fit.share >= SHARE_RANGE[1]:  # no yield suits the profile's gain
+        return own, False
+    if own.fit is None:
+        return given, True
     # The share is compared as it was fitted: a flat specimen's may be anything from 0 to 1.
     allowed = _SAME_GAIN_SIGMAS * own.fit.error * own.fit.share
     # If `own` never converged, a change of the beam would explain its contrast just as well.
-    if given.fit and (
-        abs(given.fit.share - own.fit.share) < allowed or given.converged > own.converged
-    ):
+    if abs(given.fit.share - own.fit.share) < allowed or given.converged > own.converged:
         return given, True
     return own, False
 

@@ -8,7 +8,12 @@ import numpy as np
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.bands import FEWEST_BOXES
 from pbmstream.estimators.detector.calibration import NoiseProfile
-from pbmstream.instruments.waveforms.analogue.blanking import Blanking, blanking_of, find_blanking
+from pbmstream.instruments.waveforms.analogue.blanking import (
+    Blanking,
+    blanking_of,
+    find_blanking,
+    is_dim_specimen,
+)
 from pbmstream.instruments.waveforms.analogue.survey import (
     LineSamples,
     SumCalibration,
@@ -79,14 +84,7 @@ def choose_readout(
     if stated.readout == "counted":
         return Choice(*survey_counted(survey_pulses(voltage), *known))
     samples = LineSamples.cut(voltage, starts, timing, idle)
-    if stated.dark is None:
-        stretches = samples.lines, samples.flybacks, samples.idle, samples.quiet_lines
-        blanking = find_blanking(*stretches, usual_box(stated.sample_rate), stated.size.no_scan)
-    else:
-        blanking = blanking_of(_pieces(stated.dark), "the blanked trace", consecutive=True)
-    stored = stated.profile.blanked_volts if stated.profile else None
-    if blanking is None and stated.size.no_scan and stored is not None:
-        blanking = Blanking(stored, [], "the profile")
+    blanking = _blanking(samples, stated)
     level = blanking.level if blanking else baseline(samples.lines.ravel())
     shape = (
         _single_pulses(voltage) if overlap(samples.lines, level, timing.dwell) < _MERGED else None
@@ -111,6 +109,19 @@ def choose_readout(
         level_text = f"{sums.level:.4g} in the samples' unit"
         note += f". The blanked level, {level_text}, is taken from {sums.blanked_in}"
     return Choice(sums, sums.n, [note, *sums.notes])
+
+
+def _blanking(samples: LineSamples, stated: Stated) -> Blanking | None:
+    if stated.dark is not None:
+        return blanking_of(_pieces(stated.dark), "the blanked trace", consecutive=True)
+    stretches = samples.lines, samples.flybacks, samples.idle, samples.quiet_lines
+    rate, profile = stated.sample_rate, stated.profile
+    found = find_blanking(*stretches, usual_box(rate), stated.size.no_scan)
+    if not (stated.size.no_scan and profile) or profile.blanked_volts is None:
+        return found
+    if found and not is_dim_specimen(found, float(samples.lines.mean(dtype=float)), profile, rate):
+        return found
+    return Blanking(profile.blanked_volts, [], "the profile")
 
 
 def _single_pulses(voltage: np.ndarray) -> PulseShape | None:

@@ -106,7 +106,8 @@ class Trace:
         if self.scan is None:
             advice = (
                 "If the scan signal is in another file, name that with --scan-file. If it "
-                "triggered a record for each line, give a record's length with --line-samples"
+                "triggered a record for each line, give a record's length with --line-samples. "
+                "To follow the beam with no image, give --no-scan in place of --size"
                 if len(self.channels) == 1
                 else "Record the scan signal beside the detector, for three lines or more"
             )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbmstream.estimators.analogue.bands import LONGEST_SEGMENT
+from pbmstream.estimators.detector.calibration import NoiseProfile
 
 _QUIET_OUTSIDE = 0.8  # of the lines' noise power: a stretch between lines with less may be blanked
 _QUIET_LINE = 0.15  # a whole line must be far quieter, as a dim band of the specimen is quiet too
@@ -22,6 +23,10 @@ _FEWEST_CHUNKS = 200
 # A ratio of median noise powers above this is too large to be chance.
 _NOISIER = 1.2
 _GAP = 1024  # samples: about the shortest blanking between shapes that shows the level
+_FEWEST_BLANKED = 8  # such stretches, which are enough to show that the others were lit
+_FAINTEST_DIM = 0.03  # of the mean signal: a fainter one may be nothing but dark pulses
+_SKEW_SIGMAS = 5.0
+_PULSE_BOXES = 8  # in which a pulse dies away
 _CACHED_SAMPLES = 1 << 16  # worked on at a time, so that they stay in the cache
 _ROUNDING = 1e-4  # of the range: less noise than this is that of floating point
 
@@ -156,10 +161,31 @@ def find_blanking(
 
 
 def _quietest(stretches: list[np.ndarray], lag: int) -> list[np.ndarray]:
-    """Drop the noisier stretches, in which the beam was on for part of the time."""
+    """Drop the noisier stretches, in which the beam was on for a time, or on a dim specimen."""
     powers = np.array([noise_power(each, lag) for each in stretches])
     usual = np.quantile(powers, 0.25, method="lower")
+    varying = np.sort(powers[powers > 0])  # constant ones may be lost samples
+    if len(stretches[0]) >= _GAP and len(varying) > _FEWEST_BLANKED:  # short ones scatter too much
+        usual = min(usual, varying[_FEWEST_BLANKED])
     return [each for each, power in zip(stretches, powers, strict=True) if power <= 2 * usual]
+
+
+def is_dim_specimen(blanking: Blanking, lit: float, profile: NoiseProfile, rate: float) -> bool:
+    """Whether the stretches have the shot noise of a signal from the profile's level to theirs.
+
+    That noise is skewed towards the signal, and the profile's gain sets its least power. A level
+    that has moved with the brightness brings no such noise. `lit` is the lines' mean.
+    """
+    stored, stretches = profile.blanked_volts, blanking.stretches[:1024]
+    if stored is None or abs(signal := blanking.level - stored) < _FAINTEST_DIM * abs(lit - stored):
+        return False
+    skews = np.sign(signal) * np.array([np.mean((each - each.mean()) ** 3) for each in stretches])
+    if not skews.mean() > _SKEW_SIGMAS * skews.std() / np.sqrt(len(skews)):
+        return False
+    box = max(round(profile.box_s * rate), 1)
+    lags = autocovariance(stretches, box)[:_PULSE_BOXES]
+    power = (2 * lags.sum() - lags[0]) * box / rate  # at zero frequency
+    return bool(power > profile.electron_volt_seconds * abs(signal) / 2)  # the gain may drift
 
 
 def blanking_of(
