@@ -177,11 +177,10 @@ class DoseReporter:
         # Once raised it stays so, even if a result puts the estimate a little below the target.
         stream.reached |= progress.value >= 1
         if stream.reached:
+            row = "" if stream.account.no_scan else f", row {stream.row}"
             text = (
                 f"{progress.value:.1%} of the target of {stream.target.text} has been delivered "
-                f"({progress.low:.1%} to {progress.high:.1%}), at frame {stream.result}"
-                + f", row {stream.row}"
-                * (not stream.account.no_scan)
+                f"({progress.low:.1%} to {progress.high:.1%}), at frame {stream.result}{row}"
             )
             states.raise_alarm(TARGET_DOSE, name, text, now, stream.result)
         else:
