@@ -92,7 +92,9 @@ def _interlaced(rows: np.ndarray, fields: int) -> float:
     if lag < 4:
         return 0.0
     rival = _apart(rows[lag:], rows[:-lag])
-    return min(_closer(rival, _apart(rows[k:], rows[:-k])) for k in range(1, min(lag // 2, 4) + 1))
+    nears = (_apart(rows[k:], rows[:-k]) for k in range(1, min(lag // 2, 4) + 1))
+    # At both rows of each pair, as a brighter part of the specimen is noisier.
+    return min(_closer(rival, (near[lag:] + near[:-lag]) / 2) for near in nears)
 
 
 def _likely_cause(

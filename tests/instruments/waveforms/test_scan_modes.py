@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from analogue_rig import RATE, causes, current, open_trace, voltage_of
+from analogue_rig import RATE, causes, current, open_trace, process, record, voltage_of
 from pbmstream import InputError, attach, read_result
 from pbmstream.batch.reading import imported_frames
 from pbmstream.formats.exporters.beam_table import write_csv
@@ -152,6 +152,11 @@ def test_a_regular_specimen_is_no_scan_mode(eta):
     trace = recorded(*scanned(eta, range(48), "analogue")[:3])
     assert_right(results(trace, eta.shape, "analogue"), eta, "analogue")
     assert_right(results(trace, eta.shape, "analogue", live=True), eta, "analogue")
+
+
+def test_a_bright_band_above_a_dim_one_is_not_interlaced():
+    eta = np.repeat([3.0, 1.0], 64)[:, None] * np.ones(64)
+    assert "scan mode" not in causes(process(record(eta, 20), eta.shape))
 
 
 def test_the_beam_is_followed_in_the_order_scanned_and_stored_so(tmp_path):
