@@ -131,10 +131,13 @@ def test_a_dim_specimen_is_not_taken_for_a_blanked_beam(profile, blanked_ms, dim
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("noise", [0.005, 0.0])
-def test_a_blanked_level_that_has_moved_since_the_profile_is_believed(profile, noise):
-    trace = spot_that_falls(20, 0)
-    trace += 0.03 + np.random.default_rng(1).normal(0, noise, len(trace))
+@pytest.mark.parametrize(("noise", "dark_per_sample"), [(0.005, 0), (0.005, 5e-4), (0, 0)])
+def test_a_blanked_level_that_has_moved_since_the_profile_is_believed(
+    profile, noise, dark_per_sample
+):
+    trace, rng = spot_that_falls(20, 0), np.random.default_rng(1)
+    trace += 0.03 + rng.normal(0, noise, len(trace))
+    trace += VOLTS * voltage_of(np.full(len(trace), dark_per_sample), 1.0, rng)
     level = frame_of(trace, profile)[0].scan.conversion.thresholds["blanked_volts"]
     assert level == pytest.approx(LEVEL + 0.03, abs=1e-3)
 

@@ -26,7 +26,7 @@ _GAP = 1024  # samples: about the shortest blanking between shapes that shows th
 _FEWEST_BLANKED = 8  # such stretches, which are enough to show that the others were lit
 _FAINTEST_DIM = 0.03  # of the mean signal: a fainter one may be nothing but dark pulses
 _SKEW_SIGMAS = 5.0
-_PULSE_BOXES = 8  # in which a pulse dies away
+_SKEW_BOXES = 8  # which are averaged, so that they hold whole pulses
 _CACHED_SAMPLES = 1 << 16  # worked on at a time, so that they stay in the cache
 _ROUNDING = 1e-4  # of the range: less noise than this is that of floating point
 
@@ -173,19 +173,20 @@ def _quietest(stretches: list[np.ndarray], lag: int) -> list[np.ndarray]:
 def is_dim_specimen(blanking: Blanking, lit: float, profile: NoiseProfile, rate: float) -> bool:
     """Whether the stretches have the shot noise of a signal from the profile's level to theirs.
 
-    That noise is skewed towards the signal, and the profile's gain sets its least power. A level
-    that has moved with the brightness brings no such noise. `lit` is the lines' mean.
+    That noise is skewed, by at least what the profile's gain sets. The electronics' noise is not,
+    so a level that has moved with the brightness is told apart. `lit` is the lines' mean.
     """
-    stored, stretches = profile.blanked_volts, blanking.stretches[:1024]
+    stored, size = profile.blanked_volts, _SKEW_BOXES * max(round(profile.box_s * rate), 1)
     if stored is None or abs(signal := blanking.level - stored) < _FAINTEST_DIM * abs(lit - stored):
         return False
-    skews = np.sign(signal) * np.array([np.mean((each - each.mean()) ** 3) for each in stretches])
-    if not skews.mean() > _SKEW_SIGMAS * skews.std() / np.sqrt(len(skews)):
+    means = [each[: len(each) // size * size].reshape(-1, size) for each in blanking.stretches]
+    means = [each.mean(axis=1, dtype=float) for each in means if len(each) > 2]
+    if len(means) <= _FEWEST_BLANKED:
         return False
-    box = max(round(profile.box_s * rate), 1)
-    lags = autocovariance(stretches, box)[:_PULSE_BOXES]
-    power = (2 * lags.sum() - lags[0]) * box / rate  # at zero frequency
-    return bool(power > profile.electron_volt_seconds * abs(signal) / 2)  # the gain may drift
+    # By Campbell's theorem, each of these is at least the square of one electron's signal.
+    thirds = np.array([np.mean((each - each.mean()) ** 3) for each in means]) / signal
+    least = (profile.electron_volt_seconds * rate / size) ** 2 / 3  # a slow pulse shows less
+    return bool(thirds.mean() > max(least, _SKEW_SIGMAS * thirds.std() / np.sqrt(len(thirds))))
 
 
 def blanking_of(
