@@ -80,6 +80,17 @@ FLAT = unmeasured(
 )
 
 
+def check_dim_areas(errors: np.ndarray) -> Iterator[Finding]:
+    if (worst := float(errors.max())) > ROUGH_ERROR:
+        yield warning(
+            "dim areas",
+            "some stretches of the scan are so dim that the current there is known only to "
+            f"± {1.96 * worst:.0%}. The beam may seem to change there when it does not. Turn the "
+            "scan so that each line crosses a bright area, or scan more pixels.",
+            error=worst,
+        )
+
+
 def check_reading(
     frame: NoiseFrame, found: Separation, scale: Scale, by_profile: bool, has_profile: bool
 ) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.estimators.analogue.law_fit import LawFit, fit_law
 from pbmstream.estimators.analogue.readings import (
     DOSE,
+    LINEAR,
     QUADRATIC,
     SUMS,
     NoiseLaw,
@@ -142,6 +143,8 @@ class AnalogueLive:
         self._filter = forward_filter.ForwardFilter(replace(self._hints, dose=None))
         _start(self._filter.states, float(found.dose[-1]))
         self._mean, self._typical = found.mean, found.typical
+        self._bright_dose = found.mean  # `_mean`, at the last row that was not dim
+        self._last_dim_error = 0.0
         self._signal = float(values[-1, :, MEAN].mean())  # of the latest rows, as `_mean` is
         self._above = values[-1, :, SETTLED_MEAN][:: -1 if mirrored[-1] else 1] / found.dose[-1]
         self._edges = np.append(pool_starts(self._cols, found.mean), self._cols)
@@ -197,6 +200,7 @@ class AnalogueLive:
         suspect = abs(surprise) > _SUSPECT_ROW or max(self._rise, self._fall) > _GAIN_LIMIT / 2
         doubt = _opposed(last / self._mean, signal / max(self._signal, 1e-300))
         error = math.hypot(scale_std, UNMEASURED_SPREAD if suspect else doubt)
+        self._allow_for_dimness(row, _dim_error(self._fit, sums[0, 0]))
         output[:] = _scaled(row, factor, error)
         if not suspect:
             self._mean = 0.9 * self._mean + 0.1 * last
@@ -206,6 +210,23 @@ class AnalogueLive:
         elif max(self._rise, self._fall) > _GAIN_LIMIT:
             self._forget()
         return scale_std
+
+    def _allow_for_dimness(self, row: np.ndarray, error: float) -> None:
+        """A dose that has sagged is no surer for that, and takes a row to come back."""
+        if wider := max(error, self._last_dim_error):
+            row[2] += (wider * max(self._bright_dose, row[1, -1])) ** 2
+        else:
+            self._bright_dose = self._mean
+        self._last_dim_error = error
+
+
+def _dim_error(fit: LawFit, sums: np.ndarray) -> float:
+    """A row's relative error beyond the usual: that of one electron's size, over the yield."""
+    shot, error = fit.law.electron_volts * float(sums[LINEAR]), fit.yield_error
+    if not shot > 0:
+        return 0.0
+    # The yield that was read is off by as much, so it is taken at the low end.
+    return max(error / max(float(sums[QUADRATIC]) / shot - error, error) - 2 * fit.error, 0.0)
 
 
 def _opposed(dose_ratio: float, signal_ratio: float) -> float:
@@ -240,7 +261,9 @@ def _scaled(row: np.ndarray, factor: float, error: float) -> np.ndarray:
 
 @kernel
 def _start(states: np.ndarray, level: float) -> None:
+    """The level has just been measured. Left as open as a guess, one dim row could throw it far."""
     forward_filter.start(states, level)
+    states[0]["level_var"] = states[0]["ripple_var"]
 
 
 @helper

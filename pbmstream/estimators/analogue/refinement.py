@@ -41,13 +41,16 @@ def refine(
         return _signal_alone(frame, hints, diagnostics.FLAT), lit * (hints.dose or 1), 0.0
     tail = 0.0 if calibration.noise else tail_share(frame, found)  # a profile's factor holds it
     scale = dose_scale(found.fit, found.mean, calibration, tail)
-    estimate = _at_the_dose(frame, found, _settle_beam(frame, found, hints))
+    dim = found.dim_errors()
+    scale = scale._replace(std=math.hypot(scale.std, dim.mean()))
+    estimate = _at_the_dose(frame, found, _settle_beam(frame, found, hints), dim)
     if hints.pin and hints.dose:
         estimate.rescale(hints.dose / estimate.beam.mean, 0.0)
     else:
         estimate.rescale(scale.factor, scale.std)
     estimate.findings += [
         *diagnostics.check_reading(frame, found, scale, by_profile, bool(calibration.noise)),
+        *diagnostics.check_dim_areas(dim),
         *misfits.check_stated_dose(estimate, hints),
     ]
     return estimate, lit / found.law.electron_volts, found.law.electron_volts
@@ -81,12 +84,15 @@ def _settle_beam(frame: NoiseFrame, found: Separation, hints: BeamHints) -> Beam
     return BeamModel(found.mean, variation, fit.correlation, **pattern)
 
 
-def _at_the_dose(frame: NoiseFrame, found: Separation, beam: BeamModel) -> Estimate:
+def _at_the_dose(
+    frame: NoiseFrame, found: Separation, beam: BeamModel, dim: np.ndarray
+) -> Estimate:
     assert found.fit is not None
     law, dose = found.law, found.per_pixel(np.maximum(found.dose, found.mean / 50))
     lag = (found.sizes.mean() - 1) / 3  # the mean distance between a pool's pixels
     within = (beam.variation * beam.mean) ** 2 * lag / (lag + beam.correlation_pixels + 1e-9)
-    variance = found.per_pixel(found.variance) + within + np.square(_printed_error(found) * dose)
+    printed = np.maximum(_printed_error(found) * found.dose, dim * found.mean)
+    variance = found.per_pixel(found.variance + within + np.square(printed))
     eta, eta_std = _yields(
         frame.noise.values, found.expected, dose, variance, law, min(found.fit.yield_error, 1.0)
     )

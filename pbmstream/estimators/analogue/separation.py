@@ -23,6 +23,7 @@ from pbmstream.estimators.analogue.readings import (
     leave_out_cliffs,
     read_noise,
 )
+from pbmstream.estimators.analogue.scale import MOST_ERROR
 from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.beam_models.smoother import Readings, smooth
 from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
@@ -42,10 +43,12 @@ _POOL_RANGE = (4, 128)  # pixels
 _GLITCH_SIGMAS = 6.0  # a reading further out than this is interference
 _DISPERSION_RANGE = (0.8, 2.0)
 _FASTEST_CHANGE = 3.0  # of the dose in one round, which keeps it positive
+_DIMMEST_YIELD = 0.01
 LEAST_DOSE = 0.02  # particles a pixel
 FEWEST_PIXELS = 256
 _CLEAR_CONTRAST = 0.04  # an error of the dose below which the frame needs no help from a profile
 ROUGH_ERROR = 0.1  # and one above which its own reading is rough
+_FLAT_ROWS = 0.05  # a relative spread of the signal, under which rows show no contrast
 _SAME_GAIN_SIGMAS = 3.0
 
 
@@ -130,6 +133,25 @@ class Separation:
         self._read(self.per_pixel(self.dose), np.zeros((0, 2, SUMS)))
         edges = np.append(self.starts, len(self.score))
         pool_readings(self.score, self.information, edges, self.dose, self.readings)
+
+    def contrast_along_rows(self) -> float:
+        """The signal's relative spread within its rows. Noise cancels, as `expected` lacks it."""
+        signal = self._signal.reshape(-1, self._cols)
+        expected = np.where(self.expected > LEFT_OUT, self.expected, self._signal)
+        shared = (signal - signal.mean(axis=1, keepdims=True)).ravel() @ expected / signal.size
+        return math.sqrt(max(shared, 0)) / signal.mean()
+
+    def dim_errors(self) -> np.ndarray:
+        """For each reading, the track's relative error from dim stretches of the specimen.
+
+        An error in one electron's size moves a reading by that error over the yield.
+        """
+        assert self.fit is not None
+        signal = _pool_means(np.maximum(self.expected, 0), self.starts)
+        yields = signal / (self.law.electron_volts * self.mean)
+        levers = 1 / np.maximum(yields, _DIMMEST_YIELD)
+        usual = np.average(levers, weights=self.readings.information + 1e-300)
+        return self.fit.yield_error * np.maximum(self._tracked(levers) - usual, 0)
 
     def _alternate(self) -> None:
         frame, groups = self._frame, min(_GROUPS, self._frame.noise.pixels // 8)
@@ -218,17 +240,18 @@ class Separation:
             weights = weights.reshape(-1, self._cols) + 1e-12
             rows = np.average(contrast.reshape(-1, self._cols), axis=1, weights=weights)
             return np.repeat(rows, self._cols)
-        weights, beam = self.information, self.beam
-        pooled = _pool_means(weights * contrast, self.starts) * self.sizes
-        readings = self.readings._replace(
-            dose=pooled / np.maximum(self.readings.information, 1e-300)
-        )
-        space = np.empty((4, len(pooled)))
+        pooled = _pool_means(self.information * contrast, self.starts) * self.sizes
+        return self.per_pixel(self._tracked(pooled / np.maximum(self.readings.information, 1e-300)))
+
+    def _tracked(self, pooled: np.ndarray) -> np.ndarray:
+        """What the beam's track would take up of this pattern in the readings."""
+        beam, space = self.beam, np.empty((4, len(pooled)))
+        assert beam is not None
         smooth(
-            readings, 0.0, beam.variance * beam.noise, beam.correlation, beam.noise, True,
-            space[0], space[1], space[2:],
+            self.readings._replace(dose=pooled), 0.0, beam.variance * beam.noise, beam.correlation,
+            beam.noise, True, space[0], space[1], space[2:],
         )  # fmt: skip
-        return self.per_pixel(space[0])
+        return space[0]
 
     def _as_seen(self, values: np.ndarray) -> np.ndarray:
         """From acquisition order to an image, or back."""
@@ -254,15 +277,20 @@ def separate(
 ) -> tuple[Separation, bool]:
     """Return the separation, and whether it took the profile's gain for want of contrast."""
     own = Separation(frame, hints, profile.shape if profile else None)
-    if own.fit and own.fit.error > ROUGH_ERROR and frame.boxes.unscanned:
-        own.fit = None  # So little contrast may be nothing but a step of the beam.
-    if not profile or (own.fit and own.converged and own.fit.error < _CLEAR_CONTRAST):
+    # With no scan, the contrast behind a rough reading may be nothing but a step of the beam.
+    if own.fit and own.fit.error > (ROUGH_ERROR if frame.boxes.unscanned else MOST_ERROR):
+        own.fit = None
+    if not profile:
+        return own, False
+    # Contrast that lies only between rows may be the beam's.
+    banded = own.fit is not None and own.contrast_along_rows() < _FLAT_ROWS
+    if own.fit and own.converged and own.fit.error < _CLEAR_CONTRAST and not banded:
         return own, False
     dwell_s = frame.n * frame.boxes.duration_s
     given = Separation(frame, hints, profile.shape, profile.electron_volt_seconds / dwell_s)
     if given.fit is None or given.fit.share >= SHARE_RANGE[1]:  # no yield suits the profile's gain
         return own, False
-    if own.fit is None:
+    if own.fit is None or banded:
         return given, True
     # The share is compared as it was fitted: a flat specimen's may be anything from 0 to 1.
     allowed = _SAME_GAIN_SIGMAS * own.fit.error * own.fit.share

@@ -24,6 +24,7 @@ from pbmstream import Detector
 from pbmstream.estimators.analogue.bands import POWERS, bands_of, reduce_boxes
 from pbmstream.estimators.analogue.boxes import Boxes
 from pbmstream.frames.integrator import integrate
+from pbmstream.frames.live import LiveTrack
 from pbmstream.frames.noise_calibration import calibrate_noise
 from pbmstream.frames.offline import refine_offline
 from pbmstream.frames.settings import Settings
@@ -175,6 +176,37 @@ def test_a_yield_whose_unit_the_noise_hardly_shows_is_warned_of(seed):
     result = process(record(eta, 0.1, seed), eta.shape, readout="analogue")
     assert "rough yield" in causes(result)
     assert covers(result, 0.1)
+
+
+def with_a_dim_band(seed):
+    eta = texture((128, 128))
+    eta[31:90] = 0.1
+    return record(eta, 20, seed, b=0.15), eta.shape
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_dim_band_is_covered_or_warned_of(profile, seed):
+    result = process(*with_a_dim_band(seed), profile)
+    assert covers(result, 20) or "dim areas" in causes(result)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_live_current_is_not_surely_off_in_a_dim_band(profile, seed):
+    (frame,) = frames_of(*with_a_dim_band(seed), profile)
+    track = LiveTrack(Settings(detector=profile))
+    rows = np.hstack([track.step(block)[0][1:3] for block in frame.blocks])
+    live, error = rows * frame.scan.picoamps_per_dose
+    assert np.nanmax(np.abs(live - 20) - 3 * error) < 2  # the alarm's test
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("yields", [(2, 2), (3, 1.5)])
+def test_contrast_between_rows_alone_does_not_overrule_a_profile(profile, yields, seed):
+    eta = np.repeat(yields, 64)[:, None] * np.ones(128)
+    eta[0, 0], beam = 5, np.repeat([20.0, 12.0], 64)[:, None]  # which keep the profile's gain
+    result = process(record(eta, beam, seed, b=0.15), eta.shape, profile)
+    assert "assumed gain" in causes(result)
+    assert covers(result, 16)
 
 
 def test_clipping_is_left_out_of_the_reading_and_named():
