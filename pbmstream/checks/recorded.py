@@ -14,7 +14,7 @@ from pbmstream.batch.reading import imported_frames
 from pbmstream.checks.report import CheckReport, rough_time
 from pbmstream.errors import InputError
 from pbmstream.estimators.analogue.diagnostics import obstacle
-from pbmstream.estimators.analogue.separation import separate
+from pbmstream.estimators.analogue.gain_choice import separate
 from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.detector.calibration import Profile
 from pbmstream.findings import MISSING_ROWS, NO_SIGNAL

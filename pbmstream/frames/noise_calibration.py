@@ -11,9 +11,10 @@ from pbmstream.errors import InputError
 from pbmstream.estimators.analogue import diagnostics
 from pbmstream.estimators.analogue.afterglow import tail_share
 from pbmstream.estimators.analogue.bands import PixelNoise
+from pbmstream.estimators.analogue.gain_choice import separate
 from pbmstream.estimators.analogue.law_fit import LawFit
 from pbmstream.estimators.analogue.scale import BURST_ERROR
-from pbmstream.estimators.analogue.separation import NoiseFrame, Separation, separate
+from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
 from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.detector.calibration import NoiseProfile, Profile
 from pbmstream.frames.calibration import METER_ERROR, Calibrated

@@ -6,8 +6,9 @@ import numpy as np
 
 from pbmstream.estimators.analogue.bands import BANDS, FEWEST_BOXES, MEAN, PixelNoise
 from pbmstream.estimators.analogue.boxes import Boxes
+from pbmstream.estimators.analogue.gain_choice import ROUGH_ERROR
 from pbmstream.estimators.analogue.scale import Scale
-from pbmstream.estimators.analogue.separation import ROUGH_ERROR, NoiseFrame, Separation
+from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
 from pbmstream.findings import DETECTOR_MISMATCH, NO_BURSTS, NO_SIGNAL, Finding, warning
 from pbmstream.number_text import duration
 

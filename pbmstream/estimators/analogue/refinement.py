@@ -8,9 +8,10 @@ import numpy as np
 from pbmstream.estimators.analogue import diagnostics
 from pbmstream.estimators.analogue.afterglow import tail_share
 from pbmstream.estimators.analogue.bands import MEAN
+from pbmstream.estimators.analogue.gain_choice import separate
 from pbmstream.estimators.analogue.readings import LEFT_OUT, NoiseLaw
 from pbmstream.estimators.analogue.scale import MOST_ERROR, dose_scale
-from pbmstream.estimators.analogue.separation import NoiseFrame, Separation, separate
+from pbmstream.estimators.analogue.separation import NoiseFrame, Separation
 from pbmstream.estimators.beam_models.choice import choose_beam_model, row_period
 from pbmstream.estimators.beam_models.model import BeamHints, BeamModel
 from pbmstream.estimators.beam_models.wander import Wander, learn_wander

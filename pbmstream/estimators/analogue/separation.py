@@ -15,7 +15,8 @@ from pbmstream.estimators.analogue.bands import (
     bands_of,
 )
 from pbmstream.estimators.analogue.boxes import Boxes
-from pbmstream.estimators.analogue.law_fit import SHARE_RANGE, LawFit, fit_law
+from pbmstream.estimators.analogue.law_fit import LawFit, fit_law
+from pbmstream.estimators.analogue.neighbours import contrast_of, neighbour_means, neighbour_reach
 from pbmstream.estimators.analogue.readings import (
     LEFT_OUT,
     SUMS,
@@ -23,12 +24,11 @@ from pbmstream.estimators.analogue.readings import (
     leave_out_cliffs,
     read_noise,
 )
-from pbmstream.estimators.analogue.scale import MOST_ERROR
 from pbmstream.estimators.beam_models.model import BeamHints
 from pbmstream.estimators.beam_models.smoother import Readings, smooth
 from pbmstream.estimators.beam_models.wander_fit import Fit, fit_beam
-from pbmstream.estimators.detector.calibration import NoiseProfile, NoiseShape
-from pbmstream.estimators.jit import inline, kernel, unsigned
+from pbmstream.estimators.detector.calibration import NoiseShape
+from pbmstream.estimators.jit import kernel, unsigned
 
 _MOST_ROUNDS = 10
 _SETTLED = 0.004  # To converge, a round must change the mean dose by less than about this share.
@@ -36,8 +36,6 @@ _SETTLED_TRACK = 0.02  # It must also change the dose along the scan by less tha
 _GROUPS = 256  # of pixels, whose scatter gives the law's error
 _FIT_SAMPLES = 8192
 _GUESS_PIXELS = 65536  # enough for a first guess at the law
-_NEIGHBOUR_PARTICLES = 100  # that a pixel's neighbourhood holds, so that it shows the contrast
-_FURTHEST_NEIGHBOUR = 8  # pixels
 _POOL_PARTICLES = 60  # in a reading, which is then nearly normal
 _POOL_RANGE = (4, 128)  # pixels
 _GLITCH_SIGMAS = 6.0  # a reading further out than this is interference
@@ -46,10 +44,6 @@ _FASTEST_CHANGE = 3.0  # of the dose in one round, which keeps it positive
 _DIMMEST_YIELD = 0.01
 LEAST_DOSE = 0.02  # particles a pixel
 FEWEST_PIXELS = 256
-_CLEAR_CONTRAST = 0.04  # an error of the dose below which the frame needs no help from a profile
-ROUGH_ERROR = 0.1  # and one above which its own reading is rough
-_FLAT_ROWS = 0.05  # a relative spread of the signal, under which rows show no contrast
-_SAME_GAIN_SIGMAS = 3.0
 
 
 class NoiseFrame(NamedTuple):
@@ -67,22 +61,11 @@ class NoiseFrame(NamedTuple):
         return bands_of(self.boxes, self.n)
 
 
-def neighbour_reach(dose: float) -> int:
-    """In pixels, to each side."""
-    return min(max(round(math.sqrt(_NEIGHBOUR_PARTICLES / dose) / 2), 1), _FURTHEST_NEIGHBOUR)
-
-
 def pool_starts(cols: int, dose: float) -> np.ndarray:
     """The first pixel of each of a row's readings."""
     size = min(max(round(_POOL_PARTICLES / dose), _POOL_RANGE[0]), _POOL_RANGE[1])
     pools = max(round(cols / size), 1)
     return np.arange(pools) * cols // pools
-
-
-@kernel
-def contrast_of(brightness: np.ndarray, typical: float) -> np.ndarray:
-    """Map brightness to 0–1, falling with the yield as the electrons' share of the noise does."""
-    return typical / (typical + np.maximum(brightness, 0))
 
 
 @kernel
@@ -214,11 +197,13 @@ class Separation:
         exposed, unscanned = self._frame.exposed, self._frame.boxes.unscanned
         if exposed is None:
             self.typical = max(float(np.abs(brightness).mean()), 1e-300)
-            expected, around = _neighbours(brightness, reach, unscanned)
+            expected, around = neighbour_means(brightness, reach, unscanned)
         else:  # Blank neighbours say nothing of the specimen.
             lit = self._as_seen(exposed)
             self.typical = max(float(np.abs(brightness[lit]).mean()), 1e-300)
-            sums, shares = (_neighbours(a, reach, unscanned) for a in (brightness * lit, 1.0 * lit))
+            sums, shares = (
+                neighbour_means(a, reach, unscanned) for a in (brightness * lit, 1.0 * lit)
+            )
             expected, around = np.where(shares > 0, sums / np.maximum(shares, 1e-9), self.typical)
         self.expected = self._as_seen(expected).ravel()
         self.expected *= dose
@@ -272,34 +257,6 @@ class Separation:
         return moved
 
 
-def separate(
-    frame: NoiseFrame, hints: BeamHints, profile: NoiseProfile | None
-) -> tuple[Separation, bool]:
-    """Return the separation, and whether it took the profile's gain for want of contrast."""
-    own = Separation(frame, hints, profile.shape if profile else None)
-    # With no scan, the contrast behind a rough reading may be nothing but a step of the beam.
-    if own.fit and own.fit.error > (ROUGH_ERROR if frame.boxes.unscanned else MOST_ERROR):
-        own.fit = None
-    if not profile:
-        return own, False
-    # Contrast that lies only between rows may be the beam's.
-    banded = own.fit is not None and own.contrast_along_rows() < _FLAT_ROWS
-    if own.fit and own.converged and own.fit.error < _CLEAR_CONTRAST and not banded:
-        return own, False
-    dwell_s = frame.n * frame.boxes.duration_s
-    given = Separation(frame, hints, profile.shape, profile.electron_volt_seconds / dwell_s)
-    if given.fit is None or given.fit.share >= SHARE_RANGE[1]:  # no yield suits the profile's gain
-        return own, False
-    if own.fit is None or banded:
-        return given, True
-    # The share is compared as it was fitted: a flat specimen's may be anything from 0 to 1.
-    allowed = _SAME_GAIN_SIGMAS * own.fit.error * own.fit.share
-    # If `own` never converged, a change of the beam would explain its contrast just as well.
-    if abs(given.fit.share - own.fit.share) < allowed or given.converged > own.converged:
-        return given, True
-    return own, False
-
-
 @kernel
 def _pool_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     means = np.empty(len(starts))
@@ -313,49 +270,6 @@ def _pool_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 def _spread(values: np.ndarray) -> float:
     return math.sqrt(max(np.einsum("i,i", values, values) / len(values) - values.mean() ** 2, 0))
-
-
-@kernel
-def _neighbours(image: np.ndarray, reach: int, own_row: bool) -> np.ndarray:
-    """Return two means for each pixel: of all its neighbours, and of those in other rows.
-
-    With `own_row`, both are the mean of its neighbours in the same row.
-    """
-    rows, cols = image.shape
-    means, padded, width = np.empty((2, rows, cols)), np.empty(cols + 2 * reach), unsigned(cols)
-    beside, others, column = np.empty(cols), np.empty(cols), np.empty(cols)
-    for row in range(rows):
-        first, last = max(row - reach, 0), min(row + reach + 1, rows)
-        column[:] = 0
-        for other in range(first, last):
-            for col in range(width if other != row else unsigned(0)):
-                column[col] += image[other, col]
-        _sum_along(column, reach - 1, padded, others)
-        _sum_along(image[row], reach, padded, beside)
-        count = (2 * reach - 1) * (last - first - 1)
-        per_member, per_other = 1 / (2 * reach + count), 1 / max(count, 1)
-        for col in range(width):
-            near = beside[col] - image[row, col]
-            if own_row:
-                means[0, row, col] = means[1, row, col] = near / (2 * reach)
-            else:
-                means[0, row, col] = (near + others[col]) * per_member
-                means[1, row, col] = others[col] * per_other
-    return means
-
-
-@inline
-def _sum_along(row: np.ndarray, half: int, padded: np.ndarray, sums: np.ndarray) -> None:
-    """Within `half` of each place. The row is mirrored beyond its ends."""
-    cols = len(row)
-    for col in range(unsigned(cols)):
-        padded[unsigned(half) + col], sums[col] = row[col], 0
-    for out in range(half):
-        inside = min(out, cols - 1)
-        padded[half - 1 - out], padded[half + cols + out] = row[inside], row[cols - 1 - inside]
-    for shift in range(unsigned(2 * half + 1)):
-        for col in range(unsigned(cols)):
-            sums[col] += padded[shift + col]
 
 
 def _first_guess(frame: NoiseFrame) -> tuple[NoiseLaw, float]:

@@ -39,7 +39,7 @@ def denoise(
         if analogue_dose is None:
             variance = _noise_variance(image, known, eta_std, scale_std)
             if (b := np.float32(excess_variance)) > 0:
-                # Wide bursts raise the variance by 1 + b·η, which must not lighten bright pixels.
+                # Wide bursts raise the variance by 1 + b·η. A bright pixel must not weigh less.
                 variance *= (1 + b * _local_mean(image, known, _NEIGHBOURHOOD)) / (1 + b * image)
             particles = _particles(image, variance, known)
         else:
