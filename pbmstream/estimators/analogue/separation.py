@@ -121,7 +121,8 @@ class Separation:
         """The signal's relative spread within its rows. Noise cancels, as `expected` lacks it."""
         signal = self._signal.reshape(-1, self._cols)
         expected = np.where(self.expected > LEFT_OUT, self.expected, self._signal)
-        shared = (signal - signal.mean(axis=1, keepdims=True)).ravel() @ expected / signal.size
+        along = (signal - signal.mean(axis=1, keepdims=True)).ravel()
+        shared = np.einsum("i,i", along, expected) / signal.size
         return math.sqrt(max(shared, 0)) / signal.mean()
 
     def dim_errors(self) -> np.ndarray:
